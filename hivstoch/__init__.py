@@ -1,0 +1,1 @@
+"""Stochastic ensembles, extinction probabilities and checks for ODE models of HIV."""

@@ -1,0 +1,1 @@
+"""Extinction, validation, R0 and equilibria, sweeps and comparisons."""

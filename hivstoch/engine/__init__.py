@@ -1,0 +1,1 @@
+"""The solvers: generated kernels, random streams and the ODE."""

@@ -1,0 +1,293 @@
+"""The deterministic solution, by LSODA, which turns to a stiff method where it needs one."""
+
+import math
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.integrate import LSODA, ODEintWarning, Radau, odeint
+
+from hivstoch.engine.actions import Triggers, new_values
+from hivstoch.engine.source import Function
+from hivstoch.engine.timeline import Timeline, timeline
+from hivstoch.errors import InputError, warn
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import ZERO, Expr, call, rewrite, total
+from hivstoch.model.parts import Action
+from hivstoch.model.system import System
+from hivstoch.model.waits import without_waits
+
+_MOST_STEPS = 200_000  # within one window
+_MOST_FIRINGS = 10_000
+_HUGE = 1e200
+_solver_lock = threading.RLock()  # older LSODA builds keep their state in globals
+
+
+class OdeError(InputError):
+    """The equations have no solution that can be followed to the end."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    times: np.ndarray
+    values: dict[str, np.ndarray]  # each of the system's variables
+    events: np.ndarray  # the expected number of events by each time
+    approximated: tuple[str, ...]  # the events whose wait was replaced by its mean
+    negative: tuple[str, float] | None  # the first compartment to go below zero, and when
+
+    def warn_of_limits(self) -> None:
+        if self.negative:
+            warn(
+                f"The ODE takes {self.negative[0]} below zero by t = {self.negative[1]:g}: some "
+                "outflow does not stop when its compartment is empty. The simulation does stop it."
+            )
+        if self.approximated:
+            warn(
+                f"The ODE is an approximation: it gives {', '.join(self.approximated)} an "
+                "exponential wait of the same mean."
+            )
+
+
+def solve(system: System, times: np.ndarray, *, tolerance: float = 1e-10) -> Solution:
+    """The solution at `times`, which rise from the system's start to its end."""
+    staged = without_waits(system)
+    flat = staged.system
+    counted = {key: total(flat.events[j].rate for j in js) for key, js in flat.counters.items()}
+    slopes = {**flat.equations, **counted, ".events": total(e.rate for e in flat.events)}
+    start = {key: flat.initial.get(key, 0.0) for key in slopes}
+    course = integrate(flat, slopes, start, times, tolerance=tolerance)
+    known = flat.parameters_at(times) | course
+    values = {
+        key: np.broadcast_to(
+            evaluate(flat.outputs[key], known) if key in flat.outputs else course[key], times.shape
+        ).astype(float)
+        for key in system.variables
+    }
+    below = [
+        (float(times[np.argmax(is_below)]), key)
+        for key in system.compartments
+        if (is_below := values[key] < -1e-7 * max(1e-3, np.abs(values[key]).max() * 1e-3)).any()
+    ]
+    negative = min(below)[::-1] if below else None
+    return Solution(times, values, np.asarray(course[".events"]), staged.approximated, negative)
+
+
+def integrate(
+    system: System,
+    slopes: Mapping[str, Expr],
+    start: Mapping[str, float],
+    times: np.ndarray,
+    *,
+    tolerance: float = 1e-10,
+) -> dict[str, np.ndarray]:
+    """Any equations in the system's parameters, under its schedules and actions.
+
+    Gives each quantity in `slopes`, and each parameter that actions change, at `times`.
+    """
+    with _solver_lock:
+        return _Course(system, slopes, start, times, tolerance).follow()
+
+
+class _Course:
+    """Integrates window by window, so that no jump or pulse is stepped over."""
+
+    def __init__(
+        self,
+        system: System,
+        slopes: Mapping[str, Expr],
+        start: Mapping[str, float],
+        times: np.ndarray,
+        tolerance: float,
+    ) -> None:
+        self.system, self.slopes, self.times, self.tolerance = system, slopes, times, tolerance
+        self.keys = list(slopes)
+        self.y = np.array([start[key] for key in slopes], dtype=float)
+        self.now = system.start
+        self.parameters = dict(system.parameters)
+        self.rows = np.empty((len(times), len(slopes) + len(system.assigned)))
+        self.triggers = Triggers(system)
+        self.held = self.triggers.initial(1)
+        self.firings = 0
+        self._functions: dict[tuple[Expr, ...], Function] = {}
+
+    def follow(self) -> dict[str, np.ndarray]:
+        self._act(timed=True)
+        while self.now < self.system.until:
+            parameters = dict(self.parameters)
+            for end in self._windows():
+                while self.now < end and parameters == self.parameters:
+                    self._advance(end)
+                    self._act(timed=self.now == end)
+                if parameters != self.parameters:
+                    break  # the windows depend on the parameters
+        self._record(len(self.times) - 1, self.y[None])
+        return dict(zip([*self.keys, *self.system.assigned], self.rows.T, strict=True))
+
+    def _windows(self) -> Iterator[float]:
+        """Set up the equations of each window in turn, and give its end."""
+        trees = [*self.slopes.values(), *self.triggers.conditions]
+        line = timeline(replace(self.system, start=self.now), trees, self.parameters)
+        inside = tuple(map(line.within_window, self.slopes.values()))
+        used = sorted(set().union(*(tree.names for tree in inside)) & line.constant_names)
+        self._trees, self._names = inside, [*self.keys, "t", *used]
+        self._function = self._compiled(inside)
+        for window, end in enumerate(line.edges[1:]):
+            self._constants = [_in_window(line, key, window) for key in used]
+            yield float(end)
+
+    def _compiled(self, trees: tuple[Expr, ...]) -> Function:
+        if trees not in self._functions:
+            self._functions[trees] = Function(trees, self._names)
+        return self._functions[trees]
+
+    def _slope(self, time: float, y: np.ndarray) -> Sequence[float]:
+        values = [*y.tolist(), time, *self._constants]
+        slope = self._function(values)
+        if math.isfinite(sum(slope)):
+            return slope
+        # Rounding can leave an empty compartment a hair below zero, where sqrt and log fail.
+        values[: len(y)] = [0.0 if -1e-9 < value < 0 else value for value in y.tolist()]
+        slope = self._compiled(tuple(map(_zero_over_zero_is_zero, self._trees)))(values)
+        for key, value in zip(self.keys, slope, strict=True):
+            if not math.isfinite(value):
+                raise self._failure(time, y, f"The equation of {key} comes to {value}")
+        return slope
+
+    def _failure(self, time: float, y: np.ndarray, cause: str) -> OdeError:
+        people = {k: v for k, v in zip(self.keys, y, strict=True) if k in self.system.initial}
+        largest = max(people, key=lambda key: abs(people[key]))
+        if abs(people[largest]) > 1e12 * max(1.0, *self.system.initial.values()):
+            return OdeError(
+                f"{largest} grows without bound: the ODE has it at {people[largest]:.3g} by "
+                f"t = {time:.6g}. Check the rates that add to {largest}, or lower --until."
+            )
+        state = ", ".join(f"{key} = {value:.6g}" for key, value in list(people.items())[:12])
+        return OdeError(f"{cause} at t = {time:.6g}, with {state}. Check its terms there.")
+
+    def _advance(self, end: float) -> None:
+        """Move on to `end`, or to the first instant at which a condition changes."""
+        if end - self.now < 1e-13 * max(abs(end), self.system.until - self.system.start):
+            first, last = np.searchsorted(self.times, [self.now, end])
+            self._record(first, np.tile(self.y, (last - first, 1)))
+            self.y = self.y + np.multiply(self._slope(self.now, self.y), end - self.now)
+            self.now = end
+        elif self.triggers.conditions or not self._in_one_call(end):
+            self._step_by_step(end)
+
+    def _in_one_call(self, end: float) -> bool:
+        first, last = np.searchsorted(self.times, [self.now, end])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ODEintWarning)
+            try:
+                path, report = odeint(
+                    self._slope,
+                    self.y,
+                    [self.now, *self.times[first:last], end],
+                    tfirst=True,
+                    rtol=self.tolerance,
+                    atol=self._absolute(),
+                    tcrit=[end],
+                    mxstep=_MOST_STEPS // 10,
+                    full_output=True,
+                )
+            except OdeError:
+                return False
+        if report["message"] != "Integration successful." or not np.all(np.abs(path) < _HUGE):
+            return False
+        self._record(first, path[1:-1])
+        self.now, self.y = end, path[-1]
+        return True
+
+    def _absolute(self) -> np.ndarray:
+        """Tiny for the infected, whose faint remainder can seed a second wave."""
+        scale = [1e-12 if key in self.system.infected else 1e-3 for key in self.keys]
+        return self.tolerance * np.where([key == ".events" for key in self.keys], 1e6, scale)
+
+    def _step_by_step(self, end: float) -> None:
+        for method in (LSODA, Radau):
+            solver = method(
+                self._slope, self.now, self.y, end, rtol=self.tolerance, atol=self._absolute()
+            )
+            for _ in range(_MOST_STEPS if method is LSODA else _MOST_STEPS // 100):
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    solver.step()
+                if solver.status == "failed" or solver.t == self.now:
+                    break
+                if not np.all(np.abs(solver.y) < _HUGE):
+                    raise self._failure(solver.t, solver.y, "The ODE overflows")
+                if self._take_step(solver) or solver.status == "finished":
+                    return
+        raise self._failure(self.now, self.y, "The ODE solver can make no progress")
+
+    def _take_step(self, solver: LSODA) -> bool:
+        """Accept the solver's step as far as the first change of a condition, if it has one."""
+        curve, low, high = solver.dense_output(), self.now, solver.t
+        changed = False
+        if self.triggers.conditions:
+            probes = np.linspace(low, high, 9)[1:]
+            changes = self._changed(probes, curve(probes))
+            if changed := bool(changes.any()):
+                high = float(probes[np.argmax(changes)])
+                while low < (middle := low + (high - low) / 2) < high:
+                    at_middle = self._changed(np.array([middle]), curve([middle]))[0]
+                    low, high = (low, middle) if at_middle else (middle, high)
+        first, last = np.searchsorted(self.times, [self.now, high])
+        if last > first:
+            self._record(first, curve(self.times[first:last]).T)
+        self.now, self.y = high, curve(high) if changed else solver.y.copy()
+        return changed
+
+    def _changed(self, times: np.ndarray, y: np.ndarray) -> np.ndarray:
+        values = self._values(times) | dict(zip(self.keys, y, strict=True))
+        return (self.triggers.test(values, len(times)) != self.held).any(axis=0)
+
+    def _values(self, time: np.ndarray) -> dict[str, float | np.ndarray]:
+        assigned = {key: self.parameters[key] for key in self.system.assigned}
+        return self.system.parameters_at(time) | assigned
+
+    def _act(self, *, timed: bool) -> None:
+        def values() -> dict[str, float | np.ndarray]:
+            now = np.array([self.now])
+            return self._values(now) | dict(zip(self.keys, self.y[:, None], strict=True))
+
+        def apply(action: Action, _: np.ndarray) -> None:
+            self.firings += action.at is None
+            if self.firings > _MOST_FIRINGS:
+                raise OdeError(
+                    f"In the ODE, {action.label} fires without end near t = {self.now:.6g}. "
+                    "Leave a gap between the levels at which actions switch on and off."
+                )
+            self.y = self.y.copy()
+            for key, value in new_values(self.system, action, values(), 1, whole=False).items():
+                if key in self.parameters:
+                    self.parameters[key] = float(value[0])
+                else:
+                    self.y[self.keys.index(key)] = value[0]
+
+        if self.system.actions:
+            self.triggers.run(values, apply, self.held, self.now if timed else None)
+
+    def _record(self, first: int, path: np.ndarray) -> None:
+        rows = self.rows[first : first + len(path)]
+        rows[:, : len(self.keys)] = path
+        rows[:, len(self.keys) :] = [self.parameters[key] for key in self.system.assigned]
+
+
+def _in_window(line: Timeline, key: str, window: int) -> float:
+    value = line.values[key]
+    return float(value[window] if np.ndim(value) else value)
+
+
+def _zero_over_zero_is_zero(tree: Expr) -> Expr:
+    """No one infects in an empty population: beta*S*I/N is then 0, not NaN."""
+
+    def rule(node: Expr) -> Expr | None:
+        if node.op != "/":
+            return None
+        top, bottom = (rewrite(arg, rule) for arg in node.args)
+        return call("if", call("==", top, ZERO), ZERO, call("/", top, bottom))
+
+    return rewrite(tree, rule)

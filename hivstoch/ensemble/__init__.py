@@ -1,0 +1,1 @@
+"""Chunks of replicates, workers, running summaries and the result folder."""

@@ -1,0 +1,153 @@
+"""A tidy document to a checked scenario: values, then events, then what refers to them."""
+
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+from hivstoch.errors import suggest
+from hivstoch.model import limits, sections
+from hivstoch.model.derive import derive_events, disagreements
+from hivstoch.model.evaluate import constant
+from hivstoch.model.expr import Expr, number_text, substitute
+from hivstoch.model.parts import Event, Schedule
+from hivstoch.model.reader import Reader
+from hivstoch.model.scenario import Scenario
+
+
+def build(document: dict[str, Any], name: str, origin: str) -> Scenario:
+    reader = Reader(document, origin)
+    settings = sections.settings(reader)
+    schedules = sections.schedules(reader)
+    definitions = _expressions(reader, "definitions")
+    values = _values(reader, definitions, schedules, settings.start)
+    equations = _equations(reader)
+    events = sections.events(reader, values)
+    actions = sections.actions(reader, values, settings.start)
+    infected = _infected(reader)
+    notes: list[str] = []
+    if equations and not events and not reader.faults:
+        with reader.at("equations"):
+            events, notes = derive_events(equations, definitions, reader.expansions, values)
+    elif equations and not reader.faults:
+        for compartment, problem in disagreements(equations, events, reader.expansions, values):
+            reader.report(("equations", compartment), problem)
+    if len(events) > limits.EVENTS:
+        reader.report(("equations",), f"give more than the limit of {limits.EVENTS:,} events.")
+    outputs = sections.outputs(reader, events, counts_infections=bool(infected))
+    sections.check_references(reader, settings, len(outputs))
+    reader.finish()
+    return Scenario(
+        name=name,
+        title=document.get("title") or name,
+        source=document.get("source", ""),
+        about=document.get("about", ""),
+        time_unit=document.get("time_unit", ""),
+        infected=infected,
+        parameters=MappingProxyType({key: values[key] for key in reader.parameters}),
+        initial=MappingProxyType({key: values[key] for key in reader.compartments}),
+        meanings=MappingProxyType(_meanings(reader)),
+        definitions=MappingProxyType(definitions),
+        equations=MappingProxyType(equations),
+        events=tuple(events),
+        outputs=MappingProxyType(outputs),
+        schedules=MappingProxyType(schedules),
+        actions=tuple(actions),
+        sweep=MappingProxyType(
+            {k: v if isinstance(v, str) else tuple(v) for k, v in reader.entries("sweep")}
+        ),
+        printed=MappingProxyType(reader.section("printed")),
+        settings=settings,
+        notes=tuple(notes),
+        _expansions=MappingProxyType(reader.expansions),
+        _document=document,
+    )
+
+
+def _expressions(reader: Reader, section: str) -> dict[str, Expr]:
+    return {key: reader.expression(value, section, key) for key, value in reader.entries(section)}
+
+
+def _values(
+    reader: Reader, definitions: dict[str, Expr], schedules: Mapping[str, Schedule], start: float
+) -> dict[str, float]:
+    """Every name's value at the start. Also fills in the reader's expansions."""
+    home = {key: s for s in ("definitions", "initial", "parameters") for key in reader.section(s)}
+    trees = _expressions(reader, "parameters") | _expressions(reader, "initial") | definitions
+    trees = {key: tree for key, tree in trees.items() if key not in schedules and key != "t"}
+    assigned = {key for _, action in reader.entries("actions") for key in action["set"]}
+    values = dict.fromkeys(reader.known, 1.0) | {"t": start, "pi": math.pi}
+    values |= {key: float(schedule.at(start)) for key, schedule in schedules.items()}
+    for key in reader.in_order(trees, home):
+        path = (home[key], key)
+        flat = reader.expanded(trees[key], *path)
+        value = values[key] = constant(trees[key], values)
+        if path[0] == "definitions" or (path[0] == "parameters" and flat.names):
+            reader.expansions[key] = flat
+        if path[0] == "definitions":
+            continue
+        if path[0] == "parameters":
+            if key in assigned:
+                reader.expansions.pop(key, None)
+            if people := sorted(used for used in flat.names if used in reader.compartments):
+                reader.report(path, f"uses the compartment {people[0]}. Move it to [definitions].")
+        if not math.isfinite(value):
+            reader.report(path, f"comes to {value}, not a finite number.")
+            values[key] = 1.0
+        elif path[0] == "initial" and value < 0:
+            reader.report(path, f"is negative ({number_text(value)}). Start with 0 people or more.")
+    return values
+
+
+def _equations(reader: Reader) -> dict[str, Expr]:
+    typed = reader.section("equations")
+    if not typed and not reader.section("events"):
+        reader.report((), "has no [equations] and no [events]. Give one of them.")
+    equations = _expressions(reader, "equations")
+    for key, tree in equations.items():
+        reader.expanded(tree, "equations", key)
+        if key not in reader.compartments:
+            hint = suggest(key, [c for c in reader.compartments if c not in typed])
+            reader.report(("equations", key), f"is not a compartment in [initial].{hint}")
+    for key in reader.compartments if typed else ():
+        if key not in typed:
+            reader.report(
+                ("equations", key), f'is missing. If it never changes, write {key} = "0".'
+            )
+    return {key: equations[key] for key in reader.compartments if key in equations}
+
+
+def _infected(reader: Reader) -> tuple[str, ...]:
+    listed = dict.fromkeys(key for _, key in reader.entries("infected"))
+    for key in listed:
+        if key not in reader.compartments:
+            hint = suggest(key, reader.compartments)
+            reader.report(("infected",), f"'{key[:80]}' is not a compartment in [initial].{hint}")
+    return tuple(listed)
+
+
+def _meanings(reader: Reader) -> dict[str, str]:
+    entries = [*reader.entries("parameters"), *reader.entries("initial")]
+    return {k: v["about"] for k, v in entries if isinstance(v, dict) and v.get("about")}
+
+
+def unused_parameters(scenario: Scenario) -> list[str]:
+    reader = Reader(scenario._document, scenario.name)
+    trees = [*scenario.definitions.values(), *scenario.equations.values()]
+    trees += [tree for event in scenario.events for tree in _event_trees(event)]
+    trees += [tree for tree in scenario.outputs.values() if isinstance(tree, Expr)]
+    trees += [tree for action in scenario.actions for tree in action.set.values()]
+    trees += [
+        *_expressions(reader, "parameters").values(),
+        *_expressions(reader, "initial").values(),
+    ]
+    for _, action in reader.entries("actions"):
+        trees.append(reader.expression(action.get("when", action.get("at"))))
+    used = set().union(
+        *(substitute(tree, scenario._expansions).names | tree.names for tree in trees)
+    )
+    return [key for key in scenario.parameters if key not in used]
+
+
+def _event_trees(event: Event) -> list[Expr]:
+    return list(event.wait.arguments().values()) if event.wait else [event.rate]

@@ -1,0 +1,87 @@
+"""A scenario as plain data: tidied, and merged with the one it extends."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hivstoch.errors import InputError
+from hivstoch.model.tokens import plain
+
+_NAMED = ("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep")
+_DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(?:\(t\))?")
+
+
+def tidy(document: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy in built-in types, with names spelt as the expression parser spells them."""
+    result = _builtin(document, 0)
+    for section in _NAMED:
+        _respell(result, section)
+    if isinstance(result.get("infected"), list):
+        result["infected"] = [plain(c) if isinstance(c, str) else c for c in result["infected"]]
+    for action in result["actions"] if isinstance(result.get("actions"), list) else []:
+        _respell(action, "set")
+    for claims in ("sensitivity", "threshold"):
+        _respell(result.get("printed"), claims)
+    run = result.get("run")
+    for key in ("replicates", "seed") if isinstance(run, dict) else ():
+        if isinstance(run.get(key), float) and run[key].is_integer():
+            run[key] = int(run[key])
+    return result
+
+
+def _builtin(value: Any, depth: int) -> Any:
+    if depth > 8:
+        raise InputError("The scenario has tables nested deeper than any of its sections allow.")
+    if isinstance(value, Mapping):
+        return {str(k): _builtin(v, depth + 1) for k, v in value.items() if v is not None}
+    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
+        return [_builtin(item, depth + 1) for item in value]
+    if isinstance(value, str):
+        return value.encode("utf-8", "replace").decode()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return value
+    return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+def _respell(table: Any, section: str) -> None:
+    if not isinstance(table, dict) or not isinstance(table.get(section), dict):
+        return
+    entries: dict[str, Any] = {}
+    for typed, value in table[section].items():
+        key = plain(typed)
+        if section == "equations" and (match := _DERIVATIVE.fullmatch(key)):
+            key = match[1] or match[2] or match[3]
+        if key in entries:
+            raise InputError(f"[{section}] gives '{key}' twice, once as '{typed}'. Keep one.")
+        entries[key] = value
+    table[section] = entries
+
+
+def merged(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:
+    """`child` over `parent`, key by key within each section.
+
+    A parameter keeps its description. One that the child gives a value loses the parent's
+    schedule. The parent's sweep is its own study and gives way whole to the child's.
+    """
+    result = dict(parent)
+    if isinstance(child.get("parameters"), dict) and isinstance(parent.get("schedules"), dict):
+        kept = {k: v for k, v in parent["schedules"].items() if k not in child["parameters"]}
+        result["schedules"] = kept
+    for key, value in child.items():
+        before = result.get(key)
+        if isinstance(value, dict) and isinstance(before, dict) and key != "sweep":
+            described = key in ("parameters", "initial")
+            value = before | {
+                k: _over(before.get(k), v) if described else v for k, v in value.items()
+            }
+        result[key] = value
+    return result
+
+
+def _over(old: Any, new: Any) -> Any:
+    if not isinstance(old, dict):
+        return new
+    return old | (new if isinstance(new, dict) else {"value": new})

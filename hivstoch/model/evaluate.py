@@ -1,0 +1,122 @@
+"""The value of an expression, on numbers or numpy arrays, and its derivative."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+
+from hivstoch.model.expr import LOGICAL, ONE, ZERO, Expr, call, num, product, total
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": lambda *terms: reduce(np.add, terms),
+    "*": lambda *terms: reduce(np.multiply, terms),
+    "min": lambda *terms: reduce(np.minimum, terms),
+    "max": lambda *terms: reduce(np.maximum, terms),
+    "and": lambda *terms: reduce(np.logical_and, terms),
+    "or": lambda *terms: reduce(np.logical_or, terms),
+    "if": lambda test, yes, no: np.asarray(np.where(test != 0, yes, no))[()],
+    "not": np.logical_not,
+    "neg": np.negative,
+    "/": np.divide,
+    "^": np.float_power,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "floor": np.floor,
+    "ceil": np.ceil,
+}
+
+
+def evaluate(root: Expr, values: Mapping[str, Any], *, snap: bool = False) -> Any:
+    """IEEE arithmetic throughout: 1/0 is inf and 0/0 is NaN, quietly. True is 1 and false 0.
+
+    With `snap`, a sum that cancels to within rounding is zero, so that `1 - 0.9 - 0.1` is a
+    coefficient of nothing and not a negative rate.
+    """
+    done: dict[Expr, Any] = {}
+
+    def visit(node: Expr) -> Any:
+        if not node.args:
+            return values[node.id] if node.id else node.value
+        if node not in done:
+            args = [visit(arg) for arg in node.args]
+            result = _OPERATIONS[node.op](*args)
+            if node.op in LOGICAL:
+                result = result * 1.0
+            elif snap and node.op == "+":
+                noise = 4e-16 * reduce(np.add, map(np.abs, args))
+                result = np.where(np.abs(result) < noise, 0.0, result)[()]
+            done[node] = result
+        return done[node]
+
+    with np.errstate(all="ignore"):
+        return visit(root)
+
+
+def constant(root: Expr, values: Mapping[str, float]) -> float:
+    """The value of an expression of parameters."""
+    if not root.args:
+        return values[root.id] if root.id else root.value
+    return float(evaluate(root, values, snap=True))
+
+
+def is_finite_literal(root: Expr) -> bool:
+    """False if some part made of numbers alone, such as 9^9^9 or 1/0, is not finite."""
+    if not root.names:
+        return math.isfinite(constant(root, {}))
+    return all(map(is_finite_literal, root.args))
+
+
+@lru_cache(maxsize=65536)
+def derivative(node: Expr, by: str) -> Expr:
+    """The partial derivative; steps (comparisons, floor, ceil) count as flat."""
+    op, args = node.op, node.args
+    if by not in node.names or op in LOGICAL or op in ("floor", "ceil"):
+        return ZERO
+    if op == "name":
+        return ONE
+    slopes = [derivative(arg, by) for arg in args]
+    if op == "+":
+        return total(slopes)
+    if op == "*":
+        return total(product([*args[:i], slope, *args[i + 1 :]]) for i, slope in enumerate(slopes))
+    if op == "/":
+        return (slopes[0] - node * slopes[1]) / args[1]
+    if op == "^":
+        base, power = args
+        lowered = num(power.value - 1) if power.op == "num" else power - 1
+        return power * base**lowered * slopes[0] + node * call("log", base) * slopes[1]
+    if op == "if":
+        return call("if", args[0], slopes[1], slopes[2])
+    if op in ("min", "max"):
+        result = slopes[-1]
+        for arg, slope in zip(args[-2::-1], slopes[-2::-1], strict=True):
+            result = call("if", call("==", arg, node), slope, result)
+        return result
+    return _outer_slope(node) * slopes[0]
+
+
+def _outer_slope(node: Expr) -> Expr:
+    inner = node.args[0]
+    return {
+        "neg": -ONE,
+        "exp": node,
+        "log": ONE / inner,
+        "sqrt": num(0.5) / node,
+        "abs": call("if", call("<", inner, ZERO), -ONE, ONE),
+        "sin": call("cos", inner),
+        "cos": -call("sin", inner),
+        "tanh": ONE - node * node,
+    }[node.op]

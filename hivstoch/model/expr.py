@@ -1,0 +1,193 @@
+"""Expression trees.
+
+Nodes are immutable and interned: equal expressions are the same object, so comparing and hashing
+cost nothing and a definition used many times is stored once.
+"""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
+LOGICAL = COMPARISONS | {"and", "or", "not"}
+UNARY_FUNCTIONS = ("exp", "log", "sqrt", "abs", "sin", "cos", "tanh", "floor", "ceil")
+FUNCTIONS = (*UNARY_FUNCTIONS, "min", "max", "if")
+
+_interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_interning = threading.Lock()
+
+
+class Expr:
+    """One node: "num" (`value`), "name" (`id`), or an operator or function on `args`.
+
+    "+", "*", "and", "or", "min" and "max" take any number of arguments; a - b is a + neg(b).
+    Python's arithmetic operators build new nodes and drop zeros and ones.
+    """
+
+    __slots__ = ("__weakref__", "args", "depth", "id", "names", "op", "size", "value")
+    op: str
+    args: tuple[Expr, ...]
+    value: float
+    id: str
+    names: frozenset[str]
+    size: int
+    depth: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _intern, (self.op, self.args, self.value, self.id)
+
+    def __str__(self) -> str:
+        return _text(self, 0)
+
+    def __repr__(self) -> str:
+        return f"Expr({str(self)!r})"
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return total([self, _lift(other)])
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return total([self, -_lift(other)])
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return product([self, _lift(other)])
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        divisor = _lift(other)
+        return self if divisor is ONE or self is ZERO else call("/", self, divisor)
+
+    def __pow__(self, other: Expr | float) -> Expr:
+        power = _lift(other)
+        return self if power is ONE else ONE if power is ZERO else call("^", self, power)
+
+    def __neg__(self) -> Expr:
+        if self.op == "neg":
+            return self.args[0]
+        return self if self is ZERO else call("neg", self)
+
+
+def _intern(op: str, args: tuple[Expr, ...], value: float, identifier: str) -> Expr:
+    key = (op, args, value, identifier)
+    with _interning:
+        node = _interned.get(key)
+        if node is None:
+            node = _interned[key] = Expr()
+            node.op, node.args, node.value, node.id = key
+            own = frozenset([identifier] if op == "name" else [])
+            node.names = own.union(*(arg.names for arg in args))
+            node.size = 1 + sum(arg.size for arg in args)
+            node.depth = 1 + max((arg.depth for arg in args), default=0)
+        return node
+
+
+def num(value: float) -> Expr:
+    """A number. A negative one is stored as the negation of its size."""
+    return -num(-value) if value < 0 else _intern("num", (), float(value) + 0.0, "")
+
+
+def name(identifier: str) -> Expr:
+    return _intern("name", (), 0.0, identifier)
+
+
+def call(op: str, *args: Expr) -> Expr:
+    return _intern(op, args, 0.0, "")
+
+
+ZERO, ONE, TIME = num(0), num(1), name("t")
+
+
+def _lift(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else num(value)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    kept = [term for term in terms if term is not ZERO]
+    return call("+", *kept) if len(kept) > 1 else kept[0] if kept else ZERO
+
+
+def product(factors: Iterable[Expr]) -> Expr:
+    kept = [factor for factor in factors if factor is not ONE]
+    if ZERO in kept:
+        return ZERO
+    return call("*", *kept) if len(kept) > 1 else kept[0] if kept else ONE
+
+
+def walk(*roots: Expr) -> Iterator[Expr]:
+    """Every distinct node under `roots`, once, in a fixed order."""
+    seen, stack = set(), list(reversed(roots))
+    while stack:
+        node = stack.pop()
+        if node not in seen:
+            seen.add(node)
+            yield node
+            stack.extend(reversed(node.args))
+
+
+def rewrite(root: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace, from the top down, each node for which `rule` gives a replacement."""
+    done: dict[Expr, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if node not in done:
+            new = rule(node)
+            done[node] = new or (call(node.op, *map(visit, node.args)) if node.args else node)
+        return done[node]
+
+    return visit(root)
+
+
+def substitute(root: Expr, values: Mapping[str, Expr]) -> Expr:
+    def rule(node: Expr) -> Expr | None:
+        if node.op == "name":
+            return values.get(node.id)
+        return None if any(used in values for used in node.names) else node
+
+    return rewrite(root, rule)
+
+
+def factors(node: Expr) -> tuple[list[Expr], list[Expr]]:
+    """The factors above and below the line of a product or quotient."""
+    if node.op not in ("*", "/"):
+        return [node], []
+    above: list[Expr] = []
+    below: list[Expr] = []
+    for position, arg in enumerate(node.args):
+        top, bottom = factors(arg)
+        if node.op == "/" and position == 1:
+            top, bottom = bottom, top
+        above += top
+        below += bottom
+    return above, below
+
+
+def number_text(value: float) -> str:
+    """The shortest text that reads back as `value`, with no trailing '.0'."""
+    return repr(float(value)).removesuffix(".0")
+
+
+_PRECEDENCE = {"or": 1, "and": 2, "not": 3, "+": 5, "neg": 6, "*": 6, "/": 6, "^": 8}
+_PRECEDENCE |= dict.fromkeys(COMPARISONS, 4)
+
+
+def _text(node: Expr, needed: int) -> str:
+    """The node as a user would type it, bracketed if it binds more loosely than `needed`."""
+    op, args = node.op, node.args
+    if not args:
+        return node.id or number_text(node.value)
+    if op in FUNCTIONS:
+        return f"{op}({', '.join(_text(arg, 0) for arg in args)})"
+    own = _PRECEDENCE[op]
+    if op == "+":
+        text = _text(args[0], own) + "".join(
+            f" - {_text(arg.args[0], 6)}" if arg.op == "neg" else f" + {_text(arg, own)}"
+            for arg in args[1:]
+        )
+    elif op in ("neg", "not"):
+        text = ("-" if op == "neg" else "not ") + _text(args[0], own)
+    elif op in ("*", "/"):
+        text = op.join([_text(args[0], own), *(_text(arg, own + 1) for arg in args[1:])])
+    else:
+        text = (op if op == "^" else f" {op} ").join(_text(arg, own + 1) for arg in args)
+    return f"({text})" if own < needed else text

@@ -1,0 +1,107 @@
+"""What the list of infected compartments implies: infections, who can infect, importation."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import LOGICAL, Expr, call, num, rewrite
+from hivstoch.model.parts import Event
+
+# Rates are probed with few and with many people, so that thresholds on either side are seen.
+_OWN, _OTHERS = np.meshgrid([1.0, 2.0, 31.0, 1e3, 1e6, 1e9], [2.0, 53.0, 1e4, 1e8])
+
+
+def infections(events: Sequence[Event], infected: Collection[str]) -> tuple[int, ...]:
+    """The positions of the events that raise the total in `infected`."""
+    members = frozenset(infected)
+    return tuple(
+        position
+        for position, event in enumerate(events)
+        if sum(step for key, step in event.change.items() if key in members) > 0
+    )
+
+
+class Probe:
+    """Evaluates rates with chosen infected compartments occupied, and the rest of them empty.
+
+    Whatever changes during a run is taken to be switched on, since at some time it may be.
+    """
+
+    def __init__(
+        self, infected: Collection[str], parameters: Mapping[str, float], varying: Collection[str]
+    ) -> None:
+        self._infected, self._parameters = frozenset(infected), parameters
+        self._varying = frozenset(varying)
+
+    def rate(self, event: Event, occupied: Collection[str]) -> Any:
+        if event.wait:
+            return np.float64(event.takes[0][0] in occupied)
+        tree = rewrite(event.rate, self._switched_on)
+        values = {key: self._value(key, occupied) for key in tree.names}
+        is_empty = any(key in self._infected and key not in occupied for key, _ in event.takes)
+        return np.float64(0) if is_empty else np.nan_to_num(evaluate(tree, values))
+
+    def _value(self, key: str, occupied: Collection[str]) -> Any:
+        if key in self._infected:
+            return _OWN if key in occupied else 0.0
+        return 0.37 if key in self._varying else self._parameters.get(key, _OTHERS)
+
+    def _switched_on(self, node: Expr) -> Expr | None:
+        if self._varying.isdisjoint(node.names):
+            return node
+        if all(key in self._varying or key in self._parameters for key in node.names):
+            return num(0.37)
+        if node.op == "if" and not self._varying.isdisjoint(node.args[0].names):
+            return call("+", *(rewrite(branch, self._switched_on) for branch in node.args[1:]))
+        return num(0.37) if node.op in LOGICAL else None
+
+
+def infectious(event: Event, infected: Sequence[str], probe: Probe) -> list[str]:
+    """The infected compartments whose people raise the rate of an infection event."""
+    read = [key for key in infected if key in event.rate.names or key in dict(event.takes)]
+    baseline = probe.rate(event, ()) * (1 + 1e-12)
+    found = [key for key in read if np.any(probe.rate(event, {key}) > baseline)]
+    rest = [key for key in read if key not in found]
+    if len(rest) > 1 and np.any(probe.rate(event, rest) > baseline):  # they infect only together
+        needed = [k for k in rest if not np.any(probe.rate(event, set(rest) - {k}) > baseline)]
+        found += needed or rest
+    return found
+
+
+def transmitting(
+    events: Sequence[Event],
+    infected: Sequence[str],
+    parameters: Mapping[str, float],
+    varying: Collection[str],
+) -> tuple[str, ...]:
+    """The infected compartments whose people can infect, or can come to."""
+    probe, everyone = Probe(infected, parameters, varying), frozenset(infected)
+    found = {
+        key for j in infections(events, infected) for key in infectious(events[j], infected, probe)
+    }
+    feeders: dict[str, list[Event]] = {}
+    for event in events:
+        for key, _ in event.gives:
+            feeders.setdefault(key, []).append(event)
+    waiting = list(found)
+    while waiting:
+        for event in feeders.get(waiting.pop(), []):
+            sources = [key for key, _ in event.takes if key in everyone and key not in found]
+            if sources and np.any(probe.rate(event, everyone) != 0):
+                found.update(sources)
+                waiting += sources
+    return tuple(key for key in infected if key in found)
+
+
+def imports(
+    events: Sequence[Event],
+    infected: Sequence[str],
+    parameters: Mapping[str, float],
+    varying: Collection[str],
+) -> list[Event]:
+    """The infection events that can happen while no one is infected."""
+    probe = Probe(infected, parameters, varying)
+    candidates = (events[position] for position in infections(events, infected))
+    return [event for event in candidates if np.any(probe.rate(event, ()) > 0)]

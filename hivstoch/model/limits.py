@@ -1,0 +1,18 @@
+"""Bounds on input, far above real use, so that a mistake is refused quickly and cheaply."""
+
+FILE_BYTES = 10_000_000
+EXPRESSION_CHARACTERS = 100_000
+EXPRESSION_DEPTH = 100
+EXPRESSION_NODES = 100_000  # one expression, with its definitions written out
+MODEL_NODES = 5_000_000  # all expressions together, likewise
+EQUATION_TERMS = 50_000  # all equations, with their brackets multiplied out
+COMPARTMENTS = 2_000
+EVENTS = 20_000
+NAMES = 50_000  # parameters, definitions and outputs
+PEOPLE_PER_EVENT = 1_000_000
+OUTPUT_ROWS = 1_000_000
+OUTPUT_CELLS = 20_000_000  # rows times variables
+EXTENDS_CHAIN = 20
+TIME_WINDOWS = 200_000
+REPLICATES = 2_000_000_000
+COUNT = 2.0**53  # the largest count that a double holds exactly

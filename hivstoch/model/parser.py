@@ -1,0 +1,234 @@
+"""The expression parser. Text becomes a tree and is never run as Python."""
+
+import math
+import re
+from collections.abc import Collection
+from functools import lru_cache
+from itertools import pairwise
+
+from hivstoch.errors import InputError, suggest
+from hivstoch.model import limits
+from hivstoch.model.evaluate import is_finite_literal
+from hivstoch.model.expr import COMPARISONS, FUNCTIONS, UNARY_FUNCTIONS, Expr, call, name, num
+from hivstoch.model.tokens import Token, plain, tokenize
+
+_WORDS = ("and", "or", "not")
+
+
+class _Fault(Exception):
+    def __init__(self, message: str, token: Token) -> None:
+        self.message, self.token = message, token
+
+
+def parse(text: str, known: Collection[str]) -> Expr:
+    """The tree for `text`, which may use the names in `known`.
+
+    The error shows the text with a mark under the fault, and the corrected line where there is one.
+    """
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(
+            f"is longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters."
+        )
+    try:
+        tree = _tree(text)
+    except _Fault as fault:
+        raise _explained(plain(text), [fault], known) from None
+    unknown = {used for used in tree.names if used not in known}
+    if unknown:
+        first = {t.text: t for t in reversed(tokenize(plain(text))) if t.text in unknown}
+        faults = [
+            _Fault(f"'{token.text}' is not defined.{suggest(token.text, known)}", token)
+            for token in sorted(first.values(), key=lambda token: token.at)[:5]
+        ]
+        raise _explained(plain(text), faults, known)
+    return tree
+
+
+@lru_cache(maxsize=16384)
+def _tree(text: str) -> Expr:
+    parser = _Parser(tokenize(plain(text)))
+    tree = parser.either()
+    parser.expect("")
+    if tree.depth > limits.EXPRESSION_DEPTH:
+        raise parser.too_deep()
+    if not is_finite_literal(tree):
+        raise _Fault("holds numbers that do not give a finite value.", parser.tokens[0])
+    return tree
+
+
+class _Parser:
+    """Recursive descent, one method for each level of precedence."""
+
+    def __init__(self, tokens: list[Token]) -> None:
+        self.tokens, self.position, self.nesting = tokens, 0, 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.position]
+
+    def take(self, *texts: str) -> str | None:
+        if self.next.text not in texts:
+            return None
+        self.position += 1
+        return self.tokens[self.position - 1].text
+
+    def expect(self, text: str) -> None:
+        if self.next.text != text:
+            raise self.unexpected("a closing bracket" if text else "an operator")
+        self.position += bool(text)
+
+    def unexpected(self, wanted: str) -> _Fault:
+        token = self.next
+        if token.kind == "end":
+            return _Fault(f"ends where {wanted} should follow.", token)
+        hint = {"=": " To compare, write '=='.", "%": " Write 5% as 0.05."}.get(token.text, "")
+        return _Fault(f"has {token.text!r} where {wanted} should be.{hint}", token)
+
+    def too_deep(self) -> _Fault:
+        return _Fault(f"is nested deeper than the limit of {limits.EXPRESSION_DEPTH}.", self.next)
+
+    def deeper(self) -> None:
+        self.nesting += 1
+        if self.nesting > limits.EXPRESSION_DEPTH:
+            raise self.too_deep()
+
+    def either(self) -> Expr:
+        options: list[Expr] = []
+        while not options or self.take("or"):
+            parts = [self.comparison()]
+            while self.take("and"):
+                parts.append(self.comparison())
+            options.append(_joined("and", parts))
+        return _joined("or", options)
+
+    def comparison(self) -> Expr:
+        after = self.tokens[min(self.position + 1, len(self.tokens) - 1)]
+        if (after.kind in ("name", "number") or after.text == "(") and self.take("not"):
+            self.deeper()
+            negated = call("not", self.comparison())
+            self.nesting -= 1
+            return negated
+        left, links = self.sum(), []
+        while op := self.take(*COMPARISONS):
+            right = self.sum()
+            links.append(call(op, left, right))
+            left = right
+        return _joined("and", links) if links else left
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while op := self.take("+", "-"):
+            terms.append(self.product() if op == "+" else call("neg", self.product()))
+        return _joined("+", terms)
+
+    def product(self) -> Expr:
+        run = [self.power()]
+        while op := self.take("*", "/"):
+            if op == "*":
+                run.append(self.power())
+            else:
+                run = [call("/", _joined("*", run), self.power())]
+                if run[0].depth > limits.EXPRESSION_DEPTH:
+                    raise self.too_deep()
+        return _joined("*", run)
+
+    def power(self) -> Expr:
+        self.deeper()
+        if sign := self.take("-", "+"):
+            result = call("neg", self.power()) if sign == "-" else self.power()
+        else:
+            result = self.atom()
+            if self.take("^", "**"):
+                result = call("^", result, self.power())
+        self.nesting -= 1
+        return result
+
+    def atom(self) -> Expr:
+        token = self.next
+        if self.take("("):
+            inner = self.either()
+            self.expect(")")
+            return inner
+        if token.kind not in ("number", "name"):
+            raise self.unexpected("a number or a name")
+        self.position += 1
+        if token.kind == "number":
+            if math.isinf(float(token.text)):
+                raise _Fault("holds a number too large to be finite.", token)
+            return num(float(token.text))
+        if not self.take("("):
+            return name(token.text)
+        if token.text not in FUNCTIONS:
+            hint = " Did you mean 'log'?" if token.text == "ln" else suggest(token.text, FUNCTIONS)
+            raise _Fault(f"'{token.text}' is not a function.{hint}", token)
+        args = [self.either()]
+        while self.take(","):
+            args.append(self.either())
+        self.expect(")")
+        return _applied(token, args)
+
+
+def _joined(op: str, parts: list[Expr]) -> Expr:
+    return parts[0] if len(parts) == 1 else call(op, *parts)
+
+
+def _applied(function: Token, args: list[Expr]) -> Expr:
+    if function.text in UNARY_FUNCTIONS and len(args) != 1:
+        raise _Fault(f"{function.text}() takes one argument, not {len(args)}.", function)
+    if function.text == "if" and len(args) != 3:
+        raise _Fault("if() takes three arguments: if(condition, then, otherwise).", function)
+    if function.text in ("min", "max") and len(args) < 2:
+        raise _Fault(f"{function.text}() takes two arguments or more.", function)
+    return call(function.text, *args)
+
+
+def _explained(text: str, faults: list[_Fault], known: Collection[str]) -> InputError:
+    message = " ".join(fault.message for fault in faults)
+    if len(text) < 2000:
+        for cause, mended in (
+            ("has a decimal comma", re.sub(r"(?<![\w.])([0-9]+),([0-9])", r"\1.\2", text)),
+            ("lacks a multiplication sign", _with_products(text, known)),
+            ("shows a compartment as a function of time", re.sub(r"(\w)\(t\)", r"\1", text)),
+        ):
+            if mended != text and _is_sound(mended, known):
+                message = f"{cause}. Write: {mended}"
+    at = faults[0].token.at
+    first = max(0, at - 60)
+    shown = "".join(c if c.isprintable() else "?" for c in text[first : at + 40])
+    return InputError(f"{message}\n    {shown}\n    {' ' * (at - first)}^")
+
+
+def _is_sound(text: str, known: Collection[str]) -> bool:
+    try:
+        return all(used in known for used in _tree(text).names)
+    except _Fault:
+        return False
+
+
+def _with_products(text: str, known: Collection[str]) -> str:
+    """`text` with a * wherever two factors touch, also inside a run of names such as βSI."""
+    pieces = []
+    for token, after in pairwise(tokenize(text)):
+        word, gap = token.text, text[token.at + len(token.text) : after.at]
+        calls = word in FUNCTIONS and after.text == "("
+        is_operand = token.kind in ("name", "number") and word not in _WORDS and not calls
+        if is_operand and token.kind == "name":
+            word = "*".join(_split(word, known) or [word])
+        opens = after.text == "(" or (after.kind in ("name", "number") and after.text not in _WORDS)
+        touches = (is_operand or word == ")") and opens and not token.kind == after.kind == "number"
+        pieces.append(word + ("*" if touches else gap))
+    return "".join(pieces)
+
+
+def _split(word: str, known: Collection[str]) -> list[str] | None:
+    """The fewest known names that spell `word`. Time is left out: `betat` is a slip of the hand."""
+    if word in known or len(word) > 60:
+        return None
+    best: dict[int, list[str]] = {0: []}
+    for end in range(1, len(word) + 1):
+        ways = [
+            [*best[i], word[i:end]] for i in best if word[i:end] in known and word[i:end] != "t"
+        ]
+        if ways:
+            best[end] = min(ways, key=len)
+    return best.get(len(word))

@@ -1,0 +1,132 @@
+"""The parts of a scenario: events, waits, schedules, actions and run settings."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hivstoch.errors import InputError, suggest
+from hivstoch.model import limits
+from hivstoch.model.expr import ZERO, Expr
+from hivstoch.model.tokens import plain
+
+Side = tuple[tuple[str, int], ...]
+
+
+@dataclass(frozen=True)
+class Wait:
+    """A stay timed from entry to a compartment. It has a `shape` or an `sd`, unless it is fixed."""
+
+    distribution: str  # gamma, weibull, lognormal or fixed
+    mean: Expr
+    shape: Expr | None = None
+    sd: Expr | None = None
+
+    def arguments(self) -> dict[str, Expr]:
+        given = {"mean": self.mean, "shape": self.shape, "sd": self.sd}
+        return {key: value for key, value in given.items() if value is not None}
+
+    def __str__(self) -> str:
+        return f"{self.distribution}({', '.join(f'{k} {v}' for k, v in self.arguments().items())})"
+
+
+@dataclass(frozen=True)
+class Event:
+    """A move of people at a total `rate`, or after a `wait` (its rate is then zero)."""
+
+    name: str
+    takes: Side
+    gives: Side
+    rate: Expr = ZERO
+    wait: Wait | None = None
+
+    @property
+    def move(self) -> str:
+        return move_text(self.takes, self.gives)
+
+    @cached_property
+    def change(self) -> dict[str, int]:
+        """The net change in each compartment that has one."""
+        net = Counter(dict(self.gives))
+        net.subtract(dict(self.takes))
+        return {compartment: step for compartment, step in net.items() if step}
+
+
+def move_text(takes: Side, gives: Side) -> str:
+    sides = (" + ".join(c if n == 1 else f"{n} {c}" for c, n in side) for side in (takes, gives))
+    return " -> ".join(sides).strip()
+
+
+def parse_move(text: str, compartments: Collection[str]) -> tuple[Side, Side]:
+    sides = re.split("-+>|[→⟶]", plain(text))
+    if len(sides) != 2 or not "".join(sides).strip():
+        raise InputError(f"{text[:80]!r} is not a move. Write it as 'S -> I', '-> S' or 'S ->'.")
+    return _side(sides[0], compartments), _side(sides[1], compartments)
+
+
+def _side(text: str, compartments: Collection[str]) -> Side:
+    people: Counter[str] = Counter()
+    for part in text.split("+") if text.strip() not in ("", "∅", "0") else []:
+        match = re.fullmatch(r"(?:([1-9][0-9]{0,9}) ?\*? ?)?([^\W\d]\w*)", part.strip())
+        if not match:
+            raise InputError(f"{part.strip()[:80]!r} should be a compartment, as in 'X' or '2 X'.")
+        if match[2] not in compartments:
+            raise InputError(f"'{match[2]}' is not in [initial].{suggest(match[2], compartments)}")
+        people[match[2]] += int(match[1] or 1)
+    if any(count > limits.PEOPLE_PER_EVENT for count in people.values()):
+        raise InputError(f"moves more than the limit of {limits.PEOPLE_PER_EVENT:,} at once.")
+    return tuple(people.items())
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A parameter over time. The end values hold outside `times`."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    between: str  # step or linear
+
+    def at(self, time: Any) -> Any:
+        if self.between == "linear":
+            return np.interp(time, self.times, self.values)
+        piece = np.maximum(np.searchsorted(self.times, time, side="right") - 1, 0)
+        return np.asarray(self.values)[piece]
+
+
+@dataclass(frozen=True)
+class Action:
+    """New values for compartments or parameters, at a time or when a condition turns true.
+
+    All of an action's values are worked out from the state before it.
+    """
+
+    label: str
+    set: Mapping[str, Expr]
+    at: float | None = None
+    when: Expr | None = None
+    fire_at_start: bool = True  # whether a condition that already holds at the start fires
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The [run] section, with its defaults filled in."""
+
+    start: float
+    until: float
+    every: float
+    replicates: int
+    seed: int | None
+    method: str
+    scale: float
+
+    def times(self) -> np.ndarray:
+        """The output grid. It always ends at `until`, and 3 × 0.1 is 0.3."""
+        steps = int(np.ceil((self.until - self.start) / self.every * (1 - 1e-12)))
+        start, every = Decimal(repr(self.start)), Decimal(repr(self.every))
+        grid = [float(start + k * every) for k in range(max(steps, 1))]
+        return np.array([*(time for time in grid if time < self.until), self.until])

@@ -1,0 +1,134 @@
+"""Reads a document's expressions, and gathers every fault so that all are reported at once."""
+
+import graphlib
+import math
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from hivstoch.errors import InputError
+from hivstoch.model import limits, schema
+from hivstoch.model.expr import ONE, Expr, num, substitute
+from hivstoch.model.parser import parse
+from hivstoch.model.tokens import is_name
+
+RESERVED = ("t", "time", "replicate")
+_MOST_FAULTS = 30
+
+
+class Reader:
+    """A faulty entry is reported and read as 1, so that the checks after it still run."""
+
+    def __init__(self, document: Mapping[str, Any], origin: str) -> None:
+        self.document, self.origin = document, origin
+        self.faults: list[str] = []
+        self.expansions: dict[str, Expr] = {}
+        self._nodes = 0
+        self._unsound: set[schema.Path] = set()
+        for path, message in schema.faults(document):
+            self.report(path, message)
+            self._unsound.add(path[:2])
+        if any(len(path) == 1 and path[0] in schema.SECTIONS for path in self._unsound):
+            self.finish()
+        self.compartments = dict.fromkeys(self.section("initial"))
+        self.parameters = dict.fromkeys([*self.section("parameters"), *self.section("schedules")])
+        if ("initial",) not in self._unsound and not self.compartments:
+            self.report(("initial",), "is missing. List each compartment and its start value.")
+            self.finish()
+        declared = [*self.compartments, *self.parameters, *self.section("definitions")]
+        self.known = dict.fromkeys([*declared, "t", "pi"])
+        if "pi" not in declared:
+            self.expansions["pi"] = num(math.pi)
+        self._check_names()
+
+    def section(self, key: str) -> Any:
+        return self.document.get(key, {})
+
+    def entries(self, key: str) -> Iterator[tuple[Any, Any]]:
+        """The entries of a section that have the right keys and types."""
+        section = self.section(key)
+        pairs = enumerate(section) if isinstance(section, list) else section.items()
+        return ((k, value) for k, value in pairs if (key, k) not in self._unsound)
+
+    def report(self, path: schema.Path, message: str) -> None:
+        self.faults.append(f"{schema.place(path)}: {message}" if path else message)
+        if len(self.faults) >= _MOST_FAULTS:
+            self.finish()
+
+    @contextmanager
+    def at(self, *path: str | int) -> Iterator[None]:
+        """Report an InputError raised inside as a fault at `path`, and go on."""
+        try:
+            yield
+        except InputError as error:
+            if len(self.faults) >= _MOST_FAULTS:
+                raise
+            self.report(path, str(error))
+
+    def finish(self) -> None:
+        if len(self.faults) == 1:
+            raise InputError(f"{self.origin}: {self.faults[0]}")
+        if self.faults:
+            count = f"{len(self.faults)}{' or more' * (len(self.faults) >= _MOST_FAULTS)}"
+            listed = "".join(f"\n  {fault}" for fault in self.faults)
+            raise InputError(f"{self.origin} has {count} errors:{listed}")
+
+    def expression(self, value: Any, *path: str | int, also: Collection[str] = ()) -> Expr:
+        if isinstance(value, dict):
+            value = value["value"]
+        if not isinstance(value, str):
+            return num(value)
+        with self.at(*path):
+            return parse(value, {**self.known, **dict.fromkeys(also)} if also else self.known)
+        return ONE
+
+    def expanded(self, tree: Expr, *path: str | int, by: Mapping[str, Expr] | None = None) -> Expr:
+        """`tree` with its definitions written out, if that stays within the limits."""
+        flat = substitute(tree, self.expansions if by is None else by)
+        self._nodes += min(flat.size, limits.EXPRESSION_NODES)
+        for amount, limit, unit in (
+            (flat.size, limits.EXPRESSION_NODES, "parts"),
+            (flat.depth, limits.EXPRESSION_DEPTH, "levels of nesting"),
+            (self._nodes, limits.MODEL_NODES, "parts in the whole model"),
+        ):
+            if amount > limit:
+                self.report(path, f"written out in full, passes the limit of {limit:,} {unit}.")
+                self.finish()
+        return flat
+
+    def in_order(self, trees: dict[str, Expr], sections: Mapping[str, str]) -> list[str]:
+        """The names in `trees`, each after those it uses. A circle is reported and cut."""
+        while True:
+            uses = {key: sorted(n for n in tree.names if n in trees) for key, tree in trees.items()}
+            try:
+                return list(graphlib.TopologicalSorter(uses).static_order())
+            except graphlib.CycleError as error:
+                circle = error.args[1][::-1]
+                message = f"is circular: {' -> '.join(circle[:20])}. Give one of these a value."
+                self.report((sections[circle[0]], circle[0]), message)
+                trees[circle[0]] = ONE
+
+    def _check_names(self) -> None:
+        others = ("parameters", "definitions", "outputs")
+        for count, limit, what in (
+            (len(self.compartments), limits.COMPARTMENTS, "compartments"),
+            (len(self.section("events")) + len(self.section("actions")), limits.EVENTS, "events"),
+            (sum(len(self.section(key)) for key in others), limits.NAMES, "named values"),
+        ):
+            if count > limit:
+                self.report((), f"has {count:,} {what}; the limit is {limit:,}.")
+                self.finish()
+        owner: dict[str, str] = {}
+        for section in ("initial", "parameters", "schedules", "definitions", "outputs"):
+            for key in self.section(section):
+                first = owner.setdefault(key, section)
+                shared = (first, section) == ("parameters", "schedules") or (
+                    section == "outputs" and first != "initial"
+                )
+                if key in RESERVED:
+                    self.report((section, key), f"the name '{key}' is reserved. Choose another.")
+                elif not is_name(key):
+                    rule = "Use letters, digits and _, and do not begin with a digit."
+                    self.report((section, key), f"is not a name. {rule}")
+                elif first != section and not shared:
+                    self.report((section, key), f"is already in [{first}]. Rename one of them.")

@@ -1,0 +1,53 @@
+"""The same ODE in a population W times the size."""
+
+from collections.abc import Collection
+
+from hivstoch.model.expr import Expr, call, num
+
+
+class Scaling:
+    """Rewrites f(x) as f(x/W), dividing as late as possible.
+
+    Mass action then stays mass action, and (I1 + I2)/W > 100 is decided without rounding error.
+    """
+
+    def __init__(self, compartments: Collection[str], size: float) -> None:
+        self._compartments, self._size = frozenset(compartments), size
+        self._done: dict[Expr, tuple[Expr, int]] = {}
+
+    def value(self, tree: Expr) -> Expr:
+        """f(x/W): for conditions, and for the values of parameters."""
+        return self._times(tree, 0)
+
+    def amount(self, tree: Expr) -> Expr:
+        """W·f(x/W): for rates, and for numbers of people."""
+        return self._times(tree, 1)
+
+    def _times(self, tree: Expr, power: int) -> Expr:
+        if self._size == 1:
+            return tree
+        rest, degree = self._split(tree)
+        factor = num(self._size) ** abs(power - degree)
+        return rest * factor if power > degree else rest / factor
+
+    def _split(self, node: Expr) -> tuple[Expr, int]:
+        """g and d such that f(x/W) = g(x)/W^d."""
+        if not node.args or self._compartments.isdisjoint(node.names):
+            return node, int(node.id in self._compartments)
+        if node not in self._done:
+            self._done[node] = self._combine(node)
+        return self._done[node]
+
+    def _combine(self, node: Expr) -> tuple[Expr, int]:
+        op, args = node.op, node.args
+        parts, degrees = zip(*map(self._split, args), strict=True)
+        if op == "*":
+            return call(op, *parts), sum(degrees)
+        if op == "/":
+            return call(op, *parts), degrees[0] - degrees[1]
+        if op == "^" and args[1].op == "num" and args[1].value in range(9):
+            return call(op, *parts), degrees[0] * int(args[1].value)
+        if op in ("+", "neg", "abs", "min", "max"):
+            degree = max(degrees) if len(set(degrees)) == 1 else 1
+            return call(op, *(self._times(arg, degree) for arg in args)), degree
+        return call(op, *map(self.value, args)), 0

@@ -1,0 +1,180 @@
+"""The keys and types that a scenario file may hold."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError
+
+from hivstoch.errors import suggest
+from hivstoch.model import limits
+
+Method = Literal["auto", "exact", "tau", "agents"]
+METHODS: tuple[str, ...] = get_args(Method)
+
+
+def _shape(value: Any) -> str:
+    kinds: dict[type, str] = {dict: "<table>", list: "<list>", str: "<text>"}
+    return kinds.get(type(value), "<number>")
+
+
+def _one_of(message: str) -> Discriminator:
+    return Discriminator(_shape, custom_error_type="shape", custom_error_message=message)
+
+
+_Number = Annotated[float, Tag("<number>")]
+_Text = Annotated[str, Tag("<text>")]
+_NUMBER_OR_TEXT = "should be a number, or an expression in quotes"
+Formula = Annotated[_Number | _Text, _one_of(_NUMBER_OR_TEXT)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+
+class _Described(_Table):
+    value: Formula
+    about: str = ""
+
+
+class _Wait(_Table):
+    distribution: str
+    mean: Formula
+    shape: Formula | None = None
+    sd: Formula | None = None
+
+
+class _Event(_Table):
+    move: str
+    rate: Formula | None = None
+    wait: _Wait | None = None
+
+
+class _Count(_Table):
+    count: Annotated[
+        _Text | Annotated[list[str], Tag("<list>")], _one_of("should name an event, or list some")
+    ]
+
+
+class _Schedule(_Table):
+    times: list[float] | None = None
+    values: list[float] | None = None
+    between: Literal["step", "linear"] | None = None
+    file: str | None = None
+    column: str | None = None
+    time_column: str | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class _Action(_Table):
+    at: Formula | None = None
+    when: str | None = None
+    set: dict[str, Formula]
+    fire_at_start: bool = True
+
+
+class _Printed(_Table):
+    r0: float | None = None
+    sensitivity: dict[str, Formula] = {}
+    threshold: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
+    endemic: bool | None = None
+
+
+class _Run(_Table):
+    start: float = 0
+    until: float | None = None
+    every: Annotated[float, Field(gt=0)] | None = None
+    replicates: Annotated[int, Field(ge=1, le=limits.REPLICATES)] = 1000
+    seed: Annotated[int, Field(ge=0, lt=2**128)] | None = None
+    method: Method = "auto"
+    scale: Annotated[float, Field(gt=0)] = 1
+
+
+_Value = Annotated[
+    _Number | _Text | Annotated[_Described, Tag("<table>")], _one_of(_NUMBER_OR_TEXT)
+]
+_Output = Annotated[
+    _Number | _Text | Annotated[_Count, Tag("<table>")],
+    _one_of("should be an expression in quotes, or { count = ... }"),
+]
+_Values = Annotated[
+    Annotated[list[float], Tag("<list>")] | _Text,
+    _one_of('should be a list of numbers, or "low:high:count"'),
+]
+
+
+class _File(_Table):
+    extends: str | None = None
+    title: str = ""
+    source: str = ""
+    about: str = ""
+    time_unit: str = ""
+    infected: list[str] = []
+    parameters: dict[str, _Value] = {}
+    initial: dict[str, _Value] = {}
+    definitions: dict[str, Formula] = {}
+    equations: dict[str, Formula] = {}
+    events: dict[str, _Event] = {}
+    outputs: dict[str, _Output] = {}
+    schedules: dict[str, _Schedule] = {}
+    actions: list[_Action] = []
+    sweep: dict[str, _Values] = {}
+    printed: _Printed | None = None
+    run: _Run | None = None
+
+
+SECTIONS = tuple(_File.model_fields)
+RUN_KEYS = tuple(_Run.model_fields)
+_TABLES: dict[str, type[_Table]] = {
+    "parameters": _Described,
+    "initial": _Described,
+    "events": _Event,
+    "outputs": _Count,
+    "schedules": _Schedule,
+    "actions": _Action,
+    "printed": _Printed,
+    "run": _Run,
+}
+
+Path = tuple[str | int, ...]
+
+
+def place(path: Path) -> str:
+    """A key as the user sees it: '[events] birth.rate', or '[[actions]] 2 set.I'."""
+    section, *keys = (str(key)[:80] for key in path)
+    if section == "actions" and keys:
+        return f"[[actions]] {int(keys[0]) + 1} {'.'.join(keys[1:])}".strip()
+    return f"[{section}] {'.'.join(keys)}" if keys else section
+
+
+def faults(document: Mapping[str, Any]) -> list[tuple[Path, str]]:
+    """Every key that is unknown, missing or of the wrong type, with what to do about it."""
+    try:
+        _File.model_validate(document)
+    except ValidationError as error:
+        return [_fault(detail) for detail in error.errors(include_url=False)]
+    return []
+
+
+def _fault(detail: Any) -> tuple[Path, str]:
+    tags = ("<number>", "<text>", "<table>", "<list>")
+    path = tuple(key for key in detail["loc"] if key not in tags)
+    if detail["type"] == "extra_forbidden":
+        return path, f"is not a key here.{_key_hint(path)}"
+    if detail["type"] == "missing":
+        return path, "is missing."
+    is_table = detail["type"] in ("model_type", "dict_type")
+    wanted = "should be a table" if is_table else detail["msg"].removeprefix("Input ")
+    given = detail["input"]
+    huge = isinstance(given, int) and given.bit_length() > 200
+    return path, f"{wanted}, not {'so large a number' if huge else repr(given)[:60]}."
+
+
+def _key_hint(path: Path) -> str:
+    key = str(path[-1])
+    if len(path) > 1 and key in SECTIONS:
+        return " It belongs at the top of the file, above the first [section]."
+    if len(path) == 1:
+        return " It belongs in [run]." if key in RUN_KEYS else suggest(key, SECTIONS)
+    table = _Wait if len(path) == 4 and path[2] == "wait" else _TABLES[str(path[0])]
+    return suggest(key, table.model_fields)

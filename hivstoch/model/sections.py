@@ -1,0 +1,205 @@
+"""Readers for the sections that describe events, time and output."""
+
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+from hivstoch.errors import InputError, suggest
+from hivstoch.model import limits
+from hivstoch.model.evaluate import constant
+from hivstoch.model.expr import Expr, number_text
+from hivstoch.model.parts import Action, Event, Schedule, Settings, Wait, parse_move
+from hivstoch.model.reader import Reader
+
+_SPREADS = {"gamma": ("shape", "sd"), "weibull": ("shape",), "lognormal": ("sd",), "fixed": ()}
+
+
+def settings(reader: Reader) -> Settings:
+    run = dict(reader.entries("run"))
+    start = float(run.get("start", 0))
+    until = float(run.get("until", start + 100))
+    if not start < until or math.isinf(until - start):
+        reader.report(("run", "until"), f"must come after the start, {number_text(start)}.")
+        start, until = 0.0, 1.0
+    every = float(run.get("every", max((until - start) / 100, 5e-324)))
+    return Settings(
+        start=start,
+        until=until,
+        every=every,
+        replicates=run.get("replicates", 1000),
+        seed=run.get("seed"),
+        method=run.get("method", "auto"),
+        scale=float(run.get("scale", 1)),
+    )
+
+
+def schedules(reader: Reader) -> dict[str, Schedule]:
+    found = {}
+    for key, entry in reader.entries("schedules"):
+        with reader.at("schedules", key):
+            found[key] = _schedule(entry)
+    return found
+
+
+def _schedule(entry: Mapping[str, Any]) -> Schedule:
+    times, values = entry.get("times"), entry.get("values")
+    if not times or not values or not set(entry) <= {"times", "values", "between"}:
+        raise InputError("needs either `times` and `values`, or a `file` and its `column`.")
+    if len(times) != len(values):
+        raise InputError(f"has {len(times)} times but {len(values)} values.")
+    for before, after in pairwise(times):
+        if after == before:
+            raise InputError(f"repeats the time {number_text(after)}. Give each time once.")
+        if after < before:
+            order = f"{number_text(after)} follows {number_text(before)}"
+            raise InputError(f"has unsorted times: {order}. Put them in increasing order.")
+    between = entry.get("between", "linear")
+    return Schedule(tuple(map(float, times)), tuple(map(float, values)), between)
+
+
+def events(reader: Reader, values: Mapping[str, float]) -> list[Event]:
+    found = []
+    for key, entry in reader.entries("events"):
+        rate = reader.expression(entry.get("rate", 0), "events", key, "rate")
+        reader.expanded(rate, "events", key, "rate")
+        with reader.at("events", key):
+            takes, gives = parse_move(entry["move"], reader.compartments)
+            if ("rate" in entry) == ("wait" in entry):
+                raise InputError("needs a `rate` or a `wait`, and not both.")
+            if "wait" in entry and [count for _, count in takes] != [1]:
+                raise InputError("has a wait, so it must take one person, as in 'I -> A'.")
+            wait = _wait(reader, key, entry["wait"], values) if "wait" in entry else None
+            found.append(Event(key, takes, gives, rate, wait))
+    return found
+
+
+def _wait(
+    reader: Reader, event: str, entry: Mapping[str, Any], values: Mapping[str, float]
+) -> Wait:
+    family = re.sub("[-_ ]", "", entry["distribution"].lower())
+    if family not in _SPREADS:
+        raise InputError(f"has no distribution '{family[:40]}'.{suggest(family, _SPREADS)}")
+    spreads = [key for key in ("shape", "sd") if key in entry]
+    if len(spreads) != (family != "fixed") or not set(spreads) <= set(_SPREADS[family]):
+        wanted = " or ".join(f"`{key}`" for key in _SPREADS[family]) or "nothing else"
+        raise InputError(f"a {family} wait takes `mean` and {wanted}.")
+    assigned = [key for _, action in reader.entries("actions") for key in action["set"]]
+    varying = {"t", *reader.compartments, *reader.section("schedules"), *assigned}
+    trees = {}
+    for key in ("mean", *spreads):
+        path = ("events", event, "wait", key)
+        trees[key] = reader.expression(entry[key], *path)
+        if moving := sorted(reader.expanded(trees[key], *path).names & varying):
+            raise InputError(f"a wait's {key} must stay constant, but '{moving[0]}' can change.")
+        if not 0 < constant(trees[key], values) < math.inf:
+            raise InputError(f"a wait's {key} must be above zero.")
+    return Wait(family, **trees)
+
+
+def actions(reader: Reader, values: Mapping[str, float], start: float) -> list[Action]:
+    found = []
+    for index, entry in reader.entries("actions"):
+        changes = {}
+        for key, text in entry["set"].items():
+            path = ("actions", index, "set", key)
+            changes[key] = reader.expression(text, *path)
+            reader.expanded(changes[key], *path)
+            _check_settable(reader, key, path)
+            if key in reader.section("schedules"):
+                reader.report(path, "follows a schedule, so an action cannot also set it.")
+        if ("at" in entry) == ("when" in entry):
+            reader.report(("actions", index), "needs `at` or `when`, and not both.")
+            continue
+        key = "at" if "at" in entry else "when"
+        tree = reader.expression(entry[key], "actions", index, key)
+        flat = reader.expanded(tree, "actions", index, key)
+        if key == "when":
+            label = f"action {index + 1} (when {tree})"
+            at_start = entry.get("fire_at_start", True)
+            found.append(Action(label, changes, when=tree, fire_at_start=at_start))
+            continue
+        at = constant(tree, values)
+        if any(used == "t" or used in reader.compartments for used in flat.names):
+            reader.report(("actions", index, "at"), "must be a fixed time. Use `when` instead.")
+        elif not start <= at < math.inf:
+            reader.report(("actions", index, "at"), f"is before the start, {number_text(start)}.")
+        found.append(Action(f"action {index + 1} (at {number_text(at)})", changes, at=at))
+    return found
+
+
+def _check_settable(reader: Reader, key: str, path: tuple[str | int, ...]) -> None:
+    if key not in reader.compartments and key not in reader.parameters:
+        hint = suggest(key, [*reader.parameters, *reader.compartments])
+        reader.report(path, f"is neither a parameter nor a compartment.{hint}")
+
+
+def infections_name(taken: Collection[str]) -> str:
+    """What the count of new infections is called: 'infections', unless the user has that name."""
+    label = "infections"
+    while label in taken:
+        label = f"new_{label}"
+    return label
+
+
+def outputs(
+    reader: Reader, known_events: Sequence[Event], *, counts_infections: bool
+) -> dict[str, Expr | tuple[str, ...]]:
+    """Outputs may use one another and the count of infections; they come back written out."""
+    typed = reader.section("outputs")
+    also = [*typed, *([infections_name({*reader.known, *typed})] if counts_infections else [])]
+    events_are_sound = not reader.faults
+    found: dict[str, Expr | tuple[str, ...]] = {}
+    for key, entry in reader.entries("outputs"):
+        if not isinstance(entry, dict):
+            found[key] = reader.expression(entry, "outputs", key, also=also)
+        elif key in reader.known:
+            reader.report(("outputs", key), "a count needs a name of its own. Rename it.")
+        elif events_are_sound:
+            with reader.at("outputs", key):
+                found[key] = _counted(entry["count"], known_events, reader.compartments)
+    own = {k: v for k, v in found.items() if isinstance(v, Expr) and k not in reader.known}
+    written_out: dict[str, Expr] = {}
+    for key in reader.in_order(own, dict.fromkeys(own, "outputs")):
+        written_out[key] = reader.expanded(own[key], "outputs", key, by=written_out)
+    for key, tree in found.items():
+        if isinstance(tree, Expr):
+            found[key] = tree = reader.expanded(own.get(key, tree), "outputs", key, by=written_out)
+            reader.expanded(tree, "outputs", key)
+    return found
+
+
+def _counted(
+    wanted: str | list[str], known_events: Sequence[Event], compartments: Collection[str]
+) -> tuple[str, ...]:
+    names = []
+    for text in [wanted] if isinstance(wanted, str) else wanted:
+        matches = [event.name for event in known_events if event.name == text]
+        if not matches and re.search("[>→⟶]", text):
+            move = list(map(dict, parse_move(text, compartments)))
+            matches = [e.name for e in known_events if [dict(e.takes), dict(e.gives)] == move]
+        if not matches:
+            hint = suggest(text, [event.name for event in known_events])
+            raise InputError(f"there is no event '{text[:80]}' to count.{hint}")
+        names += matches
+    return tuple(dict.fromkeys(names))
+
+
+def check_references(reader: Reader, run: Settings, output_count: int) -> None:
+    """Check the names in [sweep] and [printed], and that the output grid is of a sane size."""
+    for key, _ in reader.entries("sweep"):
+        _check_settable(reader, key, ("sweep", key))
+    for section, claims in reader.entries("printed"):
+        for key in claims if isinstance(claims, dict) else ():
+            if key not in reader.parameters:
+                hint = suggest(key, reader.parameters)
+                reader.report(("printed", section, key), f"is not a parameter.{hint}")
+    variables = len(reader.compartments) + output_count
+    most = min(limits.OUTPUT_ROWS, limits.OUTPUT_CELLS // variables)
+    rows = (run.until - run.start) / run.every
+    if rows > most:
+        problem = f"gives {rows:.3g} output rows; the limit for this model is {most:,}."
+        reader.report(("run", "every"), f"{problem} Use a longer step.")
+    elif run.every < 4 * math.ulp(max(abs(run.start), abs(run.until))):
+        reader.report(("run", "every"), "is too short to tell such large times apart.")
