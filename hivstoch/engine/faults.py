@@ -1,0 +1,58 @@
+"""Turns a kernel's code into a message that names the event, the time and the state."""
+
+import numpy as np
+
+from hivstoch.engine.batch import Batch
+from hivstoch.engine.kernels.job import CANCELLED, STATUS, TOO_MANY
+from hivstoch.errors import HivstochError, InputError, RunError
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.parts import Event
+
+
+class Cancelled(RunError):
+    """The work was told to stop."""
+
+
+def fault(batch: Batch, column: int) -> HivstochError:
+    system, status = batch.layout.system, batch.state[STATUS, column]
+    values = batch.values(column)
+    now = float(values["t"])
+    if status == CANCELLED:
+        return Cancelled("The run was stopped.")
+    if status == TOO_MANY:
+        largest = max(system.compartments, key=lambda key: values[key])
+        return InputError(
+            f"{largest} grows without bound: one replicate has it at {values[largest]:.3g} by "
+            f"t = {now:.6g}. Check the rates that add to {largest}, or lower --until."
+        )
+    # A rate that changes with time is found out through its bound, some way ahead.
+    edges = batch.layout.line.edges
+    end = edges[min(np.searchsorted(edges, now, side="right"), len(edges) - 1)]
+    times = np.linspace(now, max(now, np.nextafter(end, now)), 65)
+    values |= {k: v for k, v in system.parameters_at(times).items() if k not in system.assigned}
+    able = [e for e in system.events if all(values[key] >= count for key, count in e.takes)]
+    rates = np.array([evaluate(e.rate, values, snap=True) + 0 * times for e in able], ndmin=2)
+    for bad in (~(np.isfinite(rates) & (rates >= 0)), rates == 0):
+        if able and bad.any():
+            moment, index = np.argwhere(bad.T)[0]
+            people = {k: values[k] for k in system.compartments}
+            return _bad_rate(able[index], rates[index, moment], times[moment], people, values)
+    return InputError(f"Soon after t = {now:.6g} the rates have no finite bound. Check for a division by zero.")
+
+
+def _bad_rate(
+    event: Event, rate: float, time: float, people: dict[str, float], values: dict[str, np.ndarray]
+) -> InputError:
+    read = [key for key in people if key in event.rate.names] or list(people)
+    state = ", ".join(f"{key} = {people[key]:.0f}" for key in read[:12])
+    negative = [k for k in sorted(event.rate.names) if k != "t" and np.min(values[k]) < 0]
+    fix = "Guard it, as in if(N > 0, ..., 0)."
+    if negative:
+        fix = f"{negative[0]} is negative; make it positive, and write any minus sign in the equation."
+    elif rate <= 0:
+        fix = "A rate cannot be negative: wrap it in max(0, ...), or make the loss its own event."
+    amount = "just below zero" if rate == 0 else f"{rate:.6g}"
+    return InputError(
+        f"The rate of '{event.name}', {str(event.rate)[:200]}, is {amount} at t = {time:.6g}, "
+        f"with {state}. {fix}"
+    )

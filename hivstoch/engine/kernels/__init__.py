@@ -1,0 +1,1 @@
+"""Code that numba compiles. It works on raw memory, allocates nothing and returns codes."""

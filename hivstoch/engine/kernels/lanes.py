@@ -1,0 +1,190 @@
+"""Explicit SIMD vectors for numba, so that speed does not rest on LLVM choosing to vectorise.
+
+Arithmetic and comparisons work lane by lane, and a scalar stands for the same value in every
+lane. The functions here take scalars too. LLVM splits a vector into the registers at hand.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+LANES = 16
+_I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_ELEMENTS = {types.float64: _F64, types.int64: _I64, types.boolean: ir.IntType(1)}
+
+
+class Vector(types.Type):
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(f"Vector({element})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(_ELEMENTS[vector.element], LANES))
+
+
+REALS, MASK = Vector(types.float64), Vector(types.boolean)
+
+
+def _like(element: Any, *given: Any) -> Any:
+    """`element`, or a vector of it if anything `given` is a vector."""
+    return Vector(element) if any(isinstance(kind, Vector) for kind in given) else element
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    if isinstance(given, Vector):
+        return value
+    value = context.cast(builder, value, given, getattr(wanted, "element", wanted))
+    if not isinstance(wanted, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    first = builder.insert_element(empty, value, _I32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, LANES), None))
+
+
+def _operator(function: Any, forms: dict[Any, Callable[..., Any]], *, compares: bool = False) -> None:
+    """Give vectors a Python operator. `forms` builds it for each type of element."""
+
+    @infer_global(function)
+    class Typing(AbstractTemplate):
+        def generic(self, args: Any, keywords: Any) -> Any:
+            vector = next((kind for kind in args if isinstance(kind, Vector)), None)
+            if vector is None or vector.element not in forms:
+                return None
+            return (MASK if compares else vector)(*map(types.unliteral, args))
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = next(kind for kind in signature.args if isinstance(kind, Vector))
+        pairs = zip(args, signature.args, strict=True)
+        return forms[vector.element](builder, *(_widen(context, builder, *p, vector) for p in pairs))
+
+    for scalar in (types.Number, types.Boolean):
+        lower_builtin(function, Vector, scalar)(build)
+        lower_builtin(function, scalar, Vector)(build)
+    lower_builtin(function, Vector, Vector)(build)
+    lower_builtin(function, Vector)(build)
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    compare = ir.IRBuilder.fcmp_unordered if sign == "!=" else ir.IRBuilder.fcmp_ordered
+    return lambda builder, a, b: compare(builder, sign, a, b)
+
+
+_B, _REAL, _WORD, _BIT = ir.IRBuilder, types.float64, types.int64, types.boolean
+_operator(operator.add, {_REAL: _B.fadd, _WORD: _B.add})
+_operator(operator.sub, {_REAL: _B.fsub, _WORD: _B.sub})
+_operator(operator.mul, {_REAL: _B.fmul})
+_operator(operator.truediv, {_REAL: _B.fdiv})
+_operator(operator.neg, {_REAL: _B.fneg})
+_operator(operator.and_, {_WORD: _B.and_, _BIT: _B.and_})
+_operator(operator.or_, {_WORD: _B.or_, _BIT: _B.or_})
+_operator(operator.xor, {_WORD: _B.xor, _BIT: _B.xor})
+_operator(operator.lshift, {_WORD: _B.shl})
+for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    _operator(getattr(operator, _name), {_REAL: _comparison(_sign)}, compares=True)
+
+
+def _lanewise(takes: list[Any], gives: Any, form: Callable[..., Any]) -> Any:
+    """An intrinsic on scalars or vectors with these types of element."""
+
+    def typed(*given: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            parts = zip(args, given, (_like(kind, *given) for kind in takes), strict=True)
+            return form(builder, *(_widen(context, builder, *part) for part in parts))
+
+        return _like(gives, *given)(*given), build
+
+    by_arity = [lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c)]
+    return intrinsic(by_arity[len(takes) - 1])
+
+
+def _math(function: str, arity: int = 1) -> Any:
+    def form(builder: Any, *args: Any) -> Any:
+        kind = args[0].type
+        label = f"llvm.{function}.{f'v{LANES}' * isinstance(kind, ir.VectorType)}f64"
+        declared = ir.FunctionType(kind, [kind] * arity)
+        return builder.call(cgutils.get_or_insert_function(builder.module, declared, label), args)
+
+    return _lanewise([_REAL] * arity, _REAL, form)
+
+
+def _tanh(builder: Any, value: Any) -> Any:
+    libm = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_F64, [_F64]), "tanh")
+    if not isinstance(value.type, ir.VectorType):
+        return builder.call(libm, [value])
+    for lane in map(_I32, range(LANES)):
+        one = builder.call(libm, [builder.extract_element(value, lane)])
+        value = builder.insert_element(value, one, lane)
+    return value
+
+
+def _extreme(sign: str) -> Any:
+    """The lesser or the greater of two. NaN wins, so that it is never mistaken for a rate."""
+
+    def form(builder: Any, a: Any, b: Any) -> Any:
+        best = builder.select(builder.fcmp_ordered(sign, a, b), a, b)
+        return builder.select(builder.fcmp_unordered("uno", a, a), a, best)
+
+    return _lanewise([_REAL, _REAL], _REAL, form)
+
+
+def _recast(element: Any) -> Callable[..., Any]:
+    def form(builder: Any, value: Any) -> Any:
+        is_vector = isinstance(value.type, ir.VectorType)
+        return builder.bitcast(value, ir.VectorType(element, LANES) if is_vector else element)
+
+    return form
+
+
+exp, log, sqrt, fabs = _math("exp"), _math("log"), _math("sqrt"), _math("fabs")
+sin, cos, floor, ceil = _math("sin"), _math("cos"), _math("floor"), _math("ceil")
+power, tanh = _math("pow", 2), _lanewise([_REAL], _REAL, _tanh)
+lesser, greater = _extreme("<"), _extreme(">")
+where = _lanewise([_BIT, _REAL, _REAL], _REAL, _B.select)
+negate = _lanewise([_BIT], _BIT, _B.not_)
+shift_down = _lanewise([_WORD, _WORD], _WORD, _B.lshr)  # fills with zeros, where >> copies the sign
+as_bits, from_bits = _lanewise([_REAL], _WORD, _recast(_I64)), _lanewise([_WORD], _REAL, _recast(_F64))
+
+
+def _address(builder: Any, pointer: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [offset]), ir.VectorType(_F64, LANES).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(builder, *args), align=8)
+
+    return REALS(pointer, types.int64), build
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, offset: Any, values: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(builder, *args[:2]), align=8)
+
+    return types.void(pointer, types.int64, REALS), build
+
+
+@intrinsic
+def bitmap(typing: Any, mask: Any) -> Any:
+    """A mask as an integer, lane 0 in the lowest bit."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), _I64)
+
+    return types.int64(MASK), build
+
+
+@intrinsic
+def ones(typing: Any, bits: Any) -> Any:
+    """The number of bits that are set."""
+    return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])

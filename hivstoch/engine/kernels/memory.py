@@ -1,0 +1,114 @@
+"""How kernels are given their data, and how they call one another.
+
+A kernel takes one pointer to a `Struct` whose arrays it sees as bare pointers. That spares it
+reference counts and array descriptors, which cost more to compile and to pass than the work does.
+Nothing checks an index, so the Python side must size every array.
+"""
+
+from typing import Any, get_type_hints
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core.imputils import lower_getattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, models, register_model
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+FLOATS, INTS = types.CPointer(types.float64), types.CPointer(types.int64)
+_NUMBA_TYPES = {int: types.int64, float: types.float64, Floats: FLOATS, Ints: INTS}
+
+# No fast-math, not even contraction: one seed then gives the same numbers on every processor.
+OPTIONS = {"error_model": "numpy"}
+compiled = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
+
+
+class StructType(types.Type):
+    def __init__(self, name: str, fields: dict[str, Any]) -> None:
+        self.fields = fields
+        super().__init__(name)
+
+
+register_model(StructType)(models.OpaqueModel)
+
+
+class Struct:
+    """Annotate fields as int, float, Floats or Ints. Kernels may write to arrays, never to fields."""
+
+    _fields: dict[str, Any]
+    numba_type: StructType
+
+    def __init_subclass__(cls) -> None:
+        cls._fields = {k: v for k, v in get_type_hints(cls).items() if v in (*_NUMBA_TYPES,)}
+        cls.numba_type = StructType(cls.__name__, {k: _NUMBA_TYPES[v] for k, v in cls._fields.items()})
+
+    def __init__(self, **values: Any) -> None:
+        self._slots = {key: position for position, key in enumerate(self._fields)}
+        self._block = np.zeros(len(self._fields), dtype=np.int64)
+        self.address = self._block.ctypes.data
+        self.update(**values)
+
+    def update(self, **values: Any) -> None:
+        for key, value in values.items():
+            kind, slot = self._fields[key], self._slots[key]
+            if kind is float:
+                self._block.view(np.float64)[slot] = value
+            elif kind is int:
+                self._block[slot] = value
+            else:
+                wanted = np.float64 if kind == Floats else np.int64
+                if value.dtype != wanted or not value.flags.c_contiguous:
+                    raise TypeError(f"{key} must be a contiguous array of {wanted.__name__}")
+                self._block[slot] = value.ctypes.data
+            setattr(self, key, value)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = StructType
+
+    def generic_resolve(self, struct: StructType, field: str) -> Any:
+        return struct.fields.get(field)
+
+
+@lower_getattr_generic(StructType)
+def _read_field(context: Any, builder: Any, struct: StructType, value: Any, field: str) -> Any:
+    offset = ir.Constant(ir.IntType(64), 8 * list(struct.fields).index(field))
+    kind = context.get_value_type(struct.fields[field])
+    loaded = builder.load(builder.bitcast(builder.gep(value, [offset]), kind.as_pointer()))
+    loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return loaded
+
+
+@intrinsic
+def beyond(typing: Any, pointer: Any, offset: Any) -> Any:
+    """The pointer `offset` items further on."""
+    return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(args[0], args[1:])
+
+
+@intrinsic
+def peek(typing: Any, pointer: Any) -> Any:
+    """pointer[0], read afresh each time, since another thread may set it."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(args[0], "monotonic", 8)
+
+    return pointer.dtype(pointer), build
+
+
+@intrinsic
+def invoke(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the compiled function at `address`, which returns a float, on a tuple of arguments.
+
+    Calling by address lets the drivers be compiled once, and not again for every model.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [builder.extract_value(args[1], i) for i in range(len(arguments))]
+        kind = ir.FunctionType(ir.DoubleType(), [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+
+    return types.float64(address, arguments), build

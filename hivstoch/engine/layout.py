@@ -1,0 +1,189 @@
+"""A system as kernels see it: rows of state, a table of constants, and rates in terms of both.
+
+Whatever is constant within a time window is worked out here and becomes a name "c.0", "c.1", ...
+Kernels then depend on the model's structure only, and changing a value compiles nothing.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from hivstoch.engine.kernels.job import ENDED
+from hivstoch.engine.timeline import timeline
+from hivstoch.errors import InputError
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import (
+    COMPARISONS,
+    LOGICAL,
+    ZERO,
+    Expr,
+    call,
+    factors,
+    name,
+    num,
+    product,
+    rewrite,
+    walk,
+)
+from hivstoch.model.intervals import Enclosure
+from hivstoch.model.parts import Event
+from hivstoch.model.system import System
+
+_SLACK = 1 + 1e-12  # on a bound, for libraries whose exp and sin differ in the last place
+_NEVER = 1e300
+_PLAIN = LOGICAL | {"name", "+", "*", "/", "neg", "min", "max", "abs", "if"}
+Bars = Mapping[str, tuple[float, float]]  # a replicate stops when a watch is at or past either
+
+
+class Layout:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.names = (*system.compartments, *system.counters, *system.assigned)
+        triggers = [action for action in system.actions if action.when is not None]
+        self.first_count = ENDED + len(system.watches) + len(triggers)
+        self.fields = self.first_count + len(self.names)
+        self.row = {key: self.first_count + k for k, key in enumerate(self.names)}
+        still = {k: v for k, v in system.parameters.items() if k not in system.varying}
+        trees = [event.rate for event in system.events] + [a.when for a in triggers if a.when]
+        self.line = timeline(system, trees, still)
+        self._columns: list[np.ndarray] = []
+        self._hoisted: dict[tuple[Expr, bool], Expr] = {}
+        self._signs: dict[Expr, bool] = {}
+        self.bars = [[self._constant(bar) for bar in (-1.0, _NEVER)] for _ in system.watches]
+        self.one = self._constant(1.0)
+        self.weights = [
+            {key: self._constant(float(key in watch.members)) for key in watch.among}
+            for watch in system.watches.values()
+        ]
+        inside = [self.line.within_window(event.rate) for event in system.events]
+        self.timed = [self._timing(tree) for tree in inside]
+        bound = Enclosure(self.never_negative)
+        self.rates, self.bounds = [], []
+        for event, tree, timed in zip(system.events, inside, self.timed, strict=True):
+            self.rates.append(self._rate(event, tree))
+            self.bounds.append(self._rate(event, bound(tree)[1] * _SLACK) if timed else self.rates[-1])
+        self.conditions = [self._condition(a.when, a.label) for a in triggers if a.when]
+        self.gaps = self._gaps(inside)
+
+    @cached_property
+    def changes(self) -> list[dict[str, int]]:
+        """What each event does to the compartments and the counters."""
+        found = [dict(event.change) for event in self.system.events]
+        for key, counted in self.system.counters.items():
+            for position in counted:
+                found[position][key] = 1
+        return found
+
+    def constants(self, bars: Bars) -> np.ndarray:
+        """The table of constants, window by constant."""
+        table = np.column_stack(self._columns)
+        for position, key in enumerate(self.system.watches):
+            if key in bars:
+                table[:, 2 * position : 2 * position + 2] = np.minimum(bars[key], _NEVER)
+        return table
+
+    def _constant(self, values: float | np.ndarray) -> Expr:
+        self._columns.append(np.broadcast_to(values, self.line.edges.shape) + 0.0)
+        return name(f"c.{len(self._columns) - 1}")
+
+    def _values(self, node: Expr) -> np.ndarray | None:
+        """The values over the windows, if `node` is constant within each."""
+        if is_constant(node):
+            return self._columns[constant_index(node)]
+        if node.names <= self.line.constant_names:
+            return np.asarray(evaluate(node, self.line.values, snap=True))
+        return None
+
+    def _hoist(self, tree: Expr, *, as_typed: bool = False) -> Expr:
+        """`as_typed` keeps every rounding as it is, so that a kernel agrees with `evaluate`."""
+        known = self.line.constant_names
+
+        def rule(node: Expr) -> Expr | None:
+            if node.names <= known:
+                if (node, as_typed) not in self._hoisted:
+                    values = evaluate(node, self.line.values, snap=not as_typed)
+                    self._hoisted[node, as_typed] = self._constant(values)
+                return self._hoisted[node, as_typed]
+            if node.op == "^" and node.args[1] in (num(2), num(3)) and not as_typed:
+                return call("*", *[rewrite(node.args[0], rule)] * int(node.args[1].value))
+            fixed = [arg for arg in node.args if arg.names <= known]
+            if node.op == "*" and len(fixed) > 1 and not as_typed:
+                return rewrite(call("*", call("*", *fixed), *(a for a in node.args if a not in fixed)), rule)
+            return None
+
+        return rewrite(tree, rule)
+
+    def _rate(self, event: Event, tree: Expr) -> Expr:
+        """The rate as one constant times the rest, and zero unless the people it takes are there."""
+        above, below = factors(tree)
+        fixed, moving = (
+            [[f for f in side if (f.names <= self.line.constant_names) == wanted] for side in (above, below)]
+            for wanted in (True, False)
+        )
+        coefficient = self._hoist(call("/", product(fixed[0]), product(fixed[1])))
+        rate = product([coefficient, *map(self._hoist, moving[0])])
+        rate = rate / product(map(self._hoist, moving[1]))
+        is_finite = all(self._is_finite(node) for node in walk(rate))
+        tests = [
+            call(">=", name(key), num(count))
+            for key, count in event.takes
+            if not (count == 1 and name(key) in moving[0] and is_finite)
+        ]
+        if not tests:
+            return rate
+        return call("if", call("and", *tests) if len(tests) > 1 else tests[0], rate, ZERO)
+
+    def _is_finite(self, node: Expr) -> bool:
+        if node.args:
+            return node.op in _PLAIN - {"/"} or node.op in ("sin", "cos", "tanh")
+        values = self._values(node)
+        return values is None or bool(np.all(np.abs(values) < 1e100))
+
+    def never_negative(self, node: Expr) -> bool:
+        """True only if no state and no window can make `node` negative."""
+        if node not in self._signs:
+            values, op = self._values(node), node.op
+            if values is not None:
+                known = bool(np.all(values >= 0))
+            elif op in ("+", "*", "/", "min", "if"):
+                known = all(map(self.never_negative, node.args[op == "if" :]))
+            elif op in ("max", "^"):
+                known = any(map(self.never_negative, node.args[: 1 if op == "^" else None]))
+            else:
+                known = node.id in self.system.initial or op in LOGICAL | {"exp", "abs", "sqrt"}
+            self._signs[node] = known
+        return self._signs[node]
+
+    def _timing(self, tree: Expr) -> int:
+        """0 if steady within a window, 2 if the windows may not resolve its pulses, else 1."""
+        if "t" not in tree.names:
+            return 0
+        tangled = (n for n in walk(tree) if "t" in n.names and not self.line.is_of_time(n))
+        return 1 + any(node.op not in _PLAIN for node in tangled)
+
+    def _condition(self, when: Expr, label: str) -> Expr:
+        inside = self.line.within_window(when if when.op in LOGICAL else call("!=", when, ZERO))
+        if "t" in inside.names:
+            raise InputError(
+                f"The condition of {label} sets time, or a linear schedule, against something that "
+                "differs between replicates, so it could turn true between events. Compare t with "
+                "fixed values only, as in 't > 5 and I > 100', or use a step schedule."
+            )
+        return self._hoist(inside, as_typed=True)
+
+    def _gaps(self, rates: list[Expr]) -> list[Expr]:
+        """The distance to each threshold, in a rate or a condition, that a leap must not cross."""
+        found = {}
+        for node in walk(*map(self._hoist, rates), *self.conditions):
+            if node.op in COMPARISONS and not node.names.isdisjoint(self.row):
+                found[node.args[0] - node.args[1]] = None
+        return list(found)
+
+
+def is_constant(node: Expr) -> bool:
+    return node.id.startswith("c.") and node.id[2:].isdigit()
+
+
+def constant_index(node: Expr) -> int:
+    return int(node.id[2:])

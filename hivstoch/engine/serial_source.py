@@ -1,0 +1,154 @@
+"""Tables and generated code for the kernels that follow one replicate at a time.
+
+Expressions that differ only in the counts and constants they read share one piece of code, so a
+model of a thousand like patches compiles as quickly as one patch does.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hivstoch.engine.kernels.job import CLOCK
+from hivstoch.engine.kernels.lanes import LANES
+from hivstoch.engine.lane_source import FUNCTIONS
+from hivstoch.engine.layout import Layout, constant_index, is_constant
+from hivstoch.engine.source import Writer
+from hivstoch.model.expr import Expr, name, rewrite, substitute, walk
+
+_LONG_SUM = 6  # a sum of this many compartments is kept as a running total
+
+_MODULE = '''\
+"""The rates and conditions of one model. `at` lists where in `v` their operands are."""
+
+from numba import float64, int64
+
+{functions}
+from hivstoch.engine.kernels.memory import FLOATS, INTS
+
+SIGNATURE = float64(int64, FLOATS, INTS)
+
+
+def entry(shape, v, at):
+{cases}    return 0.0
+'''
+
+
+class Tables:
+    """`fields` holds the model's part of a Job, and `source` the code for its shapes.
+
+    `extra` formulas are numbered from `first_extra`, after the kernels' own.
+    """
+
+    def __init__(self, layout: Layout, extra: Sequence[Expr] = ()) -> None:
+        self.layout = layout
+        self._totals = [watch.members for watch in layout.system.watches.values()]
+        self._sums: dict[tuple[str, ...], Expr] = {}
+        self._shapes: dict[Expr, int] = {}
+        bars = [name(f"total.{k}") - bar for k, pair in enumerate(layout.bars) for bar in pair]
+        gaps = [*layout.gaps, *bars]
+        trees = [*layout.bounds, *layout.rates, *layout.conditions, *gaps, *extra]
+        self.first_extra = len(trees) - len(extra)
+        trees = [rewrite(tree, self._as_total) for tree in trees]
+        self.first_constant = layout.fields + len(self._totals)
+        self._slots = layout.row | {f"total.{k}": layout.fields + k for k in range(len(self._totals))}
+        self._slots["t"] = CLOCK
+        events = len(layout.rates)
+        watched = trees[2 * events + len(layout.conditions) : self.first_extra]
+        self.fields: dict[str, Any] = {
+            "events": events,
+            "gaps": len(gaps),
+            "first_total": layout.fields,
+            "first_constant": self.first_constant,
+            "first_bar": self.first_constant,
+            "totals": len(self._totals),
+            "timed": _ints([*layout.timed, *("t" in gap.names for gap in gaps)]),
+            "ramp": np.repeat([0.0, 1.0], LANES),
+            **lists("member", [[layout.row[key] for key in keys] for keys in self._totals]),
+            **self._formulas(trees),
+            **self._effects(trees[events : 2 * events], watched),
+            **_levels(events),
+        }
+        self.source = _MODULE.format(functions=FUNCTIONS, cases="".join(map(_case, self._shapes.items())))
+
+    def _as_total(self, node: Expr) -> Expr | None:
+        people = [arg for arg in node.args if arg.id in self.layout.system.initial]
+        keys = tuple(sorted({arg.id for arg in people}))
+        if node.op != "+" or len(keys) < max(_LONG_SUM, len(people)) or len(people) < len(node.args):
+            return None
+        if keys not in self._sums:
+            self._sums[keys] = name(f"total.{len(self._totals)}")
+            self._totals.append(keys)
+        return self._sums[keys]
+
+    def _slot(self, leaf: Expr) -> int:
+        return self.first_constant + constant_index(leaf) if is_constant(leaf) else self._slots[leaf.id]
+
+    def _formulas(self, trees: list[Expr]) -> dict[str, np.ndarray]:
+        rows: dict[Expr, list[int]] = {}
+        operands: list[int] = []
+        for tree in dict.fromkeys(trees):
+            parts = tree.args if tree.op == "*" else (tree,)
+            if len(parts) <= 3 and all(part.op == "name" for part in parts):
+                rows[tree] = [0, *map(self._slot, (*parts, self.layout.one, self.layout.one)[:3])]
+                continue
+            leaves = [node for node in walk(tree) if node.op == "name"]
+            shape = substitute(tree, {leaf.id: name(str(k)) for k, leaf in enumerate(leaves)})
+            rows[tree] = [self._shapes.setdefault(shape, len(self._shapes) + 1), len(operands), 0, 0]
+            operands += map(self._slot, leaves)
+        return {"formulas": _ints(rows[tree] for tree in trees), "operands": _ints(operands)}
+
+    def _effects(self, rates: list[Expr], gaps: list[Expr]) -> dict[str, np.ndarray]:
+        """What each event changes, and which rates and gaps read that."""
+        layout, within, readers = self.layout, defaultdict(list), defaultdict(list)
+        for k, keys in enumerate(self._totals):
+            for key in keys:
+                within[key].append(f"total.{k}")
+        for index, tree in enumerate([*rates, *gaps]):
+            for key in tree.names:
+                readers[key].append(index)
+        changes = []
+        for change in layout.changes:
+            sums: dict[str, int] = defaultdict(int)
+            for key, step in change.items():
+                for label in (key, *within[key]):
+                    sums[label] += step
+            changes.append({key: step for key, step in sums.items() if step})
+        affected = [sorted({k for key in change for k in readers[key]}) for change in changes]
+        taken = {key for event in layout.system.events for key, _ in event.takes}
+        matters = np.zeros(self.first_constant, dtype=np.int64)
+        for key in layout.system.compartments:
+            matters[layout.row[key]] = bool(readers[key] or within[key] or key in taken)
+        return {
+            **lists("change", [[self._slots[key] for key in change] for change in changes]),
+            "change_by": np.array([step for change in changes for step in change.values()], float),
+            **lists("dependent", [[k for k in some if k < len(rates)] for some in affected]),
+            **lists("gap", affected),
+            "matters": matters,
+        }
+
+
+def _case(item: tuple[Expr, int]) -> str:
+    shape, number = item
+    writer = Writer([shape], lambda node: f"v[at[{node.id}]]" if node.id else None, f"part{number}_")
+    result = writer.number(shape)
+    body = "".join(f"        {line}\n" for line in [*writer.lines, f"return {result}"])
+    return f"    if shape == {number}:\n{body}"
+
+
+def _ints(values: Iterable[Any]) -> np.ndarray:
+    return np.array(list(values), dtype=np.int64)
+
+
+def lists(field: str, items: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
+    """A list of lists as the two arrays that a Job holds."""
+    starts = np.cumsum([0, *map(len, items)], dtype=np.int64)
+    return {f"{field}_from": starts, field: _ints(item for some in items for item in some)}
+
+
+def _levels(events: int) -> dict[str, Any]:
+    sizes = [max(1, -(-events // LANES)) * LANES]
+    while sizes[-1] > LANES:
+        sizes.append(-(-sizes[-1] // LANES**2) * LANES)
+    return {"levels": len(sizes), "level_from": np.cumsum([0, *sizes], dtype=np.int64)}

@@ -1,0 +1,211 @@
+"""A system made ready to simulate by one method.
+
+Kernels move replicates through time. Whenever an action is due they hand back, and it is applied
+here, to all the replicates that it concerns at once.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hivstoch.engine import cache
+from hivstoch.engine.actions import Triggers, new_values
+from hivstoch.engine.batch import Batch, aligned
+from hivstoch.engine.faults import Cancelled, fault
+from hivstoch.engine.kernels import stepsize
+from hivstoch.engine.kernels.job import (
+    CLOCK,
+    ENDED,
+    RUNNING,
+    STATUS,
+    STOP,
+    STOPPED,
+    TRIGGERED,
+    Job,
+)
+from hivstoch.engine.kernels.lanes import LANES
+from hivstoch.engine.lane_source import lane_source
+from hivstoch.engine.layout import Bars, Layout
+from hivstoch.engine.serial_source import Tables
+from hivstoch.errors import InputError, RunError
+from hivstoch.model import limits
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import walk
+from hivstoch.model.parts import Action
+from hivstoch.model.system import System
+
+MOST_LANE_EVENTS = 64  # beyond this, working out every rate at every step no longer pays
+_MOST_LANE_NODES = 1000
+_MOVERS = {"exact": "sparse", "tau": "leap", "agents": "agents"}
+
+
+def fits_lanes(system: System) -> bool:
+    nodes = sum(1 for _ in walk(*(event.rate for event in system.events)))
+    rows = len(system.compartments) + len(system.counters)
+    return max(len(system.events), rows) <= MOST_LANE_EVENTS and nodes <= _MOST_LANE_NODES
+
+
+class Solver:
+    """`times` are the rows to record. A count above `ceiling` is reported as runaway growth.
+
+    It can be pickled, and compiles its kernels where it is first used.
+    """
+
+    def __init__(
+        self, system: System, method: str, times: np.ndarray, ceiling: float = limits.COUNT
+    ) -> None:
+        self.system, self.method, self.times, self.ceiling = system, method, times, ceiling
+        waits = [event.name for event in system.events if event.wait]
+        if waits and method != "agents":
+            raise InputError(
+                f"The method '{method}' cannot simulate the wait of '{waits[0]}', since it does not "
+                "follow individuals. Use --method agents."
+            )
+        self.uses_lanes = method == "exact" and fits_lanes(system)
+        self.layout = Layout(system)
+        self._start = system.whole_initial()
+        self._triggers = Triggers(system)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_kernels"}
+
+    @cached_property
+    def tables(self) -> Tables:
+        return Tables(self.layout)
+
+    @cached_property
+    def source(self) -> str:
+        """The generated module."""
+        return lane_source(self.layout) if self.uses_lanes else self.tables.source
+
+    @cached_property
+    def _kernels(self) -> tuple[cache.Kernel, dict[str, int]]:
+        addresses = {"model": cache.kernel(self.source).address}
+        if not self.uses_lanes:
+            addresses["mover"] = cache.driver(_MOVERS[self.method]).address
+        return cache.driver("lockstep" if self.uses_lanes else "serial"), addresses
+
+    def compile(self) -> None:
+        self._kernels  # noqa: B018
+
+    def start(self, streams: np.ndarray) -> Batch:
+        """Replicates at the start, one for each stream."""
+        layout, column = self.layout, np.zeros(self.layout.fields)
+        column[CLOCK] = self.system.start
+        column[ENDED : ENDED + len(self.system.watches)] = np.inf
+        for key, row in layout.row.items():
+            column[row] = self._start.get(key, self.system.parameters.get(key, 0.0))
+        batch = Batch(layout, column[:, None], streams)
+        batch.held[:] = self._triggers.initial(1)
+        self._act(batch, np.arange(batch.count), self.system.start)
+        return batch
+
+    def advance(
+        self, batch: Batch, cancel: np.ndarray, bars: Bars | None = None
+    ) -> dict[str, np.ndarray]:
+        """Run to the end, or until a bar is reached. Gives each variable as time by replicate.
+
+        A batch that was stopped at some bars can be advanced again under others.
+        """
+        job = self._job(batch, cancel, bars or {})
+        batch.state[STATUS] = RUNNING
+        self._follow(job, batch)
+        return self._recorded(job.rows[:, :, : batch.count])
+
+    def _follow(self, job: Job, batch: Batch) -> None:
+        began = batch.clock.copy()
+        for end, stops in self._legs:
+            job.update(stops=len(stops["stop_row"]), **stops)
+            batch.state[STOP] = 0
+            while self._kernels[0](job):
+                self._serve(job, batch)
+            if end is not None:
+                due = (batch.state[STATUS] == RUNNING) & (began < end)
+                self._act(batch, np.flatnonzero(due), end)
+
+    def _serve(self, job: Job, batch: Batch) -> None:
+        status = batch.state[STATUS]
+        if job.cancel[0]:
+            raise Cancelled("The run was stopped.")
+        if np.any(status > TRIGGERED):
+            raise fault(batch, int(np.argmax(status > TRIGGERED)))
+        columns = np.flatnonzero(status == TRIGGERED)
+        truths = self._triggers.test(batch.values(columns), len(columns))
+        if not np.all(np.any(truths != batch.held[:, columns], axis=0)):
+            raise RunError("A condition is too close to call in floating point. Move its threshold a little.")
+        self._act(batch, columns, None)
+        status[columns] = RUNNING
+
+    def _act(self, batch: Batch, columns: np.ndarray, time: float | None) -> None:
+        def apply(action: Action, chosen: np.ndarray) -> None:
+            some = columns[chosen]
+            values = new_values(self.system, action, batch.values(some), len(some), whole=True)
+            for key, value in values.items():
+                batch.state[self.layout.row[key], some] = value
+
+        if self.system.actions and len(columns):
+            held = batch.held[:, columns] != 0
+            self._triggers.run(lambda: batch.values(columns), apply, held, time)
+            batch.held[:, columns] = held
+
+    @cached_property
+    def _legs(self) -> list[tuple[float | None, dict[str, np.ndarray]]]:
+        """The stops between one timed action and the next, each with the time of that action."""
+        edges, times = self.layout.line.edges, self.times
+        rows = times if len(times) else edges[-1:]
+        stops = {
+            "stop_restart": np.append(edges[1:], rows),
+            "stop_limit": np.append(np.nextafter(edges[1:], -np.inf), rows),
+            "stop_row": np.append(np.full(len(edges) - 1, -1), np.arange(len(rows))),
+            "stop_window": np.append(np.arange(len(edges) - 1), np.searchsorted(edges, rows, "right") - 1),
+        }
+        order = np.argsort(stops["stop_restart"], kind="stable")
+        stops = {key: values[order] for key, values in stops.items()}
+        due = sorted({a.at for a in self.system.actions if a.at is not None and edges[0] < a.at <= edges[-1]})
+        cuts = np.searchsorted(stops["stop_restart"], due) + 1
+        parts = {key: np.split(values, cuts) for key, values in stops.items()}
+        return [(end, {key: parts[key][k] for key in parts}) for k, end in enumerate([*due, None])]
+
+    def _job(self, batch: Batch, cancel: np.ndarray, bars: Bars) -> Job:
+        layout, stride = self.layout, batch.padded.shape[1]
+        constants = layout.constants(bars)
+        job = Job(
+            **self._kernels[1],
+            cancel=cancel,
+            ceiling=self.ceiling,
+            count=batch.count,
+            stride=stride,
+            fields=layout.fields,
+            first_count=layout.first_count,
+            compartments=len(self.system.compartments),
+            watches=len(self.system.watches),
+            triggers=len(layout.conditions),
+            state=batch.padded,
+            rows=aligned(max(len(self.times), 1), len(layout.names), stride),
+            constant_count=constants.shape[1],
+            constants=constants,
+        )
+        if self.uses_lanes:
+            job.update(group=aligned(layout.fields, LANES), queue=np.empty(stride + 1, np.int64))
+            return job
+        job.update(**self.tables.fields)
+        job.update(
+            slots=np.zeros(job.first_constant + job.constant_count),
+            rates=np.zeros(job.events),
+            tree=aligned(job.level_from[-1]),
+            upkeep=np.zeros(2),
+            work=np.zeros(stepsize.ROWS * (job.events + job.gaps + job.first_constant)),
+        )
+        return job
+
+    def _recorded(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        if not len(self.times):
+            return {}
+        counts = {key: rows[:, k] for k, key in enumerate(self.layout.names)}
+        outputs = self.system.outputs
+        values = self.system.parameters_at(self.times[:, None]) | counts if outputs else counts
+        return {
+            key: np.broadcast_to(evaluate(outputs[key], values), rows[:, 0].shape) if key in outputs else counts[key]
+            for key in self.system.variables
+        }
