@@ -1,0 +1,166 @@
+"""The ODE of some events at fixed parameters: its drift, its Jacobian and its equilibria."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.integrate import ODEintWarning, odeint
+
+from hivstoch.engine.source import Function
+from hivstoch.model.evaluate import derivative
+from hivstoch.model.expr import LOGICAL, Expr, walk
+from hivstoch.model.parts import Event
+
+_NEARLY_EMPTY = 1e-90  # stands for zero, so that a share of an empty group is not 0/0
+_NEWTON_STEPS = 40
+_MOST_STEPS = 5000  # of the ODE solver, in one leg of a course
+_LEGS = 36  # each is three times the one before
+
+
+def is_affine(tree: Expr, compartments: frozenset[str]) -> bool:
+    """Whether `tree` is a constant plus multiples of compartments."""
+    steps = (node for node in walk(tree) if node.op in LOGICAL or node.op in ("floor", "ceil"))
+    slopes = (derivative(tree, key) for key in tree.names & compartments)
+    return all(compartments.isdisjoint(node.names) for node in (*steps, *slopes))
+
+
+def tallies(events: Sequence[Event], compartments: Sequence[str]) -> list[str]:
+    """The compartments that only receive people and that no rate reads, such as the dead."""
+    read = {key for event in events for key in (*event.rate.names, *dict(event.takes))}
+    return [key for key in compartments if key not in read]
+
+
+class Field:
+    """The compiled rates and derivatives of the events that change `keys`."""
+
+    def __init__(self, events: Sequence[Event], keys: Sequence[str]) -> None:
+        people = frozenset(keys)
+        self.keys = tuple(keys)
+        self.events = [event for event in events if not people.isdisjoint(event.change)]
+        rates = [event.rate for event in self.events]
+        self.parameters = sorted(set().union(*(rate.names for rate in rates)) - people)
+        self.changes = np.array(
+            [[event.change.get(key, 0) for event in self.events] for key in keys], dtype=float
+        ).reshape(len(keys), len(rates))
+        pairs = [
+            (e, k) for e, r in enumerate(rates) for k, key in enumerate(keys) if key in r.names
+        ]
+        self.pairs = tuple(np.array(pairs, dtype=int).reshape(-1, 2).T)
+        names = [*keys, *self.parameters]
+        self.rates = Function(rates, names)
+        self.slopes = Function([derivative(rates[e], keys[k]) for e, k in pairs], names)
+        self.is_affine = all(is_affine(rate, people) for rate in rates)
+        self.probes = 10 ** np.random.default_rng(0).uniform(-3, 1, (len(keys) + 4, len(keys)))
+
+
+class Flow:
+    """A field at given parameters, on the states that keep the conserved totals of `start`."""
+
+    def __init__(self, field: Field, parameters: Mapping[str, float], start: np.ndarray) -> None:
+        self.field, self.start = field, start
+        self._values = [parameters[key] for key in field.parameters]
+
+    def _arguments(self, state: np.ndarray) -> list[float]:
+        return [*(value or _NEARLY_EMPTY for value in state.tolist()), *self._values]
+
+    def rates(self, state: np.ndarray) -> np.ndarray:
+        return np.array(self.field.rates(self._arguments(state)), dtype=float)
+
+    def drift(self, state: np.ndarray) -> np.ndarray:
+        return self.field.changes @ self.rates(state)
+
+    def jacobian(self, state: np.ndarray) -> np.ndarray:
+        slopes = np.zeros(self.field.changes.shape[::-1])
+        slopes[self.field.pairs] = self.field.slopes(self._arguments(state))
+        return self.field.changes @ slopes
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """Orthonormal columns that span every drift; what is normal to them is conserved.
+
+        Drifts are sampled, since births that balance deaths conserve a total that no event does.
+        """
+        changes, size = self.field.changes, self.start.max(initial=0) or 1.0
+        states = [self.start, *(self.field.probes * size)]
+        rates = np.nan_to_num([self.rates(state) for state in states], posinf=0, neginf=0).T
+        gross = np.abs(changes) @ np.abs(rates)
+        rows = gross.max(axis=1, keepdims=True) + 1e-300
+        columns = (gross / rows).max(axis=0, initial=0) + 1e-300
+        vectors, sizes, _ = np.linalg.svd(changes @ rates / rows / columns, full_matrices=False)
+        moving = sizes > 1e-12
+        return np.eye(len(changes)) if moving.all() else np.linalg.qr(rows * vectors[:, moving])[0]
+
+    def reduced_jacobian(self, state: np.ndarray) -> np.ndarray:
+        """The Jacobian without the zero eigenvalue that each conserved total would add."""
+        return self.directions.T @ self.jacobian(state) @ self.directions
+
+    def is_at_rest(self, state: np.ndarray, tolerance: float = 1e-9) -> bool:
+        rates, changes = self.rates(state), self.field.changes
+        allowed = tolerance * (np.abs(changes) @ np.abs(rates)) + 1e-60
+        return bool(np.isfinite(rates).all() and np.all(np.abs(changes @ rates) <= allowed))
+
+    def growth(self, state: np.ndarray) -> float:
+        """The largest real part of an eigenvalue; NaN where the drift has no derivative."""
+        matrix = self.reduced_jacobian(state)
+        if not np.isfinite(matrix).all():
+            return np.nan
+        return float(np.linalg.eigvals(matrix).real.max(initial=-np.inf))
+
+    def root(self, guess: np.ndarray, avoid: np.ndarray | None = None) -> np.ndarray | None:
+        """An equilibrium with no negative count, by Newton's method, or None.
+
+        With `avoid`, the drift is divided by the total of those compartments (deflation), which
+        keeps the search away from states in which they are all empty.
+        """
+        basis = self.directions
+        state = guess if basis.shape[1] == len(guess) else self._keeping_totals(guess)
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                matrix, drift = self.reduced_jacobian(state), basis.T @ self.drift(state)
+                if not np.isfinite(matrix.sum() + drift.sum()):
+                    return None
+                step = basis @ _solve(matrix, -drift)
+                if avoid is not None:
+                    step /= 1 + step[avoid].sum() / state[avoid].sum()
+                state = state + step
+                size = max(np.abs(state).max(initial=0), 1e-30 * np.abs(guess).max(initial=0))
+                if np.all(np.abs(step) <= 1e-11 * np.abs(state) + 1e-15 * size):
+                    break
+            if not np.abs(step).max(initial=0) <= 1e-7 * size:
+                return None
+            cleared = np.where(np.abs(state) < 1e-13 * size, 0.0, state)
+            return next(
+                (s for s in (cleared, state) if (s >= 0).all() and self.is_at_rest(s)), None
+            )
+
+    def _keeping_totals(self, state: np.ndarray) -> np.ndarray:
+        return self.start + self.directions @ (self.directions.T @ (state - self.start))
+
+    def course(self, state: np.ndarray) -> Iterator[np.ndarray]:
+        """States along the solution at ever longer intervals, for as long as it can be followed."""
+        speed = np.abs(np.nan_to_num(self.jacobian(state), posinf=0, neginf=0)).max(initial=0)
+        for leg in range(_LEGS):
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", ODEintWarning)
+                path, report = odeint(
+                    lambda y, _: self.drift(np.maximum(y, 0)),
+                    state,
+                    [0, 3.0**leg / (speed or 1.0)],
+                    Dfun=lambda y, _: self.jacobian(np.maximum(y, 0)),
+                    rtol=1e-9,
+                    atol=1e-14 * (self.start.max(initial=0) or 1.0),
+                    mxstep=_MOST_STEPS,
+                    full_output=True,
+                )
+            if report["message"] != "Integration successful." or not np.isfinite(path).all():
+                return
+            state = np.maximum(path[-1], 0)
+            yield state
+
+
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(matrix, right)[0]

@@ -1,0 +1,59 @@
+"""A system held still at one time, which is what R0 and equilibria are properties of."""
+
+from dataclasses import dataclass, replace
+
+from hivstoch.model.evaluate import constant
+from hivstoch.model.system import System
+from hivstoch.model.waits import without_waits
+
+
+@dataclass(frozen=True)
+class Frozen:
+    """`system` has no waits, schedules or actions, and the time `t` is one of its parameters."""
+
+    system: System
+    stages: dict[str, tuple[str, ...]]  # the stages of each of the scenario's compartments
+    approximated: tuple[str, ...]  # the events whose wait became an exponential of the same mean
+    inexact: tuple[str, ...]  # those of them that compete with another exit, which can alter R0
+
+    def with_parameter(self, key: str, value: float) -> "Frozen":
+        parameters = {**self.system.parameters, key: value}
+        return replace(self, system=replace(self.system, parameters=parameters))
+
+    def by_compartment(self, values: dict[str, float]) -> dict[str, float]:
+        """Values by stage, added up for each compartment that has all of its stages among them."""
+        return {
+            key: float(sum(values[stage] for stage in stages))
+            for key, stages in self.stages.items()
+            if all(stage in values for stage in stages)
+        }
+
+
+def freeze(system: System, time: float) -> Frozen:
+    still = replace(system, parameters=parameters_in_force(system, time), schedules={}, actions=())
+    staged = without_waits(still)
+    inexact = tuple(
+        event.name
+        for event in system.events
+        if event.name in staged.approximated
+        and sum(other.change.get(event.takes[0][0], 0) < 0 for other in system.events) > 1
+    )
+    return Frozen(staged.system, staged.stages, staged.approximated, inexact)
+
+
+def parameters_in_force(system: System, time: float) -> dict[str, float]:
+    """The parameters and `t`, after the timed actions whose values do not depend on the state."""
+    assigned: dict[str, float] = {}
+
+    def values(now: float) -> dict[str, float]:
+        return {key: float(value) for key, value in system.parameters_at(now).items()} | assigned
+
+    for now in sorted({a.at for a in system.actions if a.at is not None and a.at <= time}):
+        for action in (action for action in system.actions if action.at == now):
+            before = values(now)
+            assigned |= {
+                key: constant(tree, before)
+                for key, tree in action.set.items()
+                if key in system.parameters and tree.names <= before.keys()
+            }
+    return values(time)

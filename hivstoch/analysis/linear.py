@@ -1,0 +1,130 @@
+"""What one infected person does while infection is rare: each event's rate per head."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from hivstoch.engine.source import Function
+from hivstoch.errors import InputError
+from hivstoch.model.evaluate import derivative
+from hivstoch.model.expr import ZERO, Expr, call, name, num, substitute
+from hivstoch.model.infection import imports
+from hivstoch.model.parts import Event
+from hivstoch.model.system import System
+
+# Derivatives are taken at so few people rather than at none, which picks the right side of a
+# min() and gives I/(I + A) a value. Being a power of two, it divides out without rounding.
+_FEW = 2.0**-200
+_NEGLIGIBLE = 1e-25  # a rate per head that is of higher order in _FEW
+
+
+@dataclass(frozen=True)
+class Channel:
+    """An event, as brought about by one person in the infected compartment `actor`."""
+
+    event: Event
+    actor: str
+
+
+class Linear:
+    """The channels of a set of events, and their rates per head as a function of `names`."""
+
+    def __init__(self, events: tuple[Event, ...], infected: tuple[str, ...]) -> None:
+        self.infected = infected
+        self._events = [event for event in events if not event.change.keys().isdisjoint(infected)]
+        self.channels = [Channel(e, actor) for e in self._events for actor in self._actors(e)]
+        place = {key: position for position, key in enumerate(infected)}
+        self.actors = np.array([place[channel.actor] for channel in self.channels], dtype=int)
+        self.changes = np.zeros((len(infected), len(self.channels)))
+        for column, channel in enumerate(self.channels):
+            for key in channel.event.change.keys() & place.keys():
+                self.changes[place[key], column] = channel.event.change[key]
+        self.infects = self.changes.sum(axis=0) > 0
+        mix = np.random.default_rng(0).uniform(1, 2, len(infected))
+        self._mixing = (
+            np.array(
+                [[c.event is event for event in self._events] for c in self.channels], dtype=float
+            ).reshape(len(self.channels), len(self._events))
+            * mix[self.actors, None]
+        )
+        mixed = {key: num(_FEW * share) for key, share in zip(infected, mix, strict=True)}
+        trees = [self._slope(channel) for channel in self.channels]
+        trees += [self._gated(e, substitute(e.rate, mixed)) / _FEW for e in self._events]
+        self.names = sorted(set().union(*(tree.names for tree in trees)))
+        self._function = Function(trees, self.names)
+
+    def _actors(self, event: Event) -> list[str]:
+        taken = [(key, count) for key, count in event.takes if key in self.infected]
+        if taken:
+            return [taken[0][0]] if sum(count for _, count in taken) == 1 else []
+        return [key for key in self.infected if key in event.rate.names]
+
+    def _slope(self, channel: Channel) -> Expr:
+        alone = dict.fromkeys(self.infected, ZERO) | {channel.actor: num(_FEW)}
+        slope = derivative(channel.event.rate, channel.actor)
+        return self._gated(channel.event, substitute(slope, alone))
+
+    def _gated(self, event: Event, tree: Expr) -> Expr:
+        for key, _ in event.takes:
+            if key not in self.infected:
+                tree = call("if", call(">", name(key), ZERO), tree, ZERO)
+        return tree
+
+    def per_head(self, points: Sequence[Sequence[float]]) -> np.ndarray:
+        """A row of the channels' rates for each row of values of `names`, checked."""
+        values = np.array([self._function(point) for point in points], dtype=float)
+        values[np.abs(values) < _NEGLIGIBLE] = 0
+        rates, mixed = np.split(values, [len(self.channels)], axis=1)
+        rates[(rates < 0) & (rates > -4e-16 * rates.max(axis=1, initial=0, keepdims=True))] = 0
+        for column in np.flatnonzero(~(np.isfinite(rates) & (rates >= 0)).all(axis=0)):
+            channel = self.channels[column]
+            raise InputError(
+                f"While infection is rare, the rate of '{channel.event.name}' for each person in "
+                f"{channel.actor} is negative or not a number."
+            )
+        # A rate such as 1 - exp(-b*I) rounds to nothing at so few people; its derivative holds.
+        is_linear = np.isclose(mixed, rates @ self._mixing, rtol=1e-6, atol=1e-15) | (mixed == 0)
+        for column in np.flatnonzero(~is_linear.all(axis=0)):
+            raise InputError(
+                f"The rate of '{self._events[column].name}' is not in proportion to the number "
+                "infected when they are few, so infected people do not act independently."
+            )
+        return rates
+
+    def at(self, values: Mapping[str, float]) -> np.ndarray:
+        return self.per_head([[values[key] for key in self.names]])[0]
+
+    def matrices(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """F and V, for which the infected follow x' = (F - V)x. F holds the new infections."""
+        by_actor = np.zeros((len(rates), len(self.infected)))
+        by_actor[np.arange(len(rates)), self.actors] = rates
+        new = np.maximum(self.changes, 0) * self.infects
+        return new @ by_actor, (new - self.changes) @ by_actor
+
+
+@lru_cache(maxsize=32)
+def linearise(events: tuple[Event, ...], infected: tuple[str, ...]) -> Linear:
+    return Linear(events, infected)
+
+
+@lru_cache(maxsize=32)
+def uninfected_events(events: tuple[Event, ...], infected: tuple[str, ...]) -> tuple[Event, ...]:
+    """The events that go on with no one infected, at the rates they then have."""
+    nobody = dict.fromkeys(infected, ZERO)
+    return tuple(
+        replace(event, rate=substitute(event.rate, nobody))
+        for event in events
+        if nobody.keys().isdisjoint(dict(event.takes + event.gives))
+    )
+
+
+def check_no_imports(system: System) -> None:
+    for event in imports(system.events, system.infected, system.parameters, system.varying):
+        sources = [key for key, _ in event.takes if key not in system.infected]
+        hint = f" If people in {sources[0]} carry the infection, list it too." if sources else ""
+        raise InputError(
+            f"Infection is imported: '{event.name}' can happen while every compartment in "
+            f"`infected` is empty, so there is no disease-free state.{hint}"
+        )
