@@ -1,6 +1,8 @@
 """Small models written as moves and rates, for the tests of the deterministic analyses."""
 
+from hivstoch.analysis.question import Question
 from hivstoch.model.load import load
+from hivstoch.model.system import flatten
 
 
 def model(initial, events, infected=("I",), **sections):
@@ -14,3 +16,12 @@ def model(initial, events, infected=("I",), **sections):
 
 def gamma(shape, mean):
     return {"distribution": "gamma", "shape": shape, "mean": mean}
+
+
+def ask(scenario, *, by=None, before=None, of="transmission"):
+    scenario = scenario.with_settings(until=by)
+    return Question(flatten(scenario), of, by, before, scenario.settings.times())
+
+
+def birth_death(birth="1.5*I", death="I", cases=1, **sections):
+    return model({"I": cases}, {"I -> 2 I": birth, "I ->": death}, **sections)

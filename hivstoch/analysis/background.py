@@ -1,0 +1,122 @@
+"""The rates per infected head over time, along the course that the uninfected take alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from hivstoch.analysis.flow import tallies
+from hivstoch.analysis.horizon import calm_time, refusal
+from hivstoch.analysis.linear import Linear, uninfected_events
+from hivstoch.engine.ode import integrate
+from hivstoch.engine.timeline import timeline
+from hivstoch.model.derive import drift
+from hivstoch.model.expr import ZERO
+from hivstoch.model.system import System
+
+_TOLERANCE = 1e-9  # of the interpolation, relative to a rate's largest value in its window
+_REFINEMENTS = 40
+_MOST_POINTS = 200_000
+_DOUBLINGS = 24
+
+
+@dataclass(frozen=True)
+class Window:
+    """`rates` gives a row of rates per head for each time, or one row if they hold still."""
+
+    start: float
+    end: float
+    rates: Callable[[np.ndarray], np.ndarray]
+
+
+class Background:
+    """The uninfected of a system that has no waits, and no actions on or about the infected."""
+
+    def __init__(self, system: System, linear: Linear) -> None:
+        self.system, self.linear = system, linear
+        events = uninfected_events(system.events, system.infected)
+        acted = {k for a in system.actions for s, tree in a.set.items() for k in (s, *tree.names)}
+        idle = {*system.infected, *tallies(system.events, system.compartments)} - acted
+        changes = drift(events, system.compartments)
+        self._slopes = {k: tree for k, tree in changes.items() if k not in idle} or {".none": ZERO}
+        self._trees = [*self._slopes.values(), *(c.event.rate for c in linear.channels)]
+
+    def course(self, times: np.ndarray) -> dict[str, float | np.ndarray]:
+        """The parameters and the uninfected at rising times after the start."""
+        grid = np.union1d([self.system.start], times)
+        system = replace(self.system, until=float(grid[-1]))
+        start = {key: system.initial.get(key, 0.0) for key in self._slopes}
+        found = integrate(system, self._slopes, start, grid, tolerance=1e-12)
+        kept = {key: values[-len(times) :] for key, values in found.items()}
+        people = {k: np.maximum(v, 0) for k, v in kept.items() if k in system.initial}
+        return system.parameters_at(times) | kept | people
+
+    def rates(self, times: np.ndarray) -> np.ndarray:
+        unique, back = np.unique(times, return_inverse=True)
+        values = self.course(unique)
+        points = np.empty((len(unique), len(self.linear.names)))
+        for column, key in enumerate(self.linear.names):
+            points[:, column] = values[key]
+        return self.linear.per_head(points.tolist())[back]
+
+    def settled(self) -> tuple[float, np.ndarray]:
+        """A time after which the rates no longer change, and what they are then."""
+        start = self.system.start
+        span = max(calm_time(self.system, self._trees, "branching"), self.system.until) - start
+        for doubling in range(1, _DOUBLINGS):
+            end = start + span * 2**doubling
+            rates = self.rates(start + (end - start) * np.array([0, 0.5, 0.61, 0.83, 1]))
+            faint = 1e-10 * rates.max(axis=0)
+            if np.all(np.ptp(rates[1:], axis=0) <= faint):
+                return end, np.where(rates[-1] > 10 * faint, rates[-1], 0.0)
+        raise refusal("branching", "--before sets no time limit, and the uninfected never settle")
+
+    def windows(self, end: float) -> list[Window]:
+        """The rates up to `end`, as splines refined until they hold between their knots."""
+        edges = self._edges(end)
+        grids = [np.unique(np.linspace(a, np.nextafter(b, a), 9)) for a, b in pairwise(edges)]
+        for _ in range(_REFINEMENTS):
+            fine = [np.union1d(grid, (grid[1:] + grid[:-1]) / 2) for grid in grids]
+            cuts = np.cumsum([len(grid) for grid in fine])
+            if cuts[-1] > _MOST_POINTS:
+                break
+            samples = np.split(self.rates(np.concatenate(fine)), cuts[:-1])
+            refined = list(map(_refined, grids, fine, samples))
+            if sum(map(len, refined)) == sum(map(len, grids)):
+                curves = map(_curve, fine, samples)
+                return list(map(Window, edges[:-1].tolist(), edges[1:].tolist(), curves))
+            grids = refined
+        raise refusal("branching", "the rates change too often or too sharply to follow")
+
+    def _edges(self, end: float) -> np.ndarray:
+        """Found afresh after each action, since the parameters it sets can move later jumps."""
+        system = self.system
+        acts = [a.at for a in system.actions if a.at is not None and a.at < end]
+        marks = np.unique([system.start, *acts, end])
+        values = self.course(marks) if system.assigned else {}
+        edges = []
+        for index, (first, last) in enumerate(pairwise(marks.tolist())):
+            assigned = {key: float(np.asarray(values[key])[index]) for key in system.assigned}
+            part = replace(system, start=first, until=last)
+            edges.append(timeline(part, self._trees, {**system.parameters, **assigned}).edges)
+        return np.unique(np.concatenate(edges))
+
+
+def _curve(times: np.ndarray, rates: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    if np.all(np.ptp(rates, axis=0) <= 1e-12 * rates[0]):
+        return lambda _: rates[:1]
+    return CubicSpline(times, rates)
+
+
+def _refined(grid: np.ndarray, fine: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """`grid` with more points wherever a spline through it misses a point of `fine`."""
+    known = np.isin(fine, grid)
+    between = fine[~known]
+    after = np.searchsorted(grid, between)
+    low, width = grid[after - 1], grid[after] - grid[after - 1]
+    error = np.abs(_curve(grid, rates[known])(between) - rates[~known])
+    is_off = (error > 16 * _TOLERANCE * rates.max(axis=0)).any(axis=1)  # `fine` is 16 times closer
+    is_off &= error.max(axis=1, initial=0) * width > _TOLERANCE / 10  # as at a jump, too brief
+    return np.union1d(grid, low[is_off, None] + width[is_off, None] * np.array([0.25, 0.5, 0.75]))

@@ -1,0 +1,156 @@
+"""Extinction by the multitype branching process, in which infected people act independently."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hivstoch.analysis.background import Background, Window
+from hivstoch.analysis.branching_notes import crowding, threshold_notes
+from hivstoch.analysis.frozen import parameters_in_force
+from hivstoch.analysis.horizon import markovian, refusal
+from hivstoch.analysis.lineages import Lineages
+from hivstoch.analysis.linear import check_no_imports, linearise
+from hivstoch.analysis.question import Estimate, NotApplicable, Question
+from hivstoch.errors import InputError
+from hivstoch.model.evaluate import constant
+from hivstoch.model.expr import walk
+from hivstoch.model.parts import Action
+from hivstoch.model.system import System
+
+_MANY = 1000
+_LINEAR = ("name", "+", "neg", "*", "/")
+Arrivals = dict[float, dict[str, float]]  # infected people who appear at a time, the start included
+
+
+def branching(question: Question) -> Estimate:
+    """The chance of dying out by a time, or, for `before`, of ever dying out."""
+    system, arrivals = _split_off_arrivals(question)
+    system = markovian(replace(question, system=system), "branching")
+    try:
+        check_no_imports(system)
+        return _estimate(question, system, arrivals)
+    except NotApplicable:
+        raise
+    except InputError as error:
+        raise NotApplicable(
+            f"branching cannot answer this. {error} Use --estimator simulate."
+        ) from None
+
+
+def _estimate(question: Question, system: System, arrivals: Arrivals) -> Estimate:
+    members = system.watches[question.of].members
+    # People enter a compartment at its first stage.
+    counts = {
+        time: np.array([people.get(key.removesuffix("#0"), 0.0) for key in members])
+        for time, people in sorted(arrivals.items())
+    }
+    if not counts[system.start].any():
+        return Estimate(
+            1.0, 1.0, 1.0, None if question.by is None else np.ones(len(question.times))
+        )
+    linear = linearise(system.events, system.infected)
+    background, lineages = Background(system, linear), Lineages(linear, members)
+    if question.by is None:
+        end, final = background.settled()
+        times, last = np.array([end]), lineages.eventually(final)
+    else:
+        end, times, last = question.by, np.append(question.times, question.by), None
+    windows = background.windows(end)
+    _check_closed(background, windows, members)
+    curve = _first_time_at_zero(lineages, windows, counts, times, last)
+    probability, notes = float(curve[-1]), crowding(question, background, arrivals[system.start])
+    if last is not None:
+        early = lineages.eventually(windows[0].rates(np.array([system.start]))[0])
+        notes += threshold_notes(question, early, last)
+    return Estimate(
+        probability, probability, probability, curve[:-1] if last is None else None, tuple(notes)
+    )
+
+
+def _first_time_at_zero(
+    lineages: Lineages,
+    windows: list[Window],
+    counts: dict[float, np.ndarray],
+    times: np.ndarray,
+    last: np.ndarray | None,
+) -> np.ndarray:
+    """The chance of having been at zero by each of `times`.
+
+    `last` is each member's chance of dying out after the final time, if that counts.
+    """
+    start, *later = counts
+    ends = np.union1d(times, later)
+    chances = np.zeros((len(ends), lineages.size))
+    if last is not None:
+        chances[-1] = last
+    many = sum(counts.values(), np.zeros(lineages.size)) > _MANY
+    # The chance that everyone who arrives from a time on has left no one by each end.
+    gone, running = {}, np.ones(len(ends))
+    for window in reversed(windows):
+        live = ends > window.start
+        if not live.any():
+            continue
+        until = np.minimum(ends[live], window.end)
+        chances[live] = lineages.back_through(window, until, chances[live], many)
+        if window.start in counts:
+            running[live] *= (chances[live] ** counts[window.start]).prod(axis=1)
+            gone[window.start] = running * live
+    # Being at zero is either the first time, or follows a first time before some arrival.
+    fresh, earlier = gone[start], np.zeros(len(ends))
+    for time in later:
+        before = fresh[np.searchsorted(ends, time)]
+        fresh = fresh - before * gone[time]
+        earlier += before * (ends > time)
+    return np.clip(fresh + earlier, 0, 1)[np.searchsorted(ends, times)]
+
+
+def _check_closed(background: Background, windows: list[Window], members: tuple[str, ...]) -> None:
+    linear = background.linear
+    is_member = np.isin(linear.infected, members)
+    feeds = ~is_member[linear.actors] & (linear.changes[is_member] > 0).any(axis=0)
+    for window in windows if feeds.any() else []:
+        if window.rates(np.linspace(window.start, window.end, 5))[:, feeds].any():
+            raise refusal("branching", "people who do not transmit can restart transmission")
+
+
+def _split_off_arrivals(question: Question) -> tuple[System, Arrivals]:
+    """The system without its actions on the infected, and the people who start or are added."""
+    system = question.system
+    infected = {key: system.initial[key] for key in system.infected}
+    arrivals = {system.start: replace(system, initial=infected).whole_initial()}
+    actions = []
+    for action in system.actions:
+        if action.at is None or (question.by is not None and action.at > question.by):
+            actions.append(action)
+            continue
+        rest = {key: tree for key, tree in action.set.items() if key not in infected}
+        if any(not tree.names.isdisjoint(infected) for tree in rest.values()):
+            raise _not_an_addition(action)
+        for key in action.set.keys() - rest:
+            count = _added(system, action, key, action.at)
+            if action.at != question.by:  # then it is too late to matter
+                people = arrivals.setdefault(action.at, {})
+                people[key] = people.get(key, 0.0) + count
+        actions.append(replace(action, set=rest))
+    return replace(system, actions=tuple(actions)), arrivals
+
+
+def _added(system: System, action: Action, key: str, time: float) -> float:
+    """How many people the action adds to `key`, if that is the same whatever the state."""
+    tree = action.set[key]
+    steps = (node for node in walk(tree) if key in node.names and node.op not in _LINEAR)
+    if any(steps) or not (tree.names - {key}).isdisjoint([*system.initial, *system.assigned]):
+        raise _not_an_addition(action)
+    values = parameters_in_force(system, time)
+    counts = [constant(tree, values | {key: present}) - present for present in (0, 1, 2, 1000)]
+    whole = np.round(counts[0])
+    if not (whole >= 0 and np.allclose(counts, whole, rtol=1e-13, atol=1e-9)):
+        raise _not_an_addition(action)
+    return float(whole)
+
+
+def _not_an_addition(action: Action) -> NotApplicable:
+    return NotApplicable(
+        f"branching cannot answer this: {action.label} does more with the infected than add a "
+        "fixed whole number of them. Use --estimator master or simulate."
+    )

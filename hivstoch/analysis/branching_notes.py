@@ -1,0 +1,92 @@
+"""When the branching process is a poor guide to the model that it approximates."""
+
+import numpy as np
+
+from hivstoch.analysis.background import Background
+from hivstoch.analysis.question import Question
+from hivstoch.engine.ode import OdeError, solve
+from hivstoch.model.evaluate import evaluate
+
+_CROWDED = 0.02  # the share by which the pool or a rate may differ from what branching assumes
+_FEW = 50  # an ODE that is this low has a real chance of being at zero
+_POOR = "The branching process is a poor guide here"
+
+
+def crowding(question: Question, background: Background, cases: dict[str, float]) -> list[str]:
+    """A note if the infected are, or become, too many to act independently."""
+    infected, pool = sum(cases.values()), _pool(background)
+    size = sum(background.system.initial[key] for key in pool)
+    if pool and infected > _CROWDED * size:
+        return [
+            f"{_POOR}: it assumes that the infected are a tiny share of the population, but the "
+            f"start has {infected:,.0f} infected and {size:,.0f} who can be."
+        ]
+    if pool and question.before and question.before > 5 * _CROWDED * size:
+        return [
+            f"{_POOR}: it assumes that those who can be infected never run short, but there are "
+            f"{size:,.0f} of them and the question goes up to {question.before:,} infected."
+        ]
+    if event := _bent_event(background, question.before or infected):
+        return [
+            f"{_POOR}: it takes the rate of '{event}' to be in proportion to the number infected, "
+            "which at these numbers it is not."
+        ]
+    if question.by is not None and _falls_back(question):
+        return [
+            f"{_POOR}: it counts an outbreak that takes off as lasting, but the ODE's outbreak is "
+            f"held below {_FEW} people or falls back there, and so can still end by chance."
+        ]
+    return []
+
+
+def threshold_notes(question: Question, early: np.ndarray, last: np.ndarray) -> list[str]:
+    """Notes on answering `before` by the chance of ever dying out, given one person's chances."""
+    if early.min() < 1 and last.min() > early.min() + _CROWDED:
+        reason = "conditions turn against the infection later on"
+    elif last.max() ** (question.before or 0) > 1e-3:
+        reason = f"{question.before:,} infected people are not enough to make it last"
+    else:
+        return []
+    return [
+        f"The branching process gives the chance of ever dying out. That includes outbreaks which "
+        f"reach {question.before:,} first, so it can be too high here: {reason}."
+    ]
+
+
+def _pool(background: Background) -> set[str]:
+    """The uninfected compartments that infection draws on."""
+    linear = background.linear
+    events = (
+        c.event for c, infects in zip(linear.channels, linear.infects, strict=True) if infects
+    )
+    return {key for event in events for key, _ in event.takes if key not in linear.infected}
+
+
+def _bent_event(background: Background, infected: float) -> str | None:
+    """An event whose rate per head is different with `infected` people from what it is with few."""
+    system, linear = background.system, background.linear
+    values = system.parameters_at(system.start) | dict(system.initial)
+    values |= dict.fromkeys(system.infected, 0.0)
+    for channel in linear.channels:
+        few, many = (
+            evaluate(channel.event.rate, values | {channel.actor: count}) / count
+            for count in (1e-6, infected)
+        )
+        if abs(many - few) > 5 * _CROWDED * few:
+            return channel.event.name
+    return None
+
+
+def _falls_back(question: Question) -> bool:
+    """Whether the ODE's outbreak grows, and is then brought low or held low by its own size."""
+    system = question.system
+    times = np.linspace(system.start, system.until, 201)
+    try:
+        values = solve(system, times, tolerance=1e-6).values
+    except OdeError:
+        return False
+    level = sum((values[key] for key in question.members), np.zeros(len(times)))
+    uninfected = [values[key] for key in system.compartments if key not in system.infected]
+    infections = values[system.infections or ""][-1]
+    is_large = infections > 5 * _CROWDED * sum(course[0] for course in uninfected) > 0
+    return bool(is_large and level[level.argmax() :].min() < _FEW)

@@ -1,0 +1,56 @@
+"""What the branching process and the master equation can follow in time, and until when."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from hivstoch.analysis.frozen import parameters_in_force
+from hivstoch.analysis.question import NotApplicable, Question
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import Expr, rewrite
+from hivstoch.model.intervals import EARLIEST, LATEST, Enclosure
+from hivstoch.model.system import System
+from hivstoch.model.waits import without_waits
+
+_DOUBLINGS = 16
+_FOR_EVER = 1e100
+
+
+def refusal(estimator: str, reason: str) -> NotApplicable:
+    return NotApplicable(f"{estimator} cannot answer this: {reason}. Use --estimator simulate.")
+
+
+def markovian(question: Question, estimator: str) -> System:
+    """The question's system with waits as stages, and with only the actions that can matter."""
+    system = question.system
+    for action in (action for action in system.actions if action.at is None):
+        raise refusal(estimator, f"{action.label} depends on a condition")
+    due = tuple(a for a in system.actions if question.by is None or (a.at or 0) <= question.by)
+    staged = without_waits(replace(system, actions=due))
+    for event in staged.approximated:
+        raise refusal(estimator, f"the wait of '{event}' is not a chain of exponential stages")
+    return staged.system
+
+
+def calm_time(system: System, trees: Iterable[Expr], estimator: str) -> float:
+    """A time after which no action is due and `trees` depend on the state alone."""
+    trees = list(trees)
+    used = set().union(*(tree.names for tree in trees))
+    knots = [schedule.times[-1] for key, schedule in system.schedules.items() if key in used]
+    last = max([system.start, *knots, *(a.at for a in system.actions if a.at is not None)])
+    values = parameters_in_force(system, last)
+    signals: dict[Expr, None] = {}
+
+    def gather(node: Expr) -> Expr | None:
+        if "t" in node.names and node.names <= values.keys():
+            signals[node] = None
+        return node if node in signals or "t" not in node.names else None
+
+    for tree in trees:
+        rewrite(tree, gather)
+    bounds = [Enclosure()(signal) for signal in signals]
+    for doubling in range(_DOUBLINGS):
+        time = last + (2**doubling - 1) * (system.until - system.start) / 8
+        later = values | {EARLIEST.id: time, LATEST.id: _FOR_EVER}
+        if all(evaluate(low, later) == evaluate(high, later) for low, high in bounds):
+            return time
+    raise refusal(estimator, "--before sets no time limit, and the rates never stop changing")

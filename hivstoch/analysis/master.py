@@ -1,0 +1,171 @@
+"""Extinction by the master equation, on a box of states that grows until little leaves it.
+
+What leaves the box might have ended or not, so it is the gap between the two bounds (the finite
+state projection of Munsky and Khammash 2006).
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from hivstoch.analysis.evolve import Budget, at_changing_rates, at_constant_rates, to_the_end
+from hivstoch.analysis.frozen import parameters_in_force
+from hivstoch.analysis.horizon import calm_time, markovian, refusal
+from hivstoch.analysis.question import Estimate, NotApplicable, Question
+from hivstoch.analysis.states import ENDED, LOST, MOST_STATES, Box, Space, TooLarge
+from hivstoch.engine.actions import new_values
+from hivstoch.engine.timeline import Timeline, timeline
+from hivstoch.model.expr import num, substitute
+from hivstoch.model.system import System
+
+_AIM = 1e-8  # the gap between the bounds, relative to the answer
+_USABLE = 1e-3  # the widest such gap that is still given as an answer
+_NIL = 1e-30  # a gap that is narrow enough whatever the answer
+
+
+def master(question: Question) -> Estimate:
+    """The probability is the lower bound: the chance of ending without leaving the box."""
+    whole = replace(question.system, initial=question.system.whole_initial())
+    system = _essential(markovian(replace(question, system=whole), "master"), question)
+    start = np.array(list(system.initial.values()), dtype=int)
+    members = np.isin(system.compartments, system.watches[question.of].members)
+    infected = np.isin(system.compartments, system.infected)
+    margin = 64 if len(start) <= 2 else 8
+    low = np.where(members, 0, np.maximum(start - margin, 0))
+    box = Box(system.compartments, low, start + margin, members, infected, question.before)
+    budget, best = Budget(), None
+    try:
+        while True:
+            sinks, curve = _Passage(question, system, box, budget).follow(start)
+            ended, lost = min(float(sinks[ENDED]), 1.0), sinks[LOST:]
+            best = Estimate(ended, ended, min(ended + float(lost.sum()), 1.0), curve)
+            if lost.sum() <= max(_AIM * ended, _NIL):
+                return best
+            if lost.sum() > 0.1 and budget.used > 0.2:
+                raise TooLarge  # several more boxes are needed, each far dearer than the last
+            box = _widened(box, start, lost > max(_AIM * ended / len(lost), 1e-3 * lost.max()))
+    except TooLarge:
+        if best is None or best.high - best.low > max(_USABLE * best.low, _NIL):
+            raise NotApplicable(
+                f"master cannot answer this: following {', '.join(box.keys[:8])}"
+                f"{' and more' * (len(box.keys) > 8)} takes too many states (the limit is "
+                f"{MOST_STATES:,}) or too many steps. Use --estimator simulate, or splitting "
+                "if extinction is rare."
+            ) from None
+    note = "The master equation was cut short by its size; the truth lies between its bounds."
+    return replace(best, notes=(note,))
+
+
+def _widened(box: Box, start: np.ndarray, leaks: np.ndarray) -> Box:
+    below, above = np.split(leaks, 2)
+    low = np.maximum(box.low - below * (start - box.low), 0)
+    return replace(box, low=low, high=box.high + above * (box.high - start))
+
+
+def _essential(system: System, question: Question) -> System:
+    """The system without the compartments, events and actions that cannot affect the answer."""
+    needed = set(system.infected if question.before else system.watches[question.of].members)
+    while True:
+        events = tuple(e for e in system.events if not needed.isdisjoint(e.change))
+        read = {key for event in events for key in (*event.rate.names, *dict(event.takes))}
+        read |= {k for a in system.actions for s in needed & a.set.keys() for k in a.set[s].names}
+        if read <= needed:
+            break
+        needed |= read
+    actions = [replace(a, set={k: a.set[k] for k in a.set if k in needed}) for a in system.actions]
+    for action in actions:
+        for key in action.set.keys() & system.parameters.keys():
+            if not action.set[key].names.isdisjoint(system.initial):
+                raise refusal("master", f"{action.label} sets {key} from the state")
+    initial = {key: value for key, value in system.initial.items() if key in needed}
+    initial = initial or dict.fromkeys(system.infected[:1], 0.0)
+    return replace(
+        system, initial=initial, events=events, actions=tuple(a for a in actions if a.set)
+    )
+
+
+class _Passage:
+    """One solution within one box, from action to action."""
+
+    def __init__(self, question: Question, system: System, box: Box, budget: Budget) -> None:
+        self.system, self.box, self.budget = system, box, budget
+        self.trees = [event.rate for event in system.events]
+        self.is_timed = question.by is not None
+        self.end = calm_time(system, self.trees, "master") if question.by is None else question.by
+        self.times = question.times if self.is_timed else np.empty(0)
+        self.curve = np.zeros(len(self.times))
+
+    def follow(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The chance of each sink at the end, and of having ended by each time."""
+        system, count = self.system, self.box.sinks
+        marks = sorted(
+            {system.start, self.end, *(a.at for a in system.actions if a.at is not None)}
+        )
+        states, vector = start[None], np.append(np.zeros(count), 1.0)
+        for now, until in pairwise([*marks, np.inf]):
+            values = parameters_in_force(system, now)
+            changing = {"t", *system.schedules} if until < np.inf else set()
+            still = {key: value for key, value in values.items() if key not in changing}
+            states = self._acted(states, now)
+            events = () if self.is_timed and now == self.end else system.events
+            space = Space(self.box, events, still, states)
+            places = np.append(np.arange(count), space.place(states))
+            vector = np.bincount(places, vector, space.size)
+            self.curve[self.times >= now] = vector[ENDED]
+            if until < np.inf:
+                line = timeline(replace(system, start=now, until=until), self.trees, still)
+                for window in range(len(line.edges) - 1):
+                    vector = self._through(space, line, window, vector)
+            elif not self.is_timed:
+                rates = _checked(space, space.rates(self.trees, values), vector, now)
+                return to_the_end(space, space.generator(rates), vector, self.budget), None
+            held = vector[count:] > 0
+            states, vector = space.states[held], np.append(vector[:count], vector[count:][held])
+        return vector[:count], np.clip(self.curve, 0, 1)
+
+    def _acted(self, states: np.ndarray, now: float) -> np.ndarray:
+        """The states after the actions due now, each of which sees what those before it did."""
+        system, keys = self.system, self.box.keys
+        earlier = replace(system, actions=tuple(a for a in system.actions if (a.at or 0) < now))
+        values = parameters_in_force(earlier, now) | dict(zip(keys, states.T * 1.0, strict=True))
+        for action in (action for action in system.actions if action.at == now):
+            values |= new_values(system, action, values, len(states), whole=True)
+        return np.column_stack([values[key] for key in keys]).astype(int)
+
+    def _through(self, space: Space, line: Timeline, window: int, vector: np.ndarray) -> np.ndarray:
+        start, end = line.edges[window : window + 2]
+        values = {k: float(v[window] if np.ndim(v) else v) for k, v in line.values.items()}
+        level = {
+            key: num(values[f"{key}.value"])
+            for key in self.system.schedules
+            if values[f"{key}.slope"] == 0
+        }
+        trees = [line.within_window(substitute(tree, level)) for tree in self.trees]
+        inside = (self.times > start) & (self.times < end)
+        times = np.concatenate([[start], self.times[inside], [end]])
+
+        def rates(time: float) -> np.ndarray:
+            return _checked(space, space.rates(trees, values | {"t": time}), vector, time)
+
+        if any("t" in tree.names for tree in trees) and end - start > 1e-12 * max(abs(end), 1):
+            after, curve = at_changing_rates(space, rates, vector, times, self.budget)
+        else:
+            generator = space.generator(rates(start))
+            after, curve = at_constant_rates(generator, vector, times[1:] - start, self.budget)
+        self.curve[inside], self.curve[self.times == end] = curve[:-1], after[ENDED]
+        return after
+
+
+def _checked(space: Space, rates: np.ndarray, vector: np.ndarray, time: float) -> np.ndarray:
+    """`rates`, with zero for any that is unsound in a state which `vector` cannot lead to."""
+    is_sound = np.isfinite(rates) & (rates >= 0)
+    if is_sound.all():
+        return rates
+    sound = np.where(is_sound, rates, 0.0)
+    held = np.flatnonzero(vector)
+    steps = dijkstra(abs(space.generator(sound)).T, indices=held, unweighted=True, min_only=True)
+    for jump in np.flatnonzero(~is_sound & np.isfinite(steps)[space.sources]):
+        raise space.bad_rate(int(jump), rates[jump], time)
+    return sound

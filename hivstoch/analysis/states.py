@@ -1,0 +1,143 @@
+"""The states that a system can reach within a box of counts, and the jumps between them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hivstoch.errors import InputError
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import Expr
+from hivstoch.model.parts import Event
+
+MOST_STATES = 400_000
+_MOST_JUMPS = 5_000_000
+_BATCH = 2000  # states looked at in one round, when few are waiting
+ENDED, REACHED, LOST = 0, 1, 2  # sinks; there is a LOST for the foot and the top of each count
+
+
+class TooLarge(Exception):
+    """The states are too many, or following them would take too long."""
+
+
+@dataclass(frozen=True)
+class Box:
+    """States are rows of counts of `keys`, from `low` to `high`. Some are sinks instead."""
+
+    keys: tuple[str, ...]
+    low: np.ndarray
+    high: np.ndarray
+    members: np.ndarray  # a mask over `keys`
+    infected: np.ndarray  # likewise
+    before: int | None
+
+    @property
+    def sinks(self) -> int:
+        return LOST + 2 * len(self.keys)
+
+    def sink(self, states: np.ndarray) -> np.ndarray:
+        """The sink that each state falls into, or -1."""
+        outside = np.hstack([states < self.low, states > self.high])
+        found = np.where(outside.any(axis=1), LOST + outside.argmax(axis=1), -1)
+        if self.before is not None:
+            found[states @ self.infected >= self.before] = REACHED
+        found[states @ self.members == 0] = ENDED
+        return found
+
+    def codes(self, states: np.ndarray) -> np.ndarray:
+        """A distinct integer for each state in the box."""
+        widths = self.high - self.low + 1
+        if np.log2(widths).sum() > 62:
+            raise TooLarge
+        return (states - self.low) @ np.cumprod(np.append(1, widths[:-1]))
+
+
+class Space:
+    """What can be reached from `seeds`. A vector over it has the sinks first, then the states.
+
+    `still` holds the parameters that do not change; an event whose rate uses any other is taken
+    to be possible wherever it has the people it takes.
+    """
+
+    def __init__(
+        self, box: Box, events: Sequence[Event], still: Mapping[str, float], seeds: np.ndarray
+    ) -> None:
+        self.box, self.events, self._still = box, events, still
+        self.moves = np.array([[e.change.get(k, 0) for k in box.keys] for e in events], dtype=int)
+        self.states = self._explore(seeds[box.sink(seeds) < 0])
+        self._codes = box.codes(self.states)
+        self.size = box.sinks + len(self.states)
+        self._able = [np.flatnonzero(self._can_fire(event, self.states)) for event in events]
+        self._counts = [self._named(self.states[rows]) for rows in self._able]
+        landings = [self.states[rows] + m for rows, m in zip(self._able, self.moves, strict=True)]
+        nothing = np.empty(0, dtype=int)
+        self.sources = np.concatenate([nothing, *self._able]) + box.sinks
+        self.targets = np.concatenate([nothing, *map(self.place, landings)])
+
+    def place(self, states: np.ndarray) -> np.ndarray:
+        """Where each state stands in a vector."""
+        sink = self.box.sink(states)
+        position = np.searchsorted(self._codes, self.box.codes(states))
+        return np.where(sink < 0, self.box.sinks + position, sink)
+
+    def rates(self, trees: Sequence[Expr], values: Mapping[str, float]) -> np.ndarray:
+        """The rate of each jump, with `trees` for the events' rates. They are not checked."""
+        parts = [
+            np.broadcast_to(evaluate(tree, {**values, **counts}, snap=True), rows.shape)
+            for tree, counts, rows in zip(trees, self._counts, self._able, strict=True)
+        ]
+        return np.concatenate([np.empty(0), *parts])
+
+    def generator(self, rates: np.ndarray) -> csr_array:
+        """The matrix Q of p' = Qp."""
+        rows, columns = np.append(self.targets, self.sources), np.tile(self.sources, 2)
+        matrix = csr_array((np.append(rates, -rates), (rows, columns)), (self.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def bad_rate(self, jump: int, rate: float, time: float) -> InputError:
+        ends = np.cumsum([len(rows) for rows in self._able])
+        event = self.events[int(np.searchsorted(ends, jump, side="right"))]
+        state = self.states[self.sources[jump] - self.box.sinks]
+        counts = ", ".join(f"{k} = {n}" for k, n in zip(self.box.keys, state, strict=True))
+        return InputError(
+            f"The rate of '{event.name}' comes to {rate:g} with {counts}, which can be reached "
+            f"from t = {time:g}. A rate must be a finite number, zero or more."
+        )
+
+    def _named(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.box.keys, states.T.astype(float), strict=True))
+
+    def _can_fire(self, event: Event, states: np.ndarray) -> np.ndarray:
+        counts, able = self._named(states), np.ones(len(states), dtype=bool)
+        for key, count in event.takes:
+            able &= counts[key] >= count
+        values = {**self._still, **counts}
+        if event.rate.names <= values.keys():
+            able &= evaluate(event.rate, values, snap=True) != 0
+        return able
+
+    def _explore(self, seeds: np.ndarray) -> np.ndarray:
+        """Breadth first. Gives the states in the order of their codes."""
+        seen: set[int] = set()
+        found, waiting = [seeds[:0]], seeds
+        while len(waiting):
+            codes, first = np.unique(self.box.codes(waiting), return_index=True)
+            fresh = waiting[first[[code not in seen for code in codes.tolist()]]]
+            seen.update(codes.tolist())
+            if len(seen) > MOST_STATES or len(seen) * len(self.events) > _MOST_JUMPS:
+                raise TooLarge
+            found.append(fresh)
+            runs = (self._run(e, m, fresh) for e, m in zip(self.events, self.moves, strict=True))
+            waiting = np.concatenate([seeds[:0], *runs])
+        states = np.concatenate(found)
+        return states[np.argsort(self.box.codes(states))]
+
+    def _run(self, event: Event, move: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The states that repeats of one event lead to, so that a long chain takes few rounds."""
+        repeats = max(1, _BATCH // (len(states) * len(self.events) + 1))
+        sources = (states[:, None] + np.arange(repeats)[:, None] * move).reshape(-1, len(move))
+        goes = self._can_fire(event, sources) & (self.box.sink(sources + move) < 0)
+        unbroken = np.logical_and.accumulate(goes.reshape(-1, repeats), axis=1)
+        return sources[unbroken.ravel()] + move
