@@ -9,14 +9,17 @@ from hivstoch.errors import suggest
 from hivstoch.model import limits, sections
 from hivstoch.model.derive import derive_events, disagreements
 from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import Expr, number_text, substitute
-from hivstoch.model.parts import Event, Schedule
+from hivstoch.model.expr import Expr, number_text
+from hivstoch.model.parts import Schedule
+from hivstoch.model.provenance import Provenance
 from hivstoch.model.reader import Reader
 from hivstoch.model.scenario import Scenario
 
 
-def build(document: dict[str, Any], name: str, origin: str) -> Scenario:
-    reader = Reader(document, origin)
+def build(
+    document: dict[str, Any], name: str, origin: str, *, provenance: Provenance | None = None
+) -> Scenario:
+    reader = Reader(document, origin, provenance)
     settings = sections.settings(reader)
     schedules = sections.schedules(reader)
     definitions = _expressions(reader, "definitions")
@@ -61,6 +64,7 @@ def build(document: dict[str, Any], name: str, origin: str) -> Scenario:
         notes=tuple(notes),
         _expansions=MappingProxyType(reader.expansions),
         _document=document,
+        _used=frozenset(reader.used),
     )
 
 
@@ -82,6 +86,9 @@ def _values(
         path = (home[key], key)
         flat = reader.expanded(trees[key], *path)
         value = values[key] = constant(trees[key], values)
+        if not reader.guessed.isdisjoint(trees[key].names):
+            reader.guessed.add(key)
+            value = values[key] = 1.0
         if path[0] == "definitions" or (path[0] == "parameters" and flat.names):
             reader.expansions[key] = flat
         if path[0] == "definitions":
@@ -104,13 +111,14 @@ def _equations(reader: Reader) -> dict[str, Expr]:
     if not typed and not reader.section("events"):
         reader.report((), "has no [equations] and no [events]. Give one of them.")
     equations = _expressions(reader, "equations")
+    lacking = [key for key in reader.compartments if typed and key not in typed]
     for key, tree in equations.items():
         reader.expanded(tree, "equations", key)
         if key not in reader.compartments:
-            hint = suggest(key, [c for c in reader.compartments if c not in typed])
+            hint = suggest(key, lacking) or " Give it a start value there."
             reader.report(("equations", key), f"is not a compartment in [initial].{hint}")
-    for key in reader.compartments if typed else ():
-        if key not in typed:
+    if typed.keys() <= reader.compartments.keys():  # otherwise, likely the same slip again
+        for key in lacking:
             reader.report(
                 ("equations", key), f'is missing. If it never changes, write {key} = "0".'
             )
@@ -132,22 +140,4 @@ def _meanings(reader: Reader) -> dict[str, str]:
 
 
 def unused_parameters(scenario: Scenario) -> list[str]:
-    reader = Reader(scenario._document, scenario.name)
-    trees = [*scenario.definitions.values(), *scenario.equations.values()]
-    trees += [tree for event in scenario.events for tree in _event_trees(event)]
-    trees += [tree for tree in scenario.outputs.values() if isinstance(tree, Expr)]
-    trees += [tree for action in scenario.actions for tree in action.set.values()]
-    trees += [
-        *_expressions(reader, "parameters").values(),
-        *_expressions(reader, "initial").values(),
-    ]
-    for _, action in reader.entries("actions"):
-        trees.append(reader.expression(action.get("when", action.get("at"))))
-    used = set().union(
-        *(substitute(tree, scenario._expansions).names | tree.names for tree in trees)
-    )
-    return [key for key in scenario.parameters if key not in used]
-
-
-def _event_trees(event: Event) -> list[Expr]:
-    return list(event.wait.arguments().values()) if event.wait else [event.rate]
+    return [key for key in scenario.parameters if key not in scenario._used]

@@ -1,6 +1,7 @@
 """A scenario as plain data: tidied, and merged with the one it extends."""
 
 import numbers
+import os
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -41,6 +42,10 @@ def _builtin(value: Any, depth: int) -> Any:
         return [_builtin(item, depth + 1) for item in value]
     if isinstance(value, str):
         return value.encode("utf-8", "replace").decode()
+    if isinstance(value, np.ndarray | np.bool_):
+        return _builtin(value.item(), depth + 1)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return value
     return int(value) if isinstance(value, numbers.Integral) else float(value)

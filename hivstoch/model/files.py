@@ -1,14 +1,71 @@
-"""Reading the text and TOML that people save."""
+"""Reading the text that people save: any usual encoding, any line end, within the size limit."""
 
-import tomllib
+import codecs
+import re
 from pathlib import Path
 from typing import Any
 
 from hivstoch.errors import InputError
+from hivstoch.model import limits
+from hivstoch.model.syntax import parse_toml
+
+_MARKS = (  # UTF-32 comes first: its little-endian mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]{1,40})["']""")
+ZIP_MARK = b"PK\x03\x04"
+OFFICE_MARK = b"\xd0\xcf\x11\xe0"  # .xls, .doc, and workbooks with a password
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(f"{path} is larger than the limit of {limits.FILE_BYTES:,} bytes.")
+    return data
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path), str(path))
+
+
+def decode(data: bytes, label: str) -> str:
+    """The text of a file, with no byte-order mark and with every line ending in a line feed."""
+    if data.startswith((ZIP_MARK, OFFICE_MARK, b"%PDF", b"{\\rtf", b"\x1f\x8b")):
+        raise InputError(f"{label} is a document or an archive. Save it as plain text.")
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
+        except (UnicodeError, LookupError):
+            continue
+        if "\0" not in text:
+            return re.sub("\r*\n|\r", "\n", text) if "\r" in text else text
+    raise InputError(f"{label} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+    if max(even, odd) > min(len(data), 2000) / 8:
+        return ["utf-16-be" if even > odd else "utf-16-le"]
+    declared = _DECLARED.match(data)
+    named = declared[1].decode() if declared else "utf-16"
+    # An editor that saves in another encoding leaves the declaration as it was.
+    return ["utf-8", *([] if named.lower().startswith("utf") else [named]), "cp1252"]
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {error}") from None
+    document, faults = parse_toml(read_text(path), str(path))
+    if document is None or faults:
+        raise InputError("\n".join(f"{path}: {fault}" for fault in faults))
+    return document

@@ -1,19 +1,28 @@
 """From a name, a path or a dict to a scenario: read, extend, resolve tables, build."""
 
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from hivstoch.errors import InputError, suggest, warn
-from hivstoch.model import limits
+from hivstoch.model import limits, schema
 from hivstoch.model.build import build, unused_parameters
 from hivstoch.model.document import merged, tidy
-from hivstoch.model.files import read_toml
+from hivstoch.model.expr import number_text
+from hivstoch.model.files import read_text
+from hivstoch.model.provenance import Provenance
+from hivstoch.model.reader import refusal
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.syntax import parse_toml
+from hivstoch.model.tables.schedule import inline
+from hivstoch.model.tables.sheets import read_sheets
 
 Source = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
+SBML_SUFFIXES = (".xml", ".sbml")
 _PAPERS = Path(__file__).parent.parent / "papers"
 
 
@@ -26,23 +35,25 @@ def load(source: Source, *, infected: Sequence[str] | str | None = None) -> Scen
 
     `infected` names the infected compartments, which an SBML file cannot do itself.
     """
+    provenance = Provenance()
     if isinstance(source, Scenario):
         if infected is None:
             return source
         document, name, origin = source.to_dict(), source.name, source.name
     elif isinstance(source, Mapping):
-        document, name, origin = _resolved(source, Path(), []), "scenario", "scenario"
+        document, name, origin = _extended(source, [], provenance), "scenario", "scenario"
     elif isinstance(source, str | os.PathLike):
-        path = locate(source, Path())
-        document, name, origin = _from_file(path, []), path.stem, os.fspath(source)
+        path = provenance.top = locate(source, Path())
+        document, name, origin = _from_file([path], provenance), path.stem, os.fspath(source)
     else:
         raise InputError(f"A scenario is a name, a path or a dict, not {type(source).__name__}.")
     if infected is not None:
-        names = infected.split(",") if isinstance(infected, str) else list(infected)
+        names = infected.split(",") if isinstance(infected, str) else infected
         document = tidy(document | {"infected": names})
-    scenario = build(document, name, origin)
-    if unused := unused_parameters(scenario):
-        warn(f"{origin}: nothing uses the parameter{'s' * (len(unused) > 1)} {', '.join(unused)}.")
+        provenance.record({"infected": names}, provenance.top)
+    _resolve_tables(document, provenance)
+    scenario = build(document, name, origin, provenance=provenance)
+    _warn_of_idle_parts(scenario, origin)
     return scenario
 
 
@@ -51,36 +62,104 @@ def locate(source: str | os.PathLike[str], folder: Path) -> Path:
     text = os.fspath(source)
     if isinstance(source, str) and text in built_ins():
         return built_ins()[text]
-    for spelling in (text, text.replace("\\", "/")):
-        path = folder / os.path.expanduser(spelling.replace("\0", "?"))
-        if os.path.isfile(path):
-            return path
+    path = _path(text, folder)
+    if os.path.isfile(path):
+        return path
     if os.path.isdir(path):
         raise InputError(f"'{text}' is a folder. Name a scenario file or a built-in model.")
-    beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK) else []
-    nearby = [str(Path(text).parent / f) for f in beside if f.endswith((".toml", ".xml", ".sbml"))]
-    hint = suggest(text, [*built_ins(), *sorted(nearby)])
-    raise InputError(f"'{text[:200]}' is neither a built-in model nor a file.{hint}")
+    hint = _file_hint(text, path, (".toml", *SBML_SUFFIXES), built_ins())
+    raise InputError(f"{text[:200]!r} is neither a built-in model nor a file.{hint}")
 
 
-def _from_file(path: Path, chain: list[Path]) -> dict[str, Any]:
-    here = path.resolve()
-    if here in chain:
-        circle = " -> ".join(link.name for link in [*chain, here])
+def _path(text: str, folder: Path) -> Path:
+    """A path as typed, or else with the backslashes of Windows read as separators."""
+    text = text.replace("\0", "?")
+    typed = folder / os.path.expanduser(text)
+    return typed if os.path.isfile(typed) else folder / os.path.expanduser(text.replace("\\", "/"))
+
+
+def _file_hint(text: str, path: Path, suffixes: tuple[str, ...], also: Iterable[str] = ()) -> str:
+    if re.search("[\b\t\n\f\r]", text):
+        slashed = text.translate(
+            {ord(c): f"/{e}" for c, e in zip("\b\t\n\f\r\\", [*"btnfr", ""], strict=True)}
+        )
+        return f' In double quotes a backslash begins an escape. Write: "{slashed[:200]}"'
+    try:
+        beside = sorted(f for f in os.listdir(path.parent) if f.lower().endswith(suffixes))
+    except (OSError, ValueError):
+        beside = []
+    return suggest(text, [*also, *(str(Path(text).parent / file) for file in beside)])
+
+
+def _from_file(chain: list[Path], provenance: Provenance) -> dict[str, Any]:
+    """The document in the last file of `chain`, in which each file extends the next."""
+    path = chain[-1]
+    if any(path.samefile(link) for link in chain[:-1]):
+        circle = " -> ".join(link.name for link in chain)
         raise InputError(f"`extends` goes round in a circle: {circle}.")
-    if len(chain) > limits.EXTENDS_CHAIN:
+    if len(chain) > limits.EXTENDS_CHAIN + 1:
         raise InputError(
             f"`extends` runs through more than {limits.EXTENDS_CHAIN} files, the limit."
         )
-    return _resolved(read_toml(path), path.parent, [*chain, here])
+    text = read_text(path)
+    if path.suffix.lower() in SBML_SUFFIXES or text.lstrip().startswith("<"):
+        from hivstoch.model.sbml import from_sbml
+
+        return _extended(from_sbml(text, str(path)), chain, provenance)
+    raw, faults = parse_toml(text, str(path))
+    if raw is None:
+        raise refusal(str(path), faults)
+    where = "" if path == provenance.top else f"in {path}, "
+    provenance.faults += [((), where + fault) for fault in faults]
+    return _extended(raw, chain, provenance)
 
 
-def _resolved(raw: Mapping[str, Any], folder: Path, chain: list[Path]) -> dict[str, Any]:
-    document = tidy(raw)
-    if not isinstance(document.get("extends"), str):
-        return document
+def _extended(raw: Mapping[str, Any], chain: list[Path], provenance: Provenance) -> dict[str, Any]:
+    home = chain[-1] if chain else None
     try:
-        parent = locate(document.pop("extends"), folder)
+        document, parent = tidy(raw), None
+        if isinstance(document.get("extends"), str):
+            parent = _parent(document.pop("extends"), home)
     except InputError as error:
-        raise InputError(f"{chain[-1].name if chain else 'scenario'}: extends: {error}") from None
-    return merged(_from_file(parent, chain), document)
+        earlier = [message for _, message in provenance.faults]
+        raise refusal(str(home or "scenario"), [*earlier, str(error)]) from None
+    inherited = _from_file([*chain, parent], provenance) if parent else {}
+    provenance.record(document, home)
+    return merged(inherited, document)
+
+
+def _parent(text: str, home: Path | None) -> Path:
+    try:
+        return locate(text, home.parent if home else Path())
+    except InputError as error:
+        raise InputError(f"extends: {error}") from None
+
+
+def _resolve_tables(document: dict[str, Any], provenance: Provenance) -> None:
+    """Put each table's numbers in place of its name, so that the scenario stands alone."""
+    schedules, sheets = document.get("schedules", {}), cache(read_sheets)
+    for key, entry in schedules.items() if isinstance(schedules, dict) else ():
+        if not schema.names_a_table(entry):
+            continue
+        home = provenance.home(("schedules", key))
+        path = _path(entry["file"], home.parent if home else Path())
+        try:
+            if not os.path.isfile(path):
+                hint = _file_hint(entry["file"], path, (".csv", ".tsv", ".txt", ".xlsx"))
+                raise InputError(f"there is no file {str(path)[-200:]!r}.{hint}")
+            schedules[key] = inline(entry, sheets(path), path.name)
+        except InputError as error:
+            provenance.faults.append((("schedules", key), str(error)))
+
+
+def _warn_of_idle_parts(scenario: Scenario, origin: str) -> None:
+    if unused := unused_parameters(scenario):
+        listed = ", ".join(unused[:20]) + ", ..." * (len(unused) > 20)
+        warn(f"{origin}: nothing uses the parameter{'s' * (len(unused) > 1)} {listed}.")
+    for key, schedule in scenario.schedules.items():
+        if schedule.times[0] > scenario.settings.until:
+            warn(
+                f"{origin}: the schedule of {key} begins at {number_text(schedule.times[0])}, "
+                "after the run ends, so it keeps its first value. If its times are calendar "
+                "years, set `start` and `until` in [run] to match."
+            )

@@ -1,18 +1,15 @@
 """The expression parser. Text becomes a tree and is never run as Python."""
 
 import math
-import re
 from collections.abc import Collection
 from functools import lru_cache
-from itertools import pairwise
 
 from hivstoch.errors import InputError, suggest
 from hivstoch.model import limits
 from hivstoch.model.evaluate import is_finite_literal
 from hivstoch.model.expr import COMPARISONS, FUNCTIONS, UNARY_FUNCTIONS, Expr, call, name, num
+from hivstoch.model.slips import correction
 from hivstoch.model.tokens import Token, plain, tokenize
-
-_WORDS = ("and", "or", "not")
 
 
 class _Fault(Exception):
@@ -185,13 +182,7 @@ def _applied(function: Token, args: list[Expr]) -> Expr:
 def _explained(text: str, faults: list[_Fault], known: Collection[str]) -> InputError:
     message = " ".join(fault.message for fault in faults)
     if len(text) < 2000:
-        for cause, mended in (
-            ("has a decimal comma", re.sub(r"(?<![\w.])([0-9]+),([0-9])", r"\1.\2", text)),
-            ("lacks a multiplication sign", _with_products(text, known)),
-            ("shows a compartment as a function of time", re.sub(r"(\w)\(t\)", r"\1", text)),
-        ):
-            if mended != text and _is_sound(mended, known):
-                message = f"{cause}. Write: {mended}"
+        message = correction(text, known, lambda mended: _is_sound(mended, known)) or message
     at = faults[0].token.at
     first = max(0, at - 60)
     shown = "".join(c if c.isprintable() else "?" for c in text[first : at + 40])
@@ -203,32 +194,3 @@ def _is_sound(text: str, known: Collection[str]) -> bool:
         return all(used in known for used in _tree(text).names)
     except _Fault:
         return False
-
-
-def _with_products(text: str, known: Collection[str]) -> str:
-    """`text` with a * wherever two factors touch, also inside a run of names such as βSI."""
-    pieces = []
-    for token, after in pairwise(tokenize(text)):
-        word, gap = token.text, text[token.at + len(token.text) : after.at]
-        calls = word in FUNCTIONS and after.text == "("
-        is_operand = token.kind in ("name", "number") and word not in _WORDS and not calls
-        if is_operand and token.kind == "name":
-            word = "*".join(_split(word, known) or [word])
-        opens = after.text == "(" or (after.kind in ("name", "number") and after.text not in _WORDS)
-        touches = (is_operand or word == ")") and opens and not token.kind == after.kind == "number"
-        pieces.append(word + ("*" if touches else gap))
-    return "".join(pieces)
-
-
-def _split(word: str, known: Collection[str]) -> list[str] | None:
-    """The fewest known names that spell `word`. Time is left out: `betat` is a slip of the hand."""
-    if word in known or len(word) > 60:
-        return None
-    best: dict[int, list[str]] = {0: []}
-    for end in range(1, len(word) + 1):
-        ways = [
-            [*best[i], word[i:end]] for i in best if word[i:end] in known and word[i:end] != "t"
-        ]
-        if ways:
-            best[end] = min(ways, key=len)
-    return best.get(len(word))

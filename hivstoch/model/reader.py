@@ -2,37 +2,50 @@
 
 import graphlib
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections import ChainMap
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 from hivstoch.errors import InputError
 from hivstoch.model import limits, schema
 from hivstoch.model.expr import ONE, Expr, num, substitute
 from hivstoch.model.parser import parse
+from hivstoch.model.provenance import Provenance
 from hivstoch.model.tokens import is_name
 
 RESERVED = ("t", "time", "replicate")
 _MOST_FAULTS = 30
 
 
+def refusal(origin: str, faults: Sequence[str]) -> InputError:
+    """One error for all of a file's faults."""
+    if len(faults) == 1:
+        return InputError(f"{origin}: {faults[0]}")
+    count = f"{_MOST_FAULTS} or more" if len(faults) >= _MOST_FAULTS else len(faults)
+    listed = "".join("\n  " + fault.replace("\n", "\n  ") for fault in faults[:_MOST_FAULTS])
+    return InputError(f"{origin} has {count} errors:{listed}")
+
+
 class Reader:
     """A faulty entry is reported and read as 1, so that the checks after it still run."""
 
-    def __init__(self, document: Mapping[str, Any], origin: str) -> None:
+    def __init__(
+        self, document: Mapping[str, Any], origin: str, provenance: Provenance | None = None
+    ) -> None:
         self.document, self.origin = document, origin
         self.faults: list[str] = []
         self.expansions: dict[str, Expr] = {}
-        self._nodes = 0
+        self.used: set[str] = set()  # every name that some expression mentions
+        self.guessed: set[str] = set()  # names read as 1, whose values prove nothing
+        self._provenance = provenance or Provenance()
+        self._nodes, self._finished = 0, False
         self._unsound: set[schema.Path] = set()
-        for path, message in schema.faults(document):
-            self.report(path, message)
-            self._unsound.add(path[:2])
-        if any(len(path) == 1 and path[0] in schema.SECTIONS for path in self._unsound):
-            self.finish()
+        self._check_shape()
         self.compartments = dict.fromkeys(self.section("initial"))
         self.parameters = dict.fromkeys([*self.section("parameters"), *self.section("schedules")])
-        if ("initial",) not in self._unsound and not self.compartments:
+        if not self.compartments:
             self.report(("initial",), "is missing. List each compartment and its start value.")
             self.finish()
         declared = [*self.compartments, *self.parameters, *self.section("definitions")]
@@ -40,6 +53,12 @@ class Reader:
         if "pi" not in declared:
             self.expansions["pi"] = num(math.pi)
         self._check_names()
+
+    @cached_property
+    def varying(self) -> frozenset[str]:
+        """The names whose values can change during a run."""
+        assigned = (key for _, action in self.entries("actions") for key in action["set"])
+        return frozenset({"t", *self.compartments, *self.section("schedules"), *assigned})
 
     def section(self, key: str) -> Any:
         return self.document.get(key, {})
@@ -51,7 +70,7 @@ class Reader:
         return ((k, value) for k, value in pairs if (key, k) not in self._unsound)
 
     def report(self, path: schema.Path, message: str) -> None:
-        self.faults.append(f"{schema.place(path)}: {message}" if path else message)
+        self.faults.append(f"{self._provenance.place(path)}: {message}" if path else message)
         if len(self.faults) >= _MOST_FAULTS:
             self.finish()
 
@@ -61,26 +80,31 @@ class Reader:
         try:
             yield
         except InputError as error:
-            if len(self.faults) >= _MOST_FAULTS:
+            if self._finished:
                 raise
             self.report(path, str(error))
 
     def finish(self) -> None:
-        if len(self.faults) == 1:
-            raise InputError(f"{self.origin}: {self.faults[0]}")
         if self.faults:
-            count = f"{len(self.faults)}{' or more' * (len(self.faults) >= _MOST_FAULTS)}"
-            listed = "".join(f"\n  {fault}" for fault in self.faults)
-            raise InputError(f"{self.origin} has {count} errors:{listed}")
+            self._finished = True
+            raise refusal(self.origin, self.faults) from None
 
     def expression(self, value: Any, *path: str | int, also: Collection[str] = ()) -> Expr:
         if isinstance(value, dict):
             value = value["value"]
         if not isinstance(value, str):
             return num(value)
+        others = also if isinstance(also, dict) else dict.fromkeys(also)
         with self.at(*path):
-            return parse(value, {**self.known, **dict.fromkeys(also)} if also else self.known)
+            tree = parse(value, ChainMap(self.known, others) if also else self.known)
+            self.used |= tree.names
+            return tree
+        self._guess(path)
         return ONE
+
+    def _guess(self, path: schema.Path) -> None:
+        if path[0] in ("parameters", "initial", "definitions"):
+            self.guessed.add(str(path[1]))
 
     def expanded(self, tree: Expr, *path: str | int, by: Mapping[str, Expr] | None = None) -> Expr:
         """`tree` with its definitions written out, if that stays within the limits."""
@@ -107,6 +131,29 @@ class Reader:
                 message = f"is circular: {' -> '.join(circle[:20])}. Give one of these a value."
                 self.report((sections[circle[0]], circle[0]), message)
                 trees[circle[0]] = ONE
+                self.guessed.add(circle[0])
+
+    def _check_shape(self) -> None:
+        """Report faulty keys and types. A misspelt section is then read as the one meant."""
+        found = [*self._provenance.faults, *schema.faults(self.document)]
+        for path, message in found:
+            self.report(path, message)
+            self._unsound.add(path[:2])
+            if len(path) > 1:
+                self._guess(path)
+        for key in [str(path[0]) for path, _ in found if len(path) == 1]:
+            meant = schema.intended_section(key)
+            if meant == "extends" or key in schema.SECTIONS:
+                self.finish()
+            if meant:
+                self._adopt(meant, self.document[key])
+
+    def _adopt(self, section: str, entries: Any) -> None:
+        if isinstance(entries, dict) and isinstance(self.section(section), dict):
+            entries = self.section(section) | entries
+        if schema.faults({section: entries}):
+            self.finish()
+        self.document = {**self.document, section: entries}
 
     def _check_names(self) -> None:
         others = ("parameters", "definitions", "outputs")

@@ -44,6 +44,7 @@ class Scenario:
     # Each definition and each parameter made of others, in terms of what is left.
     _expansions: Mapping[str, Expr] = field(repr=False)
     _document: Mapping[str, Any] = field(repr=False)
+    _used: frozenset[str] = field(repr=False, default=frozenset())  # the names in its expressions
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -61,9 +62,13 @@ class Scenario:
                 hint = suggest(key, [*self.parameters, *self.initial])
                 if key in vars(self.settings):
                     hint = f" It is a run setting: use --{key}, or {key}= in the call."
+                if key in self.definitions:
+                    hint = " It is a definition: set the parameters that it is made of."
                 raise InputError(
                     f"Cannot set '{key}': no parameter or compartment has that name.{hint}"
                 )
+            if value is None or isinstance(value, Mapping):
+                raise InputError(f"Cannot set '{key}' to {value}: give a number or an expression.")
             section = document.setdefault("initial" if key in self.initial else "parameters", {})
             about = self.meanings.get(key)
             section[key] = {"value": value, "about": about} if about else value

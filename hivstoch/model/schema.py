@@ -1,5 +1,7 @@
 """The keys and types that a scenario file may hold."""
 
+import difflib
+import json
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, get_args
 
@@ -10,6 +12,7 @@ from hivstoch.model import limits
 
 Method = Literal["auto", "exact", "tau", "agents"]
 METHODS: tuple[str, ...] = get_args(Method)
+_MOST_FAULTS = 100
 
 
 def _shape(value: Any) -> str:
@@ -137,12 +140,13 @@ _TABLES: dict[str, type[_Table]] = {
 }
 
 Path = tuple[str | int, ...]
+_AT_TOP = " It belongs at the top of the file, above the first [section]."
 
 
 def place(path: Path) -> str:
     """A key as the user sees it: '[events] birth.rate', or '[[actions]] 2 set.I'."""
     section, *keys = (str(key)[:80] for key in path)
-    if section == "actions" and keys:
+    if section == "actions" and keys and isinstance(path[1], int):
         return f"[[actions]] {int(keys[0]) + 1} {'.'.join(keys[1:])}".strip()
     return f"[{section}] {'.'.join(keys)}" if keys else section
 
@@ -152,8 +156,28 @@ def faults(document: Mapping[str, Any]) -> list[tuple[Path, str]]:
     try:
         _File.model_validate(document)
     except ValidationError as error:
-        return [_fault(detail) for detail in error.errors(include_url=False)]
+        found = [_fault(detail) for detail in error.errors(include_url=False)[:_MOST_FAULTS]]
+        # A misspelt key is one fault, not also the absence of the key that was meant.
+        meant = {
+            (*path[:-1], text.split("'")[-2])
+            for path, text in found
+            if "you mean" in text and text.startswith("is not a key")
+        }
+        return [(path, text) for path, text in found if text != "is missing." or path not in meant]
     return []
+
+
+def intended_section(key: str) -> str | None:
+    """The section that an unknown top-level key is a misspelling of."""
+    near = difflib.get_close_matches(key.casefold()[:100], SECTIONS, n=1, cutoff=0.6)
+    return near[0] if near and key not in (*SECTIONS, *RUN_KEYS) else None
+
+
+def names_a_table(entry: Any) -> bool:
+    """Whether a schedule has sound keys, and takes its numbers from a file alone."""
+    if not isinstance(entry, dict) or faults({"schedules": {"": entry}}):
+        return False
+    return {"file", "column"} <= entry.keys() and not {"times", "values"} & entry.keys()
 
 
 def _fault(detail: Any) -> tuple[Path, str]:
@@ -166,14 +190,31 @@ def _fault(detail: Any) -> tuple[Path, str]:
     is_table = detail["type"] in ("model_type", "dict_type")
     wanted = "should be a table" if is_table else detail["msg"].removeprefix("Input ")
     given = detail["input"]
-    huge = isinstance(given, int) and given.bit_length() > 200
-    return path, f"{wanted}, not {'so large a number' if huge else repr(given)[:60]}."
+    return path, f"{wanted}, not {_shown(given)}.{_value_hint(path, given)}"
+
+
+def _shown(given: Any) -> str:
+    if isinstance(given, int) and given.bit_length() > 200:
+        return "so large a number"
+    return "a table" if isinstance(given, dict) else repr(given)[:60]
+
+
+def _value_hint(path: Path, given: Any) -> str:
+    if len(path) == 2 and path[1] == "infected":
+        return _AT_TOP
+    if path == ("actions",):
+        return " Begin each action with [[actions]], in double brackets."
+    if path == ("infected",) and isinstance(given, str):
+        return f" Write: infected = {json.dumps(given[:200].replace(',', ' ').split())}"
+    if path == ("run", "method") and isinstance(given, str):
+        return suggest(given, METHODS) if "mean" in suggest(given, METHODS) else ""
+    return ""
 
 
 def _key_hint(path: Path) -> str:
     key = str(path[-1])
-    if len(path) > 1 and key in SECTIONS:
-        return " It belongs at the top of the file, above the first [section]."
+    if len(path) == 2 and key in SECTIONS:
+        return _AT_TOP
     if len(path) == 1:
         return " It belongs in [run]." if key in RUN_KEYS else suggest(key, SECTIONS)
     table = _Wait if len(path) == 4 and path[2] == "wait" else _TABLES[str(path[0])]

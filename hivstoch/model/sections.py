@@ -9,7 +9,7 @@ from typing import Any
 from hivstoch.errors import InputError, suggest
 from hivstoch.model import limits
 from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import Expr, number_text
+from hivstoch.model.expr import ONE, Expr, number_text
 from hivstoch.model.parts import Action, Event, Schedule, Settings, Wait, parse_move
 from hivstoch.model.reader import Reader
 
@@ -85,15 +85,14 @@ def _wait(
     if len(spreads) != (family != "fixed") or not set(spreads) <= set(_SPREADS[family]):
         wanted = " or ".join(f"`{key}`" for key in _SPREADS[family]) or "nothing else"
         raise InputError(f"a {family} wait takes `mean` and {wanted}.")
-    assigned = [key for _, action in reader.entries("actions") for key in action["set"]]
-    varying = {"t", *reader.compartments, *reader.section("schedules"), *assigned}
     trees = {}
     for key in ("mean", *spreads):
         path = ("events", event, "wait", key)
         trees[key] = reader.expression(entry[key], *path)
-        if moving := sorted(reader.expanded(trees[key], *path).names & varying):
+        if moving := sorted(reader.expanded(trees[key], *path).names & reader.varying):
             raise InputError(f"a wait's {key} must stay constant, but '{moving[0]}' can change.")
-        if not 0 < constant(trees[key], values) < math.inf:
+        is_known = reader.guessed.isdisjoint(trees[key].names)
+        if is_known and not 0 < constant(trees[key], values) < math.inf:
             raise InputError(f"a wait's {key} must be above zero.")
     return Wait(family, **trees)
 
@@ -123,7 +122,11 @@ def actions(reader: Reader, values: Mapping[str, float], start: float) -> list[A
         at = constant(tree, values)
         if any(used == "t" or used in reader.compartments for used in flat.names):
             reader.report(("actions", index, "at"), "must be a fixed time. Use `when` instead.")
-        elif not start <= at < math.inf:
+        elif reader.faults and (tree is ONE or not reader.guessed.isdisjoint(tree.names)):
+            continue  # its time is only a stand-in
+        elif not math.isfinite(at):
+            reader.report(("actions", index, "at"), f"comes to {at}, not a finite time.")
+        elif at < start:
             reader.report(("actions", index, "at"), f"is before the start, {number_text(start)}.")
         found.append(Action(f"action {index + 1} (at {number_text(at)})", changes, at=at))
     return found
@@ -148,7 +151,9 @@ def outputs(
 ) -> dict[str, Expr | tuple[str, ...]]:
     """Outputs may use one another and the count of infections; they come back written out."""
     typed = reader.section("outputs")
-    also = [*typed, *([infections_name({*reader.known, *typed})] if counts_infections else [])]
+    also = dict.fromkeys(typed)
+    if counts_infections:
+        also[infections_name({*reader.known, *typed})] = None
     events_are_sound = not reader.faults
     found: dict[str, Expr | tuple[str, ...]] = {}
     for key, entry in reader.entries("outputs"):

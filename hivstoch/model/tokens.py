@@ -13,7 +13,8 @@ _SIGNS = str.maketrans(
     | dict.fromkeys("]}", ")")
     | {"\u2062": "*", "≤": "<=", "≥": ">=", "≠": "!=", "′": "'", "’": "'"}
 )
-_RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_RAISED = re.compile("([⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)([0-9₀-₉.]|[eE][-+]?[0-9])?")
+_FRACTION = re.compile("[¼-¾⅐-⅞]")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)"
@@ -31,9 +32,15 @@ class Token(NamedTuple):
 def plain(text: str) -> str:
     """`text` with − × · ² β₁ and their kin written as - * * ^2 β1."""
     if not text.isascii():
-        text = _RAISED.sub(lambda raised: f"^{raised[0]}", text.translate(_SIGNS))
+        text = _RAISED.sub(_as_power, text.translate(_SIGNS))
+        text = _FRACTION.sub(r"(\g<0>)", text)
         text = unicodedata.normalize("NFKC", text)
     return " ".join(text.translate(_SIGNS).split())
+
+
+def _as_power(raised: re.Match[str]) -> str:
+    """A space keeps what follows out of the exponent: x²5 is not x^25."""
+    return f"^{raised[1]} {raised[2]}" if raised[2] else f"^{raised[1]}"
 
 
 def is_name(text: str) -> bool:

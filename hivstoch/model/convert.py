@@ -1,0 +1,116 @@
+"""Writing a scenario out, as TOML or as SBML."""
+
+import json
+import os
+import re
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hivstoch.errors import InputError
+from hivstoch.model.load import SBML_SUFFIXES, Source, load
+from hivstoch.model.schema import SECTIONS
+
+_WIDTH = 100
+
+
+def convert(
+    source: Source,
+    target: str | os.PathLike[str],
+    *,
+    infected: Sequence[str] | str | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write `source` to `target`: TOML if that ends in .toml, SBML if in .xml or .sbml."""
+    path = Path(target).expanduser()
+    if path.suffix.lower() not in (".toml", *SBML_SUFFIXES):
+        raise InputError(
+            f"'{target}' should end in .toml for a scenario, or .xml or .sbml for SBML."
+        )
+    if os.path.lexists(path) and not overwrite:
+        raise _exists(path)
+    scenario = load(source, infected=infected)
+    if path.suffix.lower() == ".toml":
+        text = to_toml(scenario.to_dict())
+    else:
+        from hivstoch.model.sbml import to_sbml
+
+        text = to_sbml(scenario)
+    try:
+        _write_whole(path, text, overwrite)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    return path
+
+
+def _exists(path: Path) -> InputError:
+    return InputError(f"{path} exists. Choose another name, or replace it with --overwrite.")
+
+
+def _write_whole(path: Path, text: str, overwrite: bool) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        draft.write_text(text, encoding="utf-8", newline="\n")
+        if overwrite or not _linked(draft, path):
+            os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _linked(draft: Path, path: Path) -> bool:
+    """A link, unlike a rename, fails if the name is taken. Not every file system has links."""
+    try:
+        os.link(draft, path)
+    except OSError:
+        if os.path.lexists(path):
+            raise _exists(path) from None
+        return False
+    return True
+
+
+def to_toml(document: dict[str, Any]) -> str:
+    """A scenario document as a person would lay it out: sections in order, an entry to a line."""
+    keys = dict.fromkeys([*(key for key in SECTIONS if key in document), *document])
+    top, blocks = {}, []
+    for key in keys:
+        value = document[key]
+        if isinstance(value, Mapping):
+            blocks += [f"[{_key(key)}]\n{_entries(value)}"] if value else []
+        elif key == "actions" and value:
+            blocks += [f"[[actions]]\n{_entries(action)}" for action in value]
+        else:
+            top[key] = value
+    return "\n".join(block for block in [_entries(top), *blocks] if block)
+
+
+def _entries(table: Mapping[str, Any]) -> str:
+    return "".join(f"{_key(k)} = {_value(v)}\n" for k, v in table.items() if v is not None)
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        pairs = ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items() if v is not None)
+        return f"{{ {pairs} }}" if pairs else "{}"
+    if isinstance(value, list | tuple):
+        return _list([_value(item) for item in value])
+    if isinstance(value, float):
+        return repr(float(value))
+    # JSON spells strings, whole numbers and truth values as TOML does, but for this one character.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _list(items: list[str]) -> str:
+    if sum(len(item) + 2 for item in items) < _WIDTH - 20:
+        return f"[{', '.join(items)}]"
+    lines = ["   "]
+    for item in items:
+        if len(lines[-1]) + len(item) + 2 > _WIDTH:
+            lines.append("   ")
+        lines[-1] += f" {item},"
+    return "\n".join(["[", *lines, "]"])

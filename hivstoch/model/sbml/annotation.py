@@ -1,0 +1,101 @@
+"""The scenario itself, carried in an annotation, and trusted only while the SBML agrees with it."""
+
+import json
+from typing import Any
+
+import libsbml
+
+from hivstoch.errors import InputError, warn
+from hivstoch.model.build import build
+from hivstoch.model.document import tidy
+from hivstoch.model.sbml.reading import read_model
+from hivstoch.model.sbml.source import parse_sbml
+from hivstoch.model.sbml.writing import Writer
+from hivstoch.model.scenario import Scenario
+
+_NAMESPACE = "urn:hivstoch:scenario:1"
+_MARKUP = {ord(sign): f"\\u{ord(sign):04x}" for sign in "&<>"}
+
+
+def annotated(scenario: Scenario) -> str:
+    writer, settings = Writer(scenario), scenario.settings
+    if settings.start:
+        warn(f"SBML's time begins at 0, which here stands for t = {settings.start:g}.")
+    if settings.scale != 1:
+        warn(f"Other programs will read this SBML at scale 1, not {settings.scale:g}.")
+    payload = json.dumps(scenario.to_dict()).translate(_MARKUP)
+    writer.model.appendAnnotation(f'<scenario xmlns="{_NAMESPACE}">{payload}</scenario>')
+    return str(libsbml.writeSBMLToString(writer.document))
+
+
+def document_of(text: str, label: str) -> dict[str, Any]:
+    """The annotation's scenario if writing it again gives this very model; else the model's own."""
+    sbml = parse_sbml(text, label)
+    writer = _rewritten(sbml.getModel(), label)
+    if writer is None:
+        return read_model(sbml.getModel(), label)
+    again = parse_sbml(libsbml.writeSBMLToString(writer.document), label)
+    if _essence(sbml) == _essence(again):
+        return writer.scenario.to_dict()
+    document = read_model(sbml.getModel(), label)
+    lost = _carry_over(document, writer)
+    warn(
+        f"{label} has changed since hivstoch wrote it, so the model is read from the SBML. The "
+        "annotation gives only the descriptions, infected, outputs and run settings"
+        + (f", less what no longer applies: {', '.join(lost)}." if lost else ".")
+    )
+    return document
+
+
+def _rewritten(model: Any, label: str) -> Writer | None:
+    annotation = model.getAnnotation()
+    for index in range(annotation.getNumChildren() if annotation is not None else 0):
+        node = annotation.getChild(index)
+        if node.getURI() != _NAMESPACE:
+            continue
+        payload = "".join(node.getChild(i).getCharacters() for i in range(node.getNumChildren()))
+        try:
+            stored = json.loads(payload)
+            if not isinstance(stored, dict) or "extends" in stored:
+                raise InputError("not a scenario that stands alone")
+            return Writer(build(tidy(stored), label, label))
+        except (ValueError, RecursionError):
+            warn(f"{label}: its hivstoch annotation is damaged, so only the SBML is read.")
+    return None
+
+
+def _essence(sbml: Any) -> str:
+    """The model without the notes and annotations that other programs add when they save."""
+    model = sbml.getModel().clone()
+    for element in (model, *model.getListOfAllElements()):
+        element.unsetAnnotation()
+        element.unsetNotes()
+        element.unsetMetaId()
+        element.unsetSBOTerm()
+    return str(model.toSBML())
+
+
+def _carry_over(document: dict[str, Any], writer: Writer) -> list[str]:
+    """Add to `document` what cannot alter its mathematics. Gives what could not be kept."""
+    scenario, stored = writer.scenario, writer.scenario.to_dict()
+    document |= {key: stored[key] for key in ("source", "about", "time_unit") if key in stored}
+    settings = scenario.settings
+    document["run"] = stored.get("run", {}) | {"until": settings.until - settings.start}
+    lost = ["the start time (SBML's is 0)"] if document["run"].pop("start", 0) else []
+    lost += [f"[{key}]" for key in ("sweep", "printed") if stored.get(key)]
+    infected = [writer.ids[key] for key in scenario.infected]
+    if all(key in document["initial"] for key in infected):
+        document["infected"] = infected
+    else:
+        lost.append("infected")
+    outputs = document.setdefault("outputs", {})
+    known = {k for s in ("initial", "parameters", "definitions") for k in document.get(s, {})}
+    for key, output in scenario.outputs.items():
+        counted = [writer.reaction_ids[e] for e in output] if isinstance(output, tuple) else None
+        if counted and key not in known and set(counted) <= document.get("events", {}).keys():
+            outputs[key] = {"count": counted}
+        elif (identifier := writer.output_ids.get(key)) in known:
+            outputs[identifier] = identifier
+        else:
+            lost.append(f"the output {key}")
+    return lost

@@ -1,0 +1,147 @@
+"""An SBML model to a scenario document, by what the SBML itself says."""
+
+from typing import Any
+
+from hivstoch.errors import warn
+from hivstoch.model.build import build
+from hivstoch.model.expr import ZERO, Expr
+from hivstoch.model.parts import Action, Event
+from hivstoch.model.reader import refusal
+from hivstoch.model.sbml import reactions, triggers
+from hivstoch.model.sbml.quantities import Quantities
+from hivstoch.model.sbml.symbols import Symbols
+
+_MOST_NOTES = 20
+
+
+def read_model(model: Any, label: str) -> dict[str, Any]:
+    symbols, quantities = Symbols(model), Quantities()
+    laws, slopes = _rate_laws(symbols, quantities), _rate_rules(symbols)
+    fired = triggers.read_triggers(symbols)
+    _add_quantities(symbols, quantities, laws)
+    with symbols.at("the rules and initial assignments"):
+        quantities.settle(symbols)
+    events = []
+    for key, law in laws.items():
+        with symbols.at(f"the reaction '{key}'"):
+            events += reactions.events(symbols, symbols.reactions[key], law, quantities)
+    actions = triggers.actions(symbols, fired, quantities)
+    if not symbols.faults and not quantities.initial:
+        symbols.faults.append("has no species that a reaction or a rate rule can change.")
+    if symbols.faults:
+        raise refusal(label, symbols.faults)
+    document = _document(symbols, quantities, actions)
+    document |= _dynamics(document, events, slopes, symbols, label)
+    _warn(list(symbols.notes), label)
+    return {key: value for key, value in document.items() if value}
+
+
+def _rate_laws(symbols: Symbols, quantities: Quantities) -> dict[str, Expr]:
+    laws = {}
+    for key, reaction in symbols.reactions.items():
+        with symbols.at(f"the reaction '{key}'"):
+            laws[key] = reactions.rate_law(symbols, reaction, quantities)
+    return laws
+
+
+def _rate_rules(symbols: Symbols) -> dict[str, Expr]:
+    slopes = {}
+    for key in (key for key in symbols.rates if key in symbols.quantities):
+        with symbols.at(f"the rate rule for '{key}'"):
+            slopes[symbols.names[key]] = symbols.read(symbols.rates[key].getMath()) * symbols.per(
+                key
+            )
+        if key in symbols.parameters:
+            symbols.notes[f"The parameter '{key}' has a rate rule, so it counts people."] = None
+    return slopes
+
+
+def _add_quantities(symbols: Symbols, quantities: Quantities, laws: dict[str, Expr]) -> None:
+    """A compartment's size, or a parameter with no value, is added only if something needs it."""
+    local, quantities.parameters = quantities.parameters, {}
+    optional = []
+    for key, element in symbols.quantities.items():
+        is_bare = key in symbols.spaces or (key in symbols.parameters and not element.isSetValue())
+        if is_bare and not symbols.changes(key) and key not in symbols.starts:
+            optional.append(key)
+        else:
+            quantities.add(symbols, key)
+    for key in (key for key in optional if key in symbols.mentioned):
+        quantities.add(symbols, key)
+    quantities.parameters |= local
+    quantities.definitions |= {
+        symbols.names[k]: v for k, v in laws.items() if k in symbols.mentioned
+    }
+
+
+def _formula(tree: Expr) -> float | str:
+    """A number as a number, and anything else as text."""
+    size = tree.args[0] if tree.op == "neg" else tree
+    if size.op != "num":
+        return str(tree)
+    value = size.value if size is tree else -size.value
+    return int(value) if value.is_integer() and abs(value) < 1e15 else value
+
+
+def _document(symbols: Symbols, quantities: Quantities, actions: list[Action]) -> dict[str, Any]:
+    model = symbols.model
+    labels = {
+        symbols.names[key]: element.getName()
+        for key, element in symbols.quantities.items()
+        if element.getName() not in ("", key)
+    }
+
+    def described(trees: dict[str, Expr]) -> dict[str, Any]:
+        return {
+            key: {"value": _formula(tree), "about": labels[key]}
+            if key in labels
+            else _formula(tree)
+            for key, tree in trees.items()
+        }
+
+    # A rule that no formula uses is there to be watched.
+    recorded = [key for key in symbols.species if not symbols.is_state(key)]
+    recorded += [k for k in symbols.rules if k in symbols.parameters and k not in symbols.mentioned]
+    return {
+        "title": model.getName() or model.getId(),
+        "time_unit": model.getTimeUnits(),
+        "parameters": described(quantities.parameters),
+        "initial": described(quantities.initial),
+        "definitions": {key: _formula(tree) for key, tree in quantities.definitions.items()},
+        "outputs": {symbols.names[key]: symbols.names[key] for key in recorded},
+        "actions": [_action(action) for action in actions],
+        "run": {"until": 100, "every": 1},
+    }
+
+
+def _action(action: Action) -> dict[str, Any]:
+    changes = {"set": {key: _formula(tree) for key, tree in action.set.items()}}
+    if action.when is None:
+        return {"at": action.at} | changes
+    at_start = {} if action.fire_at_start else {"fire_at_start": False}
+    return {"when": str(action.when)} | changes | at_start
+
+
+def _dynamics(
+    document: dict[str, Any],
+    events: list[Event],
+    slopes: dict[str, Expr],
+    symbols: Symbols,
+    label: str,
+) -> dict[str, Any]:
+    """[equations] for rate rules alone. Beside reactions, the events derived from them."""
+    equations = {"equations": {key: str(slopes.get(key, ZERO)) for key in document["initial"]}}
+    if not events:
+        return equations
+    if slopes:
+        ruled = build(document | equations, label, label)
+        symbols.notes |= dict.fromkeys(ruled.notes)
+        events = [*events, *ruled.events]
+    return {"events": {e.name: {"move": e.move, "rate": _formula(e.rate)} for e in events}}
+
+
+def _warn(notes: list[str], label: str) -> None:
+    for note in notes[:_MOST_NOTES]:
+        warn(f"{label}: {note}")
+    if len(notes) > _MOST_NOTES:
+        warn(f"{label}: there are {len(notes) - _MOST_NOTES} more notes like these.")

@@ -1,0 +1,82 @@
+"""XML text to a libsbml document, refusing first whatever libsbml could not safely read."""
+
+import re
+from typing import Any
+from xml.parsers import expat
+
+import libsbml
+
+from hivstoch.errors import InputError
+from hivstoch.model import limits
+from hivstoch.model.reader import refusal
+
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (.*)")
+_WITHOUT_MATH = ("layout", "render", "groups")  # packages that only draw or label a model
+
+
+def parse_sbml(text: str, label: str) -> Any:
+    # The text is already decoded, so the declared encoding no longer holds.
+    body = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
+    text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
+    if faults := _Scan().faults(text):
+        raise refusal(label, faults)
+    document = libsbml.readSBMLFromString(text)
+    errors = (document.getError(index) for index in range(document.getNumErrors()))
+    faults = [_fault(error) for error in errors if error.isError() or error.isFatal()]
+    if not faults and document.getLevel() < 2:
+        faults = ["is SBML Level 1. Export it as Level 2 or 3."]
+    if faults or document.getModel() is None:
+        raise refusal(label, faults or ["holds no <model>."])
+    return document
+
+
+def _fault(error: Any) -> str:
+    detail = error.getMessage().strip().rsplit("\n", 1)[-1].strip()
+    detail = "" if detail.startswith("Reference:") else f" {detail[:300]}"
+    return f"line {error.getLine()} is not valid SBML: {error.getShortMessage()}.{detail}"
+
+
+class _Scan:
+    """One cheap pass for packages, and for nesting that would overflow libsbml's stack."""
+
+    def __init__(self) -> None:
+        self._open: list[tuple[str, int]] = []  # each open element, and the depth it has reached
+        self._packages: dict[str, None] = {}
+
+    def faults(self, text: str) -> list[str]:
+        parser = expat.ParserCreate(namespace_separator=" ")
+        parser.StartElementHandler = self._start
+        parser.EndElementHandler = lambda _: self._open.pop()
+        parser.EntityDeclHandler = self._entity
+        try:
+            parser.Parse(text, True)
+        except InputError as error:
+            return [str(error)]
+        except expat.ExpatError as error:
+            return [f"line {error.lineno} is not sound XML: {expat.ErrorString(error.code)}."]
+        return [
+            f"uses the SBML package '{package}', which is not supported. Export it as core SBML."
+            for package in self._packages
+            if package not in _WITHOUT_MATH
+        ]
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        local, depth = tag.rpartition(" ")[2], 0
+        if not self._open and local != "sbml":
+            raise InputError(f"is not SBML: it begins with <{local[:40]}>, not <sbml>.")
+        if self._open:
+            # libsbml stores a sum of n terms as n nested pairs.
+            parent, depth = self._open[-1]
+            self._open[-1] = parent, depth + (parent == "apply")
+        self._open.append((local, depth))
+        if len(self._open) > limits.XML_DEPTH:
+            raise InputError(f"is nested deeper than the limit of {limits.XML_DEPTH:,}.")
+        if depth > limits.XML_OPERANDS:
+            raise InputError(f"has a formula past the limit of {limits.XML_OPERANDS:,} operands.")
+        for key, value in {tag: "", **attributes}.items():
+            used = _PACKAGE.fullmatch(key)
+            if used and (used[2] != "required" or value in ("true", "1")):
+                self._packages[used[1]] = None
+
+    def _entity(self, *_: object) -> None:
+        raise InputError("declares XML entities, which SBML does not use. Remove the <!DOCTYPE>.")

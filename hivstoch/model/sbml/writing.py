@@ -1,0 +1,226 @@
+"""A scenario as SBML Level 3 Version 2 that any simulator can run."""
+
+import re
+import unicodedata
+from itertools import pairwise
+from typing import Any
+
+import libsbml
+
+from hivstoch.errors import InputError
+from hivstoch.model.expr import LOGICAL, ONE, TIME, ZERO, Expr, call, name, num
+from hivstoch.model.parser import parse
+from hivstoch.model.parts import Action, Event, Schedule
+from hivstoch.model.sbml.mathml import RELATIONS, SHARED
+from hivstoch.model.scenario import Scenario
+
+_KINDS = {op: kind for kind, op in (SHARED | RELATIONS).items()} | {
+    "+": libsbml.AST_PLUS,
+    "neg": libsbml.AST_MINUS,
+    "*": libsbml.AST_TIMES,
+    "/": libsbml.AST_DIVIDE,
+    "^": libsbml.AST_POWER,
+    "min": libsbml.AST_FUNCTION_MIN,
+    "max": libsbml.AST_FUNCTION_MAX,
+    "and": libsbml.AST_LOGICAL_AND,
+    "or": libsbml.AST_LOGICAL_OR,
+}
+
+
+class Writer:
+    """Builds `document`. SBML's clock starts at 0, so our `t` is its time plus the run's start."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        if waiting := [event.name for event in scenario.events if event.wait]:
+            raise InputError(
+                f"SBML cannot express the waits of {', '.join(waiting[:10])}. Give each a `rate`."
+            )
+        self.scenario, self._typed = scenario, scenario.to_dict()
+        names = [*scenario.initial, *scenario.parameters, *scenario.definitions]
+        self._known = {*names, "t", "pi"}
+        self._assigned = {key for action in scenario.actions for key in action.set}
+        self._varying = {"t", *scenario.schedules, *self._assigned}
+        self._taken: set[str] = set()
+        self.ids = {key: self._fresh(key) for key in sorted(names, key=lambda k: not k.isascii())}
+        self.output_ids: dict[str, str] = {}
+        self.reaction_ids: dict[str, str] = {}
+        self.document = libsbml.SBMLDocument(3, 2)
+        self.model = self.document.createModel()
+        self._fill()
+
+    def _fill(self) -> None:
+        scenario, model = self.scenario, self.model
+        _set(model, Id=self._fresh("model"), Name=_label(self._typed.get("title", "")))
+        _set(model, SubstanceUnits="item", ExtentUnits="item")
+        space = self._fresh("population")
+        _set(model.createCompartment(), Id=space, Size=1.0, SpatialDimensions=3, Constant=True)
+        for key in scenario.initial:
+            self._species(key, space)
+        for key in scenario.parameters:
+            self._parameter(key)
+        for key, tree in scenario.definitions.items():
+            self._rule(self.ids[key], self._number(tree))
+        for key, output in scenario.outputs.items():
+            if isinstance(output, Expr) and output.names <= self._known:  # SBML has no counts
+                self._output(key, output)
+        for event in scenario.events:
+            self._reaction(event)
+        ordered = sorted(scenario.actions, key=lambda action: action.at is None)
+        for position, action in enumerate(ordered):
+            self._event(action, priority=len(ordered) - position)
+
+    def _fresh(self, wanted: str) -> str:
+        identifier = _identifier(wanted)
+        while identifier in self._taken:
+            identifier += "_"
+        self._taken.add(identifier)
+        return identifier
+
+    def _start(self, section: str, key: str) -> Expr | None:
+        """The expression that was typed for a value, if it was not a number."""
+        entry = self._typed[section][key]
+        text = entry["value"] if isinstance(entry, dict) else entry
+        return parse(text, self._known) if isinstance(text, str) else None
+
+    def _assign_start(self, key: str, tree: Expr | None) -> None:
+        if tree is not None:
+            _set(
+                self.model.createInitialAssignment(), Symbol=self.ids[key], Math=self._number(tree)
+            )
+
+    def _named(self, element: Any, key: str) -> Any:
+        return _set(element, Id=self.ids[key], Name=_label(self.scenario.meanings.get(key, key)))
+
+    def _species(self, key: str, space: str) -> None:
+        species = self._named(self.model.createSpecies(), key)
+        _set(species, Compartment=space, InitialAmount=float(self.scenario.initial[key]))
+        _set(species, HasOnlySubstanceUnits=True, BoundaryCondition=False, Constant=False)
+        self._assign_start(key, self._start("initial", key))
+
+    def _parameter(self, key: str) -> None:
+        scenario = self.scenario
+        if key in scenario.schedules:
+            self._rule(self.ids[key], self._schedule(scenario.schedules[key]))
+            return
+        tree = self._start("parameters", key)
+        if tree is not None and scenario._expansions.get(key, ZERO).names & self._varying:
+            self._rule(self.ids[key], self._number(tree))
+            return
+        parameter = self._named(self.model.createParameter(), key)
+        _set(parameter, Value=float(scenario.parameters[key]), Constant=key not in self._assigned)
+        self._assign_start(key, tree)
+
+    def _rule(self, identifier: str, formula: Any) -> None:
+        _set(self.model.createParameter(), Id=identifier, Constant=False)
+        _set(self.model.createAssignmentRule(), Variable=identifier, Math=formula)
+
+    def _output(self, key: str, tree: Expr) -> None:
+        if tree is name(key):
+            self.output_ids[key] = self.ids[key]
+        else:
+            self.output_ids[key] = self._fresh(key)
+            self._rule(self.output_ids[key], self._number(tree))
+
+    def _schedule(self, schedule: Schedule) -> Any:
+        knots = list(zip(schedule.times, schedule.values, strict=True))
+        pieces = [num(knots[0][1]), call("<", TIME, num(knots[0][0]))]
+        for (since, value), (until, after) in pairwise(knots):
+            rise = num(after - value) * (TIME - since) / num(until - since)
+            pieces.append(num(value) + (rise if schedule.between == "linear" else ZERO))
+            pieces.append(call("<", TIME, num(until)))
+        parts = [(self._truth if i % 2 else self._number)(p) for i, p in enumerate(pieces)]
+        return _node(libsbml.AST_FUNCTION_PIECEWISE, *parts, self._number(num(knots[-1][1])))
+
+    def _reaction(self, event: Event) -> None:
+        words = event.name.replace("->", "to").replace(" + ", " ").strip()
+        identifier = self.reaction_ids[event.name] = self._fresh(words)
+        reaction = self.model.createReaction()
+        _set(reaction, Id=identifier, Name=_label(event.name), Reversible=False)
+        for side, create in ((event.takes, "createReactant"), (event.gives, "createProduct")):
+            for key, count in side:
+                reference = getattr(reaction, create)()
+                _set(reference, Species=self.ids[key], Stoichiometry=float(count), Constant=True)
+        moved = dict(event.takes + event.gives)
+        for key in sorted(event.rate.names):
+            if key in self.scenario.initial and key not in moved:
+                reaction.createModifier().setSpecies(self.ids[key])
+        reaction.createKineticLaw().setMath(self._number(event.rate))
+
+    def _event(self, action: Action, priority: int) -> None:
+        event = self.model.createEvent()
+        _set(event, Id=self._fresh(f"action_{self.model.getNumEvents()}"))
+        _set(event, UseValuesFromTriggerTime=False)
+        if action.when is None:
+            moment = num((action.at or 0) - self.scenario.settings.start)
+            condition = _node(_KINDS[">="], _clock(), self._number(moment))
+        else:
+            condition = self._truth(action.when)
+        was_true = action.when is not None and not action.fire_at_start
+        _set(event.createTrigger(), Math=condition, InitialValue=was_true, Persistent=True)
+        event.createPriority().setMath(self._number(num(priority)))
+        for key, tree in action.set.items():
+            _set(event.createEventAssignment(), Variable=self.ids[key], Math=self._number(tree))
+
+    def _truth(self, tree: Expr) -> Any:
+        if tree.op not in LOGICAL:
+            tree = call("!=", tree, ZERO)
+        operand = self._truth if tree.op in ("and", "or", "not") else self._number
+        return _node(_KINDS[tree.op], *map(operand, tree.args))
+
+    def _number(self, tree: Expr) -> Any:
+        if tree.op == "num":
+            return _set(_node(libsbml.AST_REAL), Value=tree.value)
+        if tree.op == "name":
+            return self._name(tree.id)
+        if tree.op in LOGICAL:
+            tree = call("if", tree, ONE, ZERO)
+        if tree.op == "if":
+            test, yes, no = tree.args
+            parts = self._number(yes), self._truth(test), self._number(no)
+            return _node(libsbml.AST_FUNCTION_PIECEWISE, *parts)
+        if tree.op == "sqrt":
+            tree = tree.args[0] ** 0.5
+        return _node(_KINDS[tree.op], *map(self._number, tree.args))
+
+    def _name(self, key: str) -> Any:
+        if key in self.ids:
+            return _set(_node(libsbml.AST_NAME), Name=self.ids[key])
+        if key == "pi":
+            return _node(libsbml.AST_CONSTANT_PI)
+        start = self.scenario.settings.start
+        return _node(libsbml.AST_PLUS, _clock(), self._number(num(start))) if start else _clock()
+
+
+def _set(element: Any, **attributes: Any) -> Any:
+    for key, value in attributes.items():
+        getattr(element, f"set{key}")(value)
+    return element
+
+
+def _node(kind: int, *children: Any) -> Any:
+    node = libsbml.ASTNode(kind)
+    for child in children:
+        node.addChild(child)
+    return node
+
+
+def _clock() -> Any:
+    return _set(_node(libsbml.AST_NAME_TIME), Name="time")
+
+
+def _label(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text).replace("&", "and")
+
+
+def _identifier(text: str) -> str:
+    """`text` in the ASCII that an SBML id allows: β1 is beta1, and Λ is Lambda."""
+    letters = []
+    for letter in unicodedata.normalize("NFKD", text):
+        greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
+        if greek:
+            word = greek[2].lower().replace("lamda", "lambda")
+            letters.append(word if greek[1] == "SMALL" else word.title())
+        elif not unicodedata.combining(letter):
+            letters.append(letter if letter.isascii() and letter.isalnum() else "_")
+    word = "".join(letters)
+    return word if re.match("[A-Za-z_]", word) else f"_{word}"

@@ -1,0 +1,1 @@
+"""Schedules from CSV files and workbooks."""

@@ -1,0 +1,99 @@
+"""The number in a cell, however the region writes it. Where there are two readings, neither."""
+
+import datetime
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from hivstoch.errors import InputError
+from hivstoch.model.tables.sheets import is_empty
+
+_SPELLING = str.maketrans(
+    dict.fromkeys("−–", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009'’", " ")
+    | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
+)
+_OTHER = {".": ",", ",": "."}
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    other = re.escape(_OTHER[mark])
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}\d{{3}})+|(?: \d{{3}})+)"
+    in_lakhs = rf"[1-9]\d?(?:{other}\d\d)+{other}\d{{3}}"
+    return re.compile(
+        rf"(?P<sign>[-+]?)(?=\{mark}?\d)(?P<whole>(?:{grouped}|{in_lakhs})(?![eE])|\d*)"
+        rf"(?:\{mark}(?P<part>\d*))?(?:[eE](?P<power>[-+]?\d{{1,4}}))?(?P<percent> ?%)?",
+        re.ASCII,
+    )
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in ".,"}
+
+
+def readings(cell: Any) -> dict[str, float]:
+    """The cell's value under each decimal mark that makes a number of it."""
+    if isinstance(cell, bool) or not isinstance(cell, str | int | float):
+        return {}
+    if not isinstance(cell, str):
+        return dict.fromkeys(_PATTERNS, float(str(cell)))
+    text, found = cell.translate(_SPELLING).strip(), {}
+    for mark, pattern in _PATTERNS.items():
+        if len(text) < 400 and (match := pattern.fullmatch(text)):
+            whole = re.sub(r"\D", "", match["whole"])
+            power = int(match["power"] or 0) - 2 * bool(match["percent"])
+            found[mark] = float(f"{match['sign']}0{whole}.{match['part'] or 0}e{power}")
+    return found
+
+
+@dataclass(frozen=True)
+class Convention:
+    """How a table writes numbers: the mark that is `stated`, and what its cells show."""
+
+    stated: str | None
+    shown: str | None  # the decimal mark, if all the cells that have only one reading agree
+    uses: str  # the marks that occur in those cells
+
+    @classmethod
+    def of(cls, cells: Iterable[Any], stated: str | None, delimiter: str) -> "Convention":
+        telling = [(cell, *found) for cell in cells if len(found := readings(cell)) == 1]
+        marks = {mark for _, mark in telling}
+        uses = "".join(mark for mark in ".," if any(mark in cell for cell, _ in telling))
+        if delimiter == "," and "," not in marks:
+            return cls(stated, ".", uses + ".")
+        return cls(stated, marks.pop() if len(marks) == 1 else None, uses)
+
+    def number(self, cell: Any) -> float:
+        found = readings(cell)
+        if not found:
+            raise InputError(_not_a_number(cell))
+        if self.stated and self.stated not in found:
+            raise InputError(
+                f"{cell!r} has no decimal {_MARK_NAMES[self.stated]}, as `decimal` says."
+            )
+        mark = self.stated or next(iter(found))
+        if not self.stated and len(set(found.values())) > 1:
+            # 0.5 elsewhere does not prove that 1,234 is thousands; 1,000.5 does.
+            if not self.shown or not any(used in cell for used in self.uses):
+                raise InputError(
+                    f"{cell!r} could be {found['.']:.15g} or {found[',']:.15g}. Add "
+                    'decimal = "." to the schedule for the first, or decimal = "," for the second.'
+                )
+            mark = self.shown
+        if not math.isfinite(found[mark]):
+            raise InputError(f"{str(cell)[:40]!r} is too large a number.")
+        return found[mark]
+
+
+def _not_a_number(cell: Any) -> str:
+    if is_empty(cell):
+        return "is empty, or is a formula never calculated. Give it a number, or delete the row."
+    is_date = isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
+    text = str(cell).strip()[:40]
+    if is_date or re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}", text):
+        return f"{text!r} is a date or a time of day. Write a number, in the model's time unit."
+    if text.startswith(("<", ">", "≤", "≥", "~")):
+        return f"{text!r} is a bound, not a number. Write the value to use."
+    return f"{text!r} is not a number."

@@ -1,0 +1,94 @@
+"""A CSV file or a workbook as rows of cells that know their addresses."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hivstoch.errors import InputError
+from hivstoch.model import files, limits
+
+Row = tuple[int, Sequence[Any]]  # its number, from 1, and its cells
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows that are not blank: of one worksheet, or of a text file cut at one `delimiter`."""
+
+    rows: list[Row]
+    name: str = ""
+    delimiter: str = ""
+
+
+def address(row: int, column: int) -> str:
+    """A cell as a spreadsheet names it: row 3 and column 1 (from 0) give B3."""
+    letters, left = "", column + 1
+    while left:
+        left, letter = divmod(left - 1, 26)
+        letters = chr(ord("A") + letter) + letters
+    return f"{letters}{row}"
+
+
+def is_empty(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def read_sheets(path: Path) -> list[Sheet]:
+    """A workbook's sheets, or a text file's readings with each delimiter that it holds."""
+    data = files.read_bytes(path)
+    if data.startswith(files.ZIP_MARK):
+        return _worksheets(data, path.name)
+    if data.startswith(files.OFFICE_MARK):
+        raise InputError(f"{path.name} is an .xls file or has a password. Save it as plain .xlsx.")
+    text = files.decode(data, path.name)
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    delimiters = [declared[1]] if declared else [mark for mark in "\t;,|" if mark in text]
+    return [_delimited(text, mark, path.name) for mark in delimiters or ","]
+
+
+def _delimited(text: str, delimiter: str, label: str) -> Sheet:
+    try:
+        rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        return Sheet(_kept(rows, label), delimiter=delimiter)
+    except InputError:
+        raise
+    except (csv.Error, ValueError) as error:
+        raise InputError(f"{label} cannot be read as CSV: {error}. Is a quote left open?") from None
+
+
+def _worksheets(data: bytes, label: str) -> list[Sheet]:
+    import openpyxl
+
+    try:
+        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if unpacked > limits.WORKBOOK_BYTES:
+            raise InputError(f"{label} unpacks past the limit of {limits.WORKBOOK_BYTES:,} bytes.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # some writers state too small a range
+            return [Sheet(_kept(sheet.values, label), sheet.title) for sheet in book.worksheets]
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails in openpyxl with errors of many kinds
+        raise InputError(f"{label} is not a sound .xlsx workbook. Save it again.") from error
+
+
+def _kept(rows: Iterable[Sequence[Any]], label: str) -> list[Row]:
+    kept, cells = [], 0
+    for number, row in enumerate(rows, 1):
+        cells += len(row) or 1
+        if not all(map(is_empty, row)):
+            kept.append((number, row))
+        if len(kept) > limits.TABLE_ROWS or cells > limits.TABLE_CELLS:
+            raise InputError(
+                f"{label} passes the limit of {limits.TABLE_ROWS:,} rows or "
+                f"{limits.TABLE_CELLS:,} cells."
+            )
+    return kept
