@@ -27,7 +27,7 @@ def parse(text: str, known: Collection[str]) -> Expr:
             f"is longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters."
         )
     try:
-        tree = _tree(text)
+        tree = _tree(text, "not" in known)
     except _Fault as fault:
         raise _explained(plain(text), [fault], known) from None
     unknown = {used for used in tree.names if used not in known}
@@ -42,8 +42,8 @@ def parse(text: str, known: Collection[str]) -> Expr:
 
 
 @lru_cache(maxsize=16384)
-def _tree(text: str) -> Expr:
-    parser = _Parser(tokenize(plain(text)))
+def _tree(text: str, not_is_a_name: bool) -> Expr:
+    parser = _Parser(tokenize(plain(text)), not_is_a_name)
     tree = parser.either()
     parser.expect("")
     if tree.depth > limits.EXPRESSION_DEPTH:
@@ -56,7 +56,8 @@ def _tree(text: str) -> Expr:
 class _Parser:
     """Recursive descent, one method for each level of precedence."""
 
-    def __init__(self, tokens: list[Token]) -> None:
+    def __init__(self, tokens: list[Token], not_is_a_name: bool) -> None:
+        self.after_not = ("(",) if not_is_a_name else ("(", "-", "+")
         self.tokens, self.position, self.nesting = tokens, 0, 0
 
     @property
@@ -100,7 +101,7 @@ class _Parser:
 
     def comparison(self) -> Expr:
         after = self.tokens[min(self.position + 1, len(self.tokens) - 1)]
-        if (after.kind in ("name", "number") or after.text == "(") and self.take("not"):
+        if (after.kind in ("name", "number") or after.text in self.after_not) and self.take("not"):
             self.deeper()
             negated = call("not", self.comparison())
             self.nesting -= 1
@@ -191,6 +192,6 @@ def _explained(text: str, faults: list[_Fault], known: Collection[str]) -> Input
 
 def _is_sound(text: str, known: Collection[str]) -> bool:
     try:
-        return all(used in known for used in _tree(text).names)
+        return all(used in known for used in _tree(text, "not" in known).names)
     except _Fault:
         return False

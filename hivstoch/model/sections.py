@@ -21,7 +21,8 @@ def settings(reader: Reader) -> Settings:
     start = float(run.get("start", 0))
     until = float(run.get("until", start + 100))
     if not start < until or math.isinf(until - start):
-        reader.report(("run", "until"), f"must come after the start, {number_text(start)}.")
+        if "start" in run or "start" not in reader.section("run"):  # else that is the fault
+            reader.report(("run", "until"), f"must come after the start, {number_text(start)}.")
         start, until = 0.0, 1.0
     every = float(run.get("every", max((until - start) / 100, 5e-324)))
     return Settings(

@@ -8,6 +8,7 @@ from hivstoch.model.expr import FUNCTIONS
 from hivstoch.model.tokens import tokenize
 
 _WORDS = ("and", "or", "not")
+_TOUCH = "×"  # marks where factors touch; plain text has no such sign left in it
 
 
 def correction(text: str, known: Collection[str], is_sound: Callable[[str], bool]) -> str | None:
@@ -34,6 +35,7 @@ def _outside_calls(pattern: str, new: str) -> Callable[[str, Collection[str]], s
 
 
 def _without_time(text: str, known: Collection[str]) -> str:
+    text = re.sub(r"\(t\)(?=[\w(])", "(t) ", text)
     return re.sub(r"(\w+)\(t\)", lambda call: call[0] if call[1] in FUNCTIONS else call[1], text)
 
 
@@ -43,19 +45,30 @@ def _with_exp(text: str, known: Collection[str]) -> str:
 
 def _with_products(text: str, known: Collection[str]) -> str:
     """`text` with a * wherever two factors touch, also inside a run of names such as βSI."""
-    pieces: list[str] = []
+    pieces = []
     for token, after in pairwise(tokenize(text)):
         word, gap = token.text, text[token.at + len(token.text) : after.at]
         calls = word in FUNCTIONS and after.text == "("
         is_operand = token.kind in ("name", "number") and word not in _WORDS and not calls
         if is_operand and token.kind == "name":
-            word = "*".join(_split(word, known) or [word])
-            if "*" in word and pieces and pieces[-1].strip() == "/":
-                word = f"({word})"  # βI/μN divides by both
+            word = _TOUCH.join(_split(word, known) or [word])
         opens = after.text == "(" or (after.kind in ("name", "number") and after.text not in _WORDS)
         touches = (is_operand or word == ")") and opens and not token.kind == after.kind == "number"
-        pieces.append(word + ("*" if touches else gap))
-    return "".join(pieces)
+        pieces.append(word + (_TOUCH if touches else gap))
+    return _divisors_bracketed("".join(pieces)).replace(_TOUCH, "*")
+
+
+def _divisors_bracketed(text: str) -> str:
+    """In print, βI/μN divides by both μ and N."""
+    for slash in reversed(list(re.finditer("/ ?", text))):
+        start, end, depth, touches = slash.end(), slash.end(), 0, False
+        while end < len(text) and (depth or re.match(f"[\\w.^({_TOUCH}]", text[end])):
+            depth += (text[end] == "(") - (text[end] == ")")
+            touches |= text[end] == _TOUCH and not depth
+            end += 1
+        if touches:
+            text = f"{text[:start]}({text[start:end]}){text[end:]}"
+    return text
 
 
 def _split(word: str, known: Collection[str]) -> list[str] | None:
