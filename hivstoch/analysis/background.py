@@ -12,7 +12,9 @@ from hivstoch.analysis.horizon import calm_time, refusal
 from hivstoch.analysis.linear import Linear, uninfected_events
 from hivstoch.engine.ode import integrate
 from hivstoch.engine.timeline import timeline
+from hivstoch.errors import InputError
 from hivstoch.model.derive import drift
+from hivstoch.model.evaluate import evaluate
 from hivstoch.model.expr import ZERO
 from hivstoch.model.system import System
 
@@ -36,10 +38,10 @@ class Background:
 
     def __init__(self, system: System, linear: Linear) -> None:
         self.system, self.linear = system, linear
-        events = uninfected_events(system.events, system.infected)
+        self._events = uninfected_events(system.events, system.infected)
         acted = {k for a in system.actions for s, tree in a.set.items() for k in (s, *tree.names)}
         idle = {*system.infected, *tallies(system.events, system.compartments)} - acted
-        changes = drift(events, system.compartments)
+        changes = drift(self._events, system.compartments)
         self._slopes = {k: tree for k, tree in changes.items() if k not in idle} or {".none": ZERO}
         self._trees = [*self._slopes.values(), *(c.event.rate for c in linear.channels)]
 
@@ -51,7 +53,19 @@ class Background:
         found = integrate(system, self._slopes, start, grid, tolerance=1e-12)
         kept = {key: values[-len(times) :] for key, values in found.items()}
         people = {k: np.maximum(v, 0) for k, v in kept.items() if k in system.initial}
-        return system.parameters_at(times) | kept | people
+        for key in people:
+            if kept[key].min() < -1e-7 * max(1.0, np.abs(found[key]).max()):
+                raise refusal("branching", f"with no one infected, the ODE takes {key} below zero")
+        values = system.parameters_at(times) | kept | people
+        self._check_rates(values)
+        return values
+
+    def _check_rates(self, values: dict[str, float | np.ndarray]) -> None:
+        rates = [np.nan_to_num(evaluate(event.rate, values, snap=True)) for event in self._events]
+        noise = 1e-7 * max((np.abs(rate).max() for rate in rates), default=0.0) + 1e-12
+        for event, rate in zip(self._events, rates, strict=True):
+            if np.min(rate) < -noise:
+                raise InputError(f"With no one infected, the rate of '{event.name}' goes negative.")
 
     def rates(self, times: np.ndarray) -> np.ndarray:
         unique, back = np.unique(times, return_inverse=True)
@@ -76,7 +90,7 @@ class Background:
     def windows(self, end: float) -> list[Window]:
         """The rates up to `end`, as splines refined until they hold between their knots."""
         edges = self._edges(end)
-        grids = [np.unique(np.linspace(a, np.nextafter(b, a), 9)) for a, b in pairwise(edges)]
+        grids = [_first_grid(start, stop) for start, stop in pairwise(edges)]
         for _ in range(_REFINEMENTS):
             fine = [np.union1d(grid, (grid[1:] + grid[:-1]) / 2) for grid in grids]
             cuts = np.cumsum([len(grid) for grid in fine])
@@ -102,6 +116,12 @@ class Background:
             part = replace(system, start=first, until=last)
             edges.append(timeline(part, self._trees, {**system.parameters, **assigned}).edges)
         return np.unique(np.concatenate(edges))
+
+
+def _first_grid(start: float, end: float) -> np.ndarray:
+    """Closer near the start, where the uninfected may pass through a brief transient."""
+    last = np.nextafter(end, start)
+    return np.union1d(np.linspace(start, last, 9), start + (last - start) / 4.0 ** np.arange(2, 12))
 
 
 def _curve(times: np.ndarray, rates: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

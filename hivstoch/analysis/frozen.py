@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from hivstoch.model.evaluate import constant
+from hivstoch.model.parts import Event
 from hivstoch.model.system import System
 from hivstoch.model.waits import without_waits
 
@@ -36,9 +37,14 @@ def freeze(system: System, time: float) -> Frozen:
         event.name
         for event in system.events
         if event.name in staged.approximated
-        and sum(other.change.get(event.takes[0][0], 0) < 0 for other in system.events) > 1
+        and any(_interrupts(other, event) for other in system.events if other is not event)
     )
     return Frozen(staged.system, staged.stages, staged.approximated, inexact)
+
+
+def _interrupts(other: Event, waiting: Event) -> bool:
+    source = waiting.takes[0][0]
+    return other.change.get(source, 0) < 0 or bool(other.wait and other.takes[0][0] == source)
 
 
 def parameters_in_force(system: System, time: float) -> dict[str, float]:

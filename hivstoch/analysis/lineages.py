@@ -35,14 +35,16 @@ class Lineages:
         mortal = np.zeros(self.size, dtype=bool)
         while (more := ~mortal & (self.slope(mortal * 1.0, rates) > 0)).any():
             mortal |= more
-        chances, nudges = np.zeros(self.size), 1e-100j * np.eye(self.size)[mortal]
+        chances, nudges = np.zeros(self.size), 1e-100j * np.eye(self.size)
         for _ in range(100):
-            jacobian = self.slope(chances + nudges, rates).imag[:, mortal].T * 1e100
-            step = np.linalg.solve(jacobian, -self.slope(chances, rates)[mortal])
-            chances[mortal] += step
-            # A critical process has a double root at 1, which rounding blurs by its square root.
-            if np.abs(step).max(initial=0) < 1e-15 or chances[mortal].min() > 1 - 1e-7:
+            unsure = mortal & (chances < 1)
+            jacobian = self.slope(chances + nudges[unsure], rates).imag[:, unsure].T * 1e100
+            step = np.linalg.solve(jacobian, -self.slope(chances, rates)[unsure])
+            chances[unsure] += step
+            if np.abs(step).max(initial=0) < 1e-15:
                 break
+            chances[chances > 1 - 1e-12] = 1
+        # A critical process has a double root at 1, which rounding blurs by its square root.
         return np.where(chances > 1 - 1e-7, 1.0, chances)
 
     def back_through(

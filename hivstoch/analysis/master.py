@@ -15,9 +15,10 @@ from hivstoch.analysis.frozen import parameters_in_force
 from hivstoch.analysis.horizon import calm_time, markovian, refusal
 from hivstoch.analysis.question import Estimate, NotApplicable, Question
 from hivstoch.analysis.states import ENDED, LOST, MOST_STATES, Box, Space, TooLarge
-from hivstoch.engine.actions import new_values
+from hivstoch.engine.actions import Values, new_values
 from hivstoch.engine.timeline import Timeline, timeline
 from hivstoch.model.expr import num, substitute
+from hivstoch.model.parts import Action
 from hivstoch.model.system import System
 
 _AIM = 1e-8  # the gap between the bounds, relative to the answer
@@ -131,6 +132,7 @@ class _Passage:
         earlier = replace(system, actions=tuple(a for a in system.actions if (a.at or 0) < now))
         values = parameters_in_force(earlier, now) | dict(zip(keys, states.T * 1.0, strict=True))
         for action in (action for action in system.actions if action.at == now):
+            _check_no_one_is_chosen(system, action, values, len(states))
             values |= new_values(system, action, values, len(states), whole=True)
         return np.column_stack([values[key] for key in keys]).astype(int)
 
@@ -156,6 +158,13 @@ class _Passage:
             after, curve = at_constant_rates(generator, vector, times[1:] - start, self.budget)
         self.curve[inside], self.curve[self.times == end] = curve[:-1], after[ENDED]
         return after
+
+
+def _check_no_one_is_chosen(system: System, action: Action, values: Values, count: int) -> None:
+    """Removing only some of those in a wait is a random choice among its stages."""
+    for key, after in new_values(system, action, values, count, whole=False).items():
+        if "#" in key and np.any((after > 0) & (after < values[key])):
+            raise refusal("master", f"{action.label} removes some of those who are in a wait")
 
 
 def _checked(space: Space, rates: np.ndarray, vector: np.ndarray, time: float) -> np.ndarray:

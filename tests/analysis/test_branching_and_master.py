@@ -248,3 +248,25 @@ def test_master_ignores_a_bad_rate_that_cannot_be_reached():
 def test_master_refuses_a_large_model(source):
     with pytest.raises(NotApplicable, match=r"too many.*simulate"):
         master(ask(load(source), by=100))
+
+
+def test_master_does_not_choose_who_leaves_a_wait():
+    scenario = birth_death(death=gamma(2, 1), actions=[{"at": 0.1, "set": {"I": "min(I, 2)"}}])
+    with pytest.raises(NotApplicable, match="in a wait"):
+        master(ask(scenario, by=1))
+
+
+def test_branching_sees_a_brief_transient_among_the_uninfected():
+    events = {"U -> S": "900*U", "S ->": "900*S", "S -> I": "S*I", "I ->": "I"}
+    scenario = model({"U": 900, "S": 0, "I": 1}, events)
+    expected = kendall(lambda s: s - 1 + (1 + 900 * s) * np.exp(-900 * s), 3, points=[0.01, 0.05])
+    assert branching(ask(scenario, by=3)).probability == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("event", "reason"), [({"S ->": "50"}, "below zero"), ({"-> S": "1 - t"}, "goes negative")]
+)
+def test_branching_refuses_an_unsound_course_of_the_uninfected(event, reason):
+    scenario = model({"S": 100, "I": 1}, {"S -> I": "S*I/50", "I ->": "I"} | event)
+    with pytest.raises(NotApplicable, match=reason):
+        branching(ask(scenario, by=3))
