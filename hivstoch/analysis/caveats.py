@@ -1,0 +1,117 @@
+"""The notes that go with an analysis: what it assumed, and what it does not show."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from hivstoch.analysis.disease_free import origins
+from hivstoch.analysis.frozen import Frozen
+from hivstoch.analysis.reproduction import Generation
+from hivstoch.ensemble.findings import figure, moment
+from hivstoch.model.parser import parse
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.system import System
+
+_FEW = 20  # people
+
+
+def on_time(scenario: Scenario, system: System, time: float) -> Iterator[str]:
+    used = set().union(*(event.rate.names for event in system.events))
+    if changing := sorted(used & system.varying):
+        yield (
+            f"Whatever changes with time ({', '.join(changing)}) is frozen at "
+            f"{moment(scenario, time)}; --at chooses another time. These results describe a world "
+            "that stays as it is then."
+        )
+    people = frozenset(system.compartments)
+    left_out = [
+        action.label
+        for action in system.actions
+        if action.at is None
+        or any(not people.isdisjoint({key, *tree.names}) for key, tree in action.set.items())
+    ]
+    if left_out:
+        yield (
+            "Actions count here only where they set a parameter, at a fixed time, to a value that "
+            f"does not depend on the state. That leaves out all or part of {', '.join(left_out)}."
+        )
+
+
+def on_waits(system: System, frozen: Frozen) -> Iterator[str]:
+    if exact := [e.name for e in system.events if e.wait and e.name not in frozen.approximated]:
+        yield (
+            f"The wait of {', '.join(exact)} is treated as a chain of exponential stages, which is "
+            "exact. The eigenvalues are those of the model with its stages."
+        )
+    if frozen.approximated:
+        effect = (
+            "It competes with another exit, so R0, the equilibria and their stability are all "
+            "approximations."
+            if frozen.inexact
+            else "R0 and the equilibria depend only on the mean, but the eigenvalues and the "
+            "stability of an endemic equilibrium are approximations."
+        )
+        names = ", ".join(frozen.approximated)
+        yield f"The wait of {names} is replaced by an exponential one of the same mean. {effect}"
+
+
+def on_disease_free(
+    system: System, frozen: Frozen, generation: Generation, facts: Mapping[str, Any]
+) -> Iterator[str]:
+    flow, state = generation.free.flow, facts["disease_free"]["state"]
+    if flow.directions.shape[1] < len(flow.field.keys):
+        yield (
+            "With no one infected, some totals never change. The disease-free state keeps the "
+            "scenario's own, with the infected put back where they came from, and the zero "
+            "eigenvalues of those totals are left out."
+        )
+    sources = {key for keys in origins(system.events, system.infected).values() for key in keys}
+    moved = {key for event in flow.field.events for key in event.change}
+    after = {
+        key
+        for event in system.events
+        if any(event.change.get(key, 0) < 0 for key in system.infected)
+        for key, _ in event.gives
+    }
+    if kept := sorted(key for key in after - sources - moved if state.get(key)):
+        yield (
+            f"Those who start in {', '.join(kept)} stay there in the disease-free state. For R0 in "
+            "a wholly susceptible population, start them among the susceptible."
+        )
+    states = [state, *(point["state"] for point in facts["endemic"])]
+    if missing := [key for key in frozen.stages if any(key not in each for each in states)]:
+        yield f"Tallies that only grow and affect no rate are left out: {', '.join(missing)}."
+    known = {*frozen.system.parameters, *frozen.system.compartments}
+    if facts["formula"] and (named := sorted(parse(facts["formula"], known).names & state.keys())):
+        yield f"In the formula, take {', '.join(named)} at the disease-free state."
+
+
+def on_equilibria(system: System, facts: Mapping[str, Any]) -> Iterator[str]:
+    members = system.watches["transmission"].members
+    for point in facts["endemic"]:
+        level = sum(point["state"].get(key, 0.0) for key in members)
+        if level < _FEW and point["stable"] is not False:
+            yield (
+                f"An endemic equilibrium has only {figure(level, 2)} people in "
+                f"{', '.join(members[:8])}. In whole people the infection would die out by chance "
+                "rather than stay there; `hivstoch extinction` gives the odds."
+            )
+    if facts["r0"] < 1 and any(point["stable"] for point in facts["endemic"]):
+        yield "Infection can persist although R0 is below 1, if enough people start infected."
+    bound, start = facts["population_bound"], sum(system.initial.values())
+    if bound is not None and start > 1.05 * bound:
+        yield (
+            f"The population starts at {figure(start)}, above its long-run bound of "
+            f"{figure(bound)}. R0 describes the disease-free state, not the start."
+        )
+    yield (
+        "Stability is local, from the eigenvalues; nothing global is claimed. Endemic equilibria "
+        "come from a numerical search, which can miss some."
+    )
+
+
+def on_sensitivity(facts: Mapping[str, Any]) -> Iterator[str]:
+    if missing := [key for key, index in facts["sensitivity"].items() if index is None]:
+        yield (
+            f"There is no sensitivity index for {', '.join(missing)}: R0 is zero, has a corner, or "
+            "cannot be worked out the same way at values nearby. A crossing may be missed too."
+        )
