@@ -32,6 +32,10 @@ class Window:
     end: float
     rates: Callable[[np.ndarray], np.ndarray]
 
+    @property
+    def is_steady(self) -> bool:
+        return len(self.rates(np.array([self.start, self.end]))) == 1
+
 
 class Background:
     """The uninfected of a system that has no waits, and no actions on or about the infected."""

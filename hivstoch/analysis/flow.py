@@ -113,8 +113,7 @@ class Flow:
         With `avoid`, the drift is divided by the total of those compartments (deflation), which
         keeps the search away from states in which they are all empty.
         """
-        basis = self.directions
-        state = guess if basis.shape[1] == len(guess) else self._keeping_totals(guess)
+        basis, state = self.directions, self._keeping_totals(guess)
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 matrix, drift = self.reduced_jacobian(state), basis.T @ self.drift(state)
@@ -123,7 +122,7 @@ class Flow:
                 step = basis @ _solve(matrix, -drift)
                 if avoid is not None:
                     step /= 1 + step[avoid].sum() / state[avoid].sum()
-                state = state + step
+                state = self._keeping_totals(state + step)
                 size = max(np.abs(state).max(initial=0), 1e-30 * np.abs(guess).max(initial=0))
                 if np.all(np.abs(step) <= 1e-11 * np.abs(state) + 1e-15 * size):
                     break
@@ -135,7 +134,11 @@ class Flow:
             )
 
     def _keeping_totals(self, state: np.ndarray) -> np.ndarray:
-        return self.start + self.directions @ (self.directions.T @ (state - self.start))
+        """`state` with the start's conserved totals, which a long step loses to rounding."""
+        if self.directions.shape[1] == len(state):
+            return state
+        kept = self.start + self.directions @ (self.directions.T @ (state - self.start))
+        return state if np.abs(kept - state).max() <= 1e-13 * self.start.max() else kept
 
     def course(self, state: np.ndarray) -> Iterator[np.ndarray]:
         """States along the solution at ever longer intervals, for as long as it can be followed."""

@@ -10,13 +10,15 @@ from hivstoch.analysis.background import Window
 from hivstoch.analysis.horizon import refusal
 from hivstoch.analysis.linear import Linear
 
+_MOST_WORK = 2e8  # terms of the equations worked out, in all of one answer
+
 
 class Lineages:
     """Generating functions of the `members`. Arrays of chances have a column for each member."""
 
     def __init__(self, linear: Linear, members: Sequence[str]) -> None:
         rows = [linear.infected.index(key) for key in members]
-        self.size = len(rows)
+        self.size, self._work = len(rows), 0
         self._own = np.flatnonzero(np.isin(linear.actors, rows))
         self._actors = np.array([rows.index(row) for row in linear.actors[self._own]], dtype=int)
         self._by_actor = np.eye(self.size)[self._actors]
@@ -52,13 +54,37 @@ class Lineages:
     ) -> np.ndarray:
         """The chances at the window's start, from a row of them at each of the times `ends`.
 
-        Each row runs on its own clock, so that all are solved at once. For members of whom there
-        are `many`, the error is held small against the chance of *not* dying out.
+        For members of whom there are `many`, the error is held small against the chance of *not*
+        dying out.
         """
-        spans = ends - window.start
+        spans, result = ends - window.start, np.empty_like(chances)
+        # At steady rates, the rows that start from zero are points on one solution.
+        shared = ~chances.any(axis=1) & window.is_steady
+        if shared.any():
+            longest = spans[shared].max()
+            clock = np.append(0, spans[shared] / longest)
+            path = self._solve(window, np.array([longest]), chances[shared][:1], many, clock)
+            result[shared] = path[1:, 0]
+        if not shared.all():
+            clock = np.array([0.0, 1.0])
+            result[~shared] = self._solve(window, spans[~shared], chances[~shared], many, clock)[1]
+        return result
+
+    def _solve(
+        self,
+        window: Window,
+        spans: np.ndarray,
+        chances: np.ndarray,
+        many: np.ndarray,
+        clock: np.ndarray,
+    ) -> np.ndarray:
+        """Each row runs back over its own span as `clock` goes from 0 to 1, so all go at once."""
 
         def slope(flat: np.ndarray, progress: float) -> np.ndarray:
-            rates = window.rates(ends - progress * spans)
+            self._work += len(spans) * len(self._own)
+            if self._work > _MOST_WORK:
+                raise refusal("branching", "there are too many stages for so many output times")
+            rates = window.rates(window.start + (1 - progress) * spans)
             return (self.slope(flat.reshape(chances.shape) + many, rates) * spans[:, None]).ravel()
 
         with warnings.catch_warnings():
@@ -66,7 +92,7 @@ class Lineages:
             path, report = odeint(
                 slope,
                 (chances - many).ravel(),
-                [0, 1],
+                clock,
                 ml=self.size - 1,
                 mu=self.size - 1,
                 rtol=1e-10,
@@ -77,4 +103,4 @@ class Lineages:
             )
         if report["message"] != "Integration successful.":
             raise refusal("branching", "its equations could not be solved to full accuracy")
-        return np.clip(path[-1].reshape(chances.shape) + many, 0, 1)
+        return np.clip(path.reshape(-1, *chances.shape) + many, 0, 1)

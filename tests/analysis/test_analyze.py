@@ -225,3 +225,12 @@ def test_it_is_rebuilt_from_what_is_stored():
 
 def test_the_formula_keeps_a_route_that_is_switched_off():
     assert paper("screening", theta=0).formula == paper("screening").formula
+
+
+def test_every_equilibrium_keeps_a_conserved_total():
+    """The search takes steps here that are long enough for rounding to change the total."""
+    force = "(0.106*I + 1.0*J + 0.115*K)/(S + P + I + J + K)"
+    events = {"S -> I": f"S*{force}", "P -> I": f"0.1*P*{force}", "S -> P": "0.0285*S"}
+    events |= {"P -> S": "0.915*P", "I -> J": "0.876*I", "J -> K": "0.387*J", "K -> S": "0.205*K"}
+    found = analyze(model({"S": 238.4, "P": 0, "I": 1.49, "J": 0, "K": 0}, events, "IJK"))
+    assert [sum(point["state"].values()) for point in found.endemic] == pytest.approx([239.89])

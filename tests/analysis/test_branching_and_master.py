@@ -270,3 +270,9 @@ def test_branching_refuses_an_unsound_course_of_the_uninfected(event, reason):
     scenario = model({"S": 100, "I": 1}, {"S -> I": "S*I/50", "I ->": "I"} | event)
     with pytest.raises(NotApplicable, match=reason):
         branching(ask(scenario, by=3))
+
+
+def test_branching_with_a_hundred_stages():
+    expected = brentq(lambda q: (1 + (1 - q) / 50) ** -100 - q, 0, 0.9, xtol=1e-14)
+    answer = branching(ask(birth_death("2*I", gamma(100, 1)), by=20))
+    assert answer.probability == pytest.approx(expected, rel=1e-7)
