@@ -4,11 +4,13 @@ import numbers
 import os
 import re
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from hivstoch.errors import InputError
+from hivstoch.model import limits
 from hivstoch.model.tokens import plain
 
 _NAMED = ("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep")
@@ -17,6 +19,7 @@ _DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(
 
 def tidy(document: Mapping[str, Any]) -> dict[str, Any]:
     """A copy in built-in types, with names spelt as the expression parser spells them."""
+    _check_size(document)
     result = _builtin(document, 0)
     for section in _NAMED:
         _respell(result, section)
@@ -31,6 +34,27 @@ def tidy(document: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(run.get(key), float) and run[key].is_integer():
             run[key] = int(run[key])
     return result
+
+
+def _check_size(document: Mapping[str, Any]) -> None:
+    waiting: list[Any] = [document]
+    values = characters = 0
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, str):
+            characters += len(value)
+        elif isinstance(value, np.ndarray):
+            values += value.size
+        elif isinstance(value, list | tuple | range | Mapping):
+            items = value.values() if isinstance(value, Mapping) else value
+            found = list(islice(items, limits.VALUES + 1))
+            values += len(found)
+            waiting += found
+        if values > limits.VALUES or characters > limits.CHARACTERS:
+            raise InputError(
+                f"The scenario passes the limit of {limits.VALUES:,} values or "
+                f"{limits.CHARACTERS:,} characters of text."
+            )
 
 
 def _builtin(value: Any, depth: int) -> Any:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hivstoch.errors import InputError
+from hivstoch.errors import InputError, warn
 from hivstoch.model import limits
 from hivstoch.model.syntax import parse_toml
 
@@ -45,8 +45,11 @@ def decode(data: bytes, label: str) -> str:
             text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
         except (UnicodeError, LookupError):
             continue
-        if "\0" not in text:
-            return re.sub("\r*\n|\r", "\n", text) if "\r" in text else text
+        if "\0" in text:
+            break
+        if encoding == "cp1252":
+            _check_code_page(data, text, label)
+        return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{label} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 
 
@@ -62,6 +65,19 @@ def _encodings(data: bytes) -> list[str]:
     named = declared[1].decode() if declared else "utf-16"
     # An editor that saves in another encoding leaves the declaration as it was.
     return ["utf-8", *([] if named.lower().startswith("utf") else [named]), "cp1252"]
+
+
+def _check_code_page(data: bytes, text: str, label: str) -> None:
+    """Nearly any bytes pass for Windows-1252, so look for signs that they are something else."""
+    as_utf8 = data.decode("utf-8", "replace")
+    damaged = as_utf8.count("\ufffd")
+    if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) > 2 * damaged:
+        line = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
+        raise InputError(f"{label} is UTF-8 but for a character on line {line}. Type that again.")
+    if odd := re.search(r"[^\x00-\x7f]{4,20}", text):
+        warn(
+            f"{label} is read as Windows-1252, giving {odd[0]!r}. If that is wrong, save as UTF-8."
+        )
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Bounds on input, far above real use, so that a mistake is refused quickly and cheaply."""
 
 FILE_BYTES = 10_000_000
+VALUES = 1_000_000  # numbers, texts and tables in a whole scenario
+CHARACTERS = 3_000_000  # in all its texts together
 EXPRESSION_CHARACTERS = 100_000
 EXPRESSION_DEPTH = 100
 EXPRESSION_NODES = 100_000  # one expression, with its definitions written out

@@ -1,6 +1,7 @@
 """The expression parser. Text becomes a tree and is never run as Python."""
 
 import math
+from bisect import bisect
 from collections.abc import Collection
 from functools import lru_cache
 
@@ -34,11 +35,23 @@ def parse(text: str, known: Collection[str]) -> Expr:
     if unknown:
         first = {t.text: t for t in reversed(tokenize(plain(text))) if t.text in unknown}
         faults = [
-            _Fault(f"'{token.text}' is not defined.{suggest(token.text, known)}", token)
+            _Fault(
+                f"'{token.text}' is not defined.{suggest(token.text, _near(token.text, known))}",
+                token,
+            )
             for token in sorted(first.values(), key=lambda token: token.at)[:5]
         ]
         raise _explained(plain(text), faults, known)
     return tree
+
+
+def _near(word: str, known: Collection[str]) -> Collection[str]:
+    """Of very many names, those beside `word` in the alphabet: comparing with all is slow."""
+    if len(known) <= 1000:
+        return known
+    ordered = sorted(known)
+    position = bisect(ordered, word)
+    return ordered[max(0, position - 100) : position + 100]
 
 
 @lru_cache(maxsize=16384)

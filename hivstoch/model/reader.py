@@ -17,6 +17,7 @@ from hivstoch.model.tokens import is_name
 
 RESERVED = ("t", "time", "replicate")
 _MOST_FAULTS = 30
+_MANY_NAMES = 2_000  # beyond this, searching again after each circle takes too long
 
 
 def refusal(origin: str, faults: Sequence[str]) -> InputError:
@@ -132,15 +133,20 @@ class Reader:
                 self.report((sections[circle[0]], circle[0]), message)
                 trees[circle[0]] = ONE
                 self.guessed.add(circle[0])
+                if len(trees) > _MANY_NAMES:
+                    self.finish()
 
     def _check_shape(self) -> None:
         """Report faulty keys and types. A misspelt section is then read as the one meant."""
-        found = [*self._provenance.faults, *schema.faults(self.document)]
+        misshapen = schema.faults(self.document)
+        found = [*self._provenance.faults, *misshapen]
         for path, message in found:
             self.report(path, message)
             self._unsound.add(path[:2])
             if len(path) > 1:
                 self._guess(path)
+        if any(not path for path, _ in misshapen):
+            self.finish()
         for key in [str(path[0]) for path, _ in found if len(path) == 1]:
             meant = schema.intended_section(key)
             if meant == "extends" or key in schema.SECTIONS:

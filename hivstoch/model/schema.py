@@ -156,6 +156,8 @@ def faults(document: Mapping[str, Any]) -> list[tuple[Path, str]]:
     try:
         _File.model_validate(document)
     except ValidationError as error:
+        if error.error_count() > 100 * _MOST_FAULTS:
+            return [((), f"has {error.error_count():,} faulty keys. Is it a scenario at all?")]
         found = [_fault(detail) for detail in error.errors(include_url=False)[:_MOST_FAULTS]]
         # A misspelt key is one fault, not also the absence of the key that was meant.
         meant = {

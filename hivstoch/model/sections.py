@@ -2,8 +2,9 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 from hivstoch.errors import InputError, suggest
@@ -155,7 +156,7 @@ def outputs(
     also = dict.fromkeys(typed)
     if counts_infections:
         also[infections_name({*reader.known, *typed})] = None
-    events_are_sound = not reader.faults
+    events_are_sound, index = not reader.faults, _EventIndex(known_events, reader.compartments)
     found: dict[str, Expr | tuple[str, ...]] = {}
     for key, entry in reader.entries("outputs"):
         if not isinstance(entry, dict):
@@ -164,7 +165,7 @@ def outputs(
             reader.report(("outputs", key), "a count needs a name of its own. Rename it.")
         elif events_are_sound:
             with reader.at("outputs", key):
-                found[key] = _counted(entry["count"], known_events, reader.compartments)
+                found[key] = index.counted(entry["count"])
     own = {k: v for k, v in found.items() if isinstance(v, Expr) and k not in reader.known}
     written_out: dict[str, Expr] = {}
     for key in reader.in_order(own, dict.fromkeys(own, "outputs")):
@@ -176,20 +177,28 @@ def outputs(
     return found
 
 
-def _counted(
-    wanted: str | list[str], known_events: Sequence[Event], compartments: Collection[str]
-) -> tuple[str, ...]:
-    names = []
-    for text in [wanted] if isinstance(wanted, str) else wanted:
-        matches = [event.name for event in known_events if event.name == text]
-        if not matches and re.search("[>→⟶]", text):
-            move = list(map(dict, parse_move(text, compartments)))
-            matches = [e.name for e in known_events if [dict(e.takes), dict(e.gives)] == move]
-        if not matches:
-            hint = suggest(text, [event.name for event in known_events])
-            raise InputError(f"there is no event '{text[:80]}' to count.{hint}")
-        names += matches
-    return tuple(dict.fromkeys(names))
+class _EventIndex:
+    """Finds events by name or by move."""
+
+    def __init__(self, known_events: Sequence[Event], compartments: Collection[str]) -> None:
+        self._compartments = compartments
+        self._names = dict.fromkeys(event.name for event in known_events)
+        self._moves = defaultdict(list)
+        for event in known_events:
+            self._moves[frozenset(event.takes), frozenset(event.gives)].append(event.name)
+
+    def counted(self, wanted: str | list[str]) -> tuple[str, ...]:
+        texts = dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
+        return tuple(dict.fromkeys(chain.from_iterable(map(self._find, texts))))
+
+    def _find(self, text: str) -> list[str]:
+        if text in self._names:
+            return [text]
+        if re.search("[>→⟶]", text):
+            takes, gives = parse_move(text, self._compartments)
+            if found := self._moves.get((frozenset(takes), frozenset(gives))):
+                return found
+        raise InputError(f"there is no event '{text[:80]}' to count.{suggest(text, self._names)}")
 
 
 def check_references(reader: Reader, run: Settings, output_count: int) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from hivstoch.errors import warn
+from hivstoch.model import limits
 
 _MOST_FAULTS = 30
 _MOST_REREAD = 3_000_000  # characters parsed again while trying corrections
@@ -15,11 +16,13 @@ _NESTED = "has keys or brackets nested far deeper than any section allows."
 _STRING = r'"(?:[^"\\\n]|\\.)*+"' + r"|'[^'\n]*+'"
 _NOT_CODE = re.compile(f"({_STRING}|#.*)")
 _LONG_KEY = re.compile(rf"(?:\.[ \t]*+(?:[\w-]++|{_STRING})[ \t]*+){{64}}")
-_COMMA_LIST = re.compile(r"\[ *-?\d+(?:,\d+)?(?:, +-?\d+(?:,\d+)?)+ *\]")
+_COMMA_LIST = re.compile(r"\[ *-?\d+(?:,\d+)?(?:, +-?\d+(?:,\d+)?){1,1000} *\]")
 
 
 def parse_toml(text: str, label: str) -> tuple[dict[str, Any] | None, list[str]]:
     """The document and its faults. If each has a correction, it is the corrected document."""
+    if text.count(",") + text.count("\n") > limits.VALUES:
+        return None, [f"has more than the limit of {limits.VALUES:,} lines and values."]
     if _LONG_KEY.search(text):
         return None, [_NESTED]  # the parser's cost grows with the square of a key's length
     try:

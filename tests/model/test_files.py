@@ -85,12 +85,21 @@ def test_slips_of_syntax_arrive_with_the_other_faults(error_of):
         ("#" * 10_000_001, "limit of 10,000,000 bytes"),
         (b"PK\x03\x04...", "Save it as plain text"),
         (b"\x81\x8d\xff", "Save it as UTF-8"),
+        (TEXT.encode() + b"# \xe9", "a character on line 8"),
+        ("a = [" + "1," * 1_000_001, "limit of 1,000,000"),
         ("", "initial: is missing"),
     ],
     ids=lambda text: str(text)[-14:],
 )
 def test_files_that_cannot_be_mended(text, message, error_of):
     assert message in error_of(text)
+
+
+def test_another_code_page_gets_a_warning(tmp_path):
+    text = TEXT.replace("Côte d’Ivoire", "Модель").replace("×", "*")
+    (tmp_path / "m.toml").write_bytes(text.encode("cp1251"))
+    with pytest.warns(HivstochWarning, match="read as Windows-1252"):
+        load(tmp_path / "m.toml")
 
 
 def test_decimal_commas_that_make_a_sound_list_get_a_warning(tmp_path):

@@ -166,6 +166,8 @@ def many(count, value):
         lambda: {"events": many(limits.EVENTS, {"move": "X ->", "rate": 1})},
         lambda: {"events": {"e": {"move": "-> 2000000 X", "rate": 1}}},
         lambda: {"run": {"every": 1e-12}},
+        lambda: {"sweep": {"k": range(10**30)}},
+        lambda: {"definitions": many(100, "X" + "+X" * 40_000)},
         lambda: {
             "initial": many(500, 1) | {"X": 1},
             "equations": many(500, 0) | {"X": 0},

@@ -124,7 +124,7 @@ def test_workbooks(xlsx):
 def test_two_sheets_with_the_column_need_a_choice(xlsx):
     path = xlsx(low=[["t", "beta"], [0, 1]], high=[["t", "beta"], [0, 2]])
     assert read(path, sheet="High") == ((0,), (2,))
-    with pytest.raises(InputError, match="'low', 'high'. Choose one with `sheet`"):
+    with pytest.raises(InputError, match=r"'low', 'high'\. Choose one with `sheet`"):
         read(path)
 
 

@@ -12,6 +12,7 @@ from hivstoch.model.tables.sheets import is_empty
 
 _SPELLING = str.maketrans(
     dict.fromkeys("−–", "-")
+    | dict(zip("０１２３４５６７８９．", "0123456789.", strict=True))
     | dict.fromkeys("\u00a0\u202f\u2009'’", " ")
     | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
 )
