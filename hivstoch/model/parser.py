@@ -35,10 +35,7 @@ def parse(text: str, known: Collection[str]) -> Expr:
     if unknown:
         first = {t.text: t for t in reversed(tokenize(plain(text))) if t.text in unknown}
         faults = [
-            _Fault(
-                f"'{token.text}' is not defined.{suggest(token.text, _near(token.text, known))}",
-                token,
-            )
+            _Fault(_undefined(token.text, known), token)
             for token in sorted(first.values(), key=lambda token: token.at)[:5]
         ]
         raise _explained(plain(text), faults, known)
@@ -196,15 +193,41 @@ def _applied(function: Token, args: list[Expr]) -> Expr:
 def _explained(text: str, faults: list[_Fault], known: Collection[str]) -> InputError:
     message = " ".join(fault.message for fault in faults)
     if len(text) < 2000:
-        message = correction(text, known, lambda mended: _is_sound(mended, known)) or message
+        message = _corrected(text, faults, known) or message
     at = faults[0].token.at
     first = max(0, at - 60)
     shown = "".join(c if c.isprintable() else "?" for c in text[first : at + 40])
     return InputError(f"{message}\n    {shown}\n    {' ' * (at - first)}^")
 
 
-def _is_sound(text: str, known: Collection[str]) -> bool:
+def _corrected(text: str, faults: list[_Fault], known: Collection[str]) -> str | None:
+    """A line that is sound; failing that, one that is rid of `faults` and has misspelt names."""
+    marked = {fault.token.text for fault in faults}
+
+    def is_sound(mended: str) -> bool:
+        return _unknown(mended, known) == set()
+
+    def is_better(mended: str) -> bool:
+        unknown = _unknown(mended, known)
+        return unknown is not None and marked.isdisjoint(unknown)
+
+    found = correction(text, known, is_sound) or correction(text, known, is_better)
+    if found is None:
+        return None
+    causes, mended = found
+    others = [
+        f"{_undefined(key, known)} The line also " for key in sorted(_unknown(mended, known) or ())
+    ]
+    return f"{''.join(others[:1])}{causes}. Write: {mended}"
+
+
+def _unknown(text: str, known: Collection[str]) -> set[str] | None:
+    """The names in `text` that are not known, or None if it does not parse."""
     try:
-        return all(used in known for used in _tree(text, "not" in known).names)
+        return {used for used in _tree(text, "not" in known).names if used not in known}
     except _Fault:
-        return False
+        return None
+
+
+def _undefined(word: str, known: Collection[str]) -> str:
+    return f"'{word}' is not defined.{suggest(word, _near(word, known))}"

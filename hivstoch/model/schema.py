@@ -158,7 +158,7 @@ def faults(document: Mapping[str, Any]) -> list[tuple[Path, str]]:
     except ValidationError as error:
         if error.error_count() > 100 * _MOST_FAULTS:
             return [((), f"has {error.error_count():,} faulty keys. Is it a scenario at all?")]
-        found = [_fault(detail) for detail in error.errors(include_url=False)[:_MOST_FAULTS]]
+        found = [_fault(d, document) for d in error.errors(include_url=False)[:_MOST_FAULTS]]
         # A misspelt key is one fault, not also the absence of the key that was meant.
         meant = {
             (*path[:-1], text.split("'")[-2])
@@ -182,9 +182,19 @@ def names_a_table(entry: Any) -> bool:
     return {"file", "column"} <= entry.keys() and not {"times", "values"} & entry.keys()
 
 
-def _fault(detail: Any) -> tuple[Path, str]:
-    tags = ("<number>", "<text>", "<table>", "<list>")
-    path = tuple(key for key in detail["loc"] if key not in tags)
+def _keys(location: Path, node: Any) -> Path:
+    """pydantic's location of a fault, without the tags that it adds for a choice of types."""
+    keys = []
+    for key in location:
+        is_there = isinstance(key, int) or (isinstance(node, Mapping) and key in node)
+        if is_there or key != _shape(node):
+            keys.append(key)
+            node = node[key] if is_there else None
+    return tuple(keys)
+
+
+def _fault(detail: Any, document: Mapping[str, Any]) -> tuple[Path, str]:
+    path = _keys(detail["loc"], document)
     if detail["type"] == "extra_forbidden":
         return path, f"is not a key here.{_key_hint(path)}"
     if detail["type"] == "missing":

@@ -11,7 +11,9 @@ _WORDS = ("and", "or", "not")
 _TOUCH = "×"  # marks where factors touch; plain text has no such sign left in it
 
 
-def correction(text: str, known: Collection[str], is_sound: Callable[[str], bool]) -> str | None:
+def correction(
+    text: str, known: Collection[str], is_sound: Callable[[str], bool]
+) -> tuple[str, str] | None:
     """What is wrong and the line to write, if mending the usual slips makes `text` sound."""
     causes = []
     for cause, mend in _SLIPS:
@@ -20,7 +22,7 @@ def correction(text: str, known: Collection[str], is_sound: Callable[[str], bool
         causes.append(cause)
         text = mended
         if is_sound(text):
-            return f"{' and '.join(causes)}. Write: {text}"
+            return " and ".join(causes), text
     return None
 
 

@@ -41,6 +41,7 @@ WAIT = {"move": "X ->", "wait": {"distribution": "fixed", "mean": "k - 1"}}
         ({"parameter": {"k": 1}, "parameters": None}, "Did you mean 'parameters'"),
         ({"intial": {"X": 1}, "initial": None}, "Did you mean 'initial'"),
         ({"extend": "seir", "initial": None}, "Did you mean 'extends'"),
+        ({"<text>": 5}, "is not a key"),
         ({"until": 5}, "belongs in [run]"),
         ({"run": {"infected": ["X"]}}, "top of the file"),
         ({"run": {"method": "exakt"}}, "Did you mean 'exact'"),

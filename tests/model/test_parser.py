@@ -55,6 +55,8 @@ def test_a_slip_shows_the_corrected_line(text, corrected):
     ("text", "message"),
     [
         ("betta*S", "Did you mean 'beta'"),
+        ("β(S + I) - betta", r"Did you mean 'beta'.* Write: β\*\(S \+ I\) - betta"),
+        ("expp(S)", "Did you mean 'exp'"),
         ("ln(S)", "Did you mean 'log'"),
         ("1,000*S", "if it marks decimals"),
         ("S²5", "where an operator"),

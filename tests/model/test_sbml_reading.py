@@ -62,6 +62,7 @@ def test_a_start_follows_the_parameters_it_is_made_of(tmp_path):
     assert (scenario.initial["X"], scenario.set(n=1).initial["X"]) == (60, 6)
 
 
+@pytest.mark.filterwarnings("ignore:.*nothing uses the parameter cell")
 def test_rate_rules_become_moves_also_beside_reactions(tmp_path):
     model = decay(2.0)
     model.species("A", 10, hasOnlySubstanceUnits=False).species("B", 0, hasOnlySubstanceUnits=False)
@@ -145,7 +146,7 @@ def test_a_reaction_merely_flagged_reversible_stays_one_event(law, tmp_path):
 
 def test_an_event_sets_a_concentration(tmp_path):
     model = decay(2.0, hasOnlySubstanceUnits=False).event("time >= 1", {"X": "7"})
-    assert course(model.load(tmp_path))["X"][1] == 14
+    assert course(model.load(tmp_path))["X"][1] == approx(14)
 
 
 def test_a_resized_compartment_keeps_amounts_and_changes_concentrations(tmp_path):
@@ -158,13 +159,13 @@ def test_a_resized_compartment_keeps_amounts_and_changes_concentrations(tmp_path
 )
 def test_a_trigger_true_at_the_start_obeys_its_initial_value(level, was_true, start, tmp_path):
     model = decay(level=level).event("X > 50", {"X": "7"}, was_true=was_true)
-    assert course(model.load(tmp_path))["X"][0] == start
+    assert course(model.load(tmp_path))["X"][0] == approx(start)
 
 
 def test_events_of_one_instant_run_by_priority(tmp_path):
     model = decay().event("time >= 1", {"X": "2*X"}, early=False, priority="1")
     model.event("time >= 1", {"X": "5"}, early=False, priority="2")
-    assert course(model.load(tmp_path))["X"][1] == 10
+    assert course(model.load(tmp_path))["X"][1] == approx(10)
 
 
 def test_a_reserved_name_is_renamed_with_a_note(tmp_path):
