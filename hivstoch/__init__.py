@@ -1,1 +1,67 @@
-"""Stochastic ensembles, extinction probabilities and checks for ODE models of HIV."""
+"""Stochastic ensembles, extinction probabilities and checks for ODE models of HIV.
+
+Only the names in `__all__` are public. Each is imported when first used, which keeps
+`import hivstoch` and `hivstoch --help` quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hivstoch.errors import HivstochError, HivstochWarning, InputError, RunError
+from hivstoch.version import __version__
+
+if TYPE_CHECKING:
+    from hivstoch.api import (
+        analyze,
+        compare,
+        extinction,
+        ode,
+        plot,
+        read,
+        report,
+        run,
+        sweep,
+        validate,
+    )
+    from hivstoch.ensemble.result import Result
+    from hivstoch.model.convert import convert
+    from hivstoch.model.load import load
+    from hivstoch.model.scenario import Scenario
+
+__all__ = [
+    "HivstochError",
+    "HivstochWarning",
+    "InputError",
+    "Result",
+    "RunError",
+    "Scenario",
+    "__version__",
+    "analyze",
+    "compare",
+    "convert",
+    "extinction",
+    "load",
+    "ode",
+    "plot",
+    "read",
+    "report",
+    "run",
+    "sweep",
+    "validate",
+]
+_HOMES = {
+    "Result": "ensemble.result",
+    "Scenario": "model.scenario",
+    "convert": "model.convert",
+    "load": "model.load",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'hivstoch' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"hivstoch.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

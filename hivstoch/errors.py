@@ -1,6 +1,7 @@
 """The errors and the warning that hivstoch raises on purpose."""
 
 import difflib
+import numbers
 import warnings
 from collections.abc import Iterable
 
@@ -23,6 +24,16 @@ class HivstochWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, HivstochWarning, stacklevel=3)
+
+
+def whole_number(label: str, value: object, least: int, most: float = float("inf")) -> int:
+    """An argument that must be a whole number, also when written as 1e4."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and least <= number <= most:
+            return int(number)
+    span = f"from {least} up" if most == float("inf") else f"from {least} to {most:,.0f}"
+    raise InputError(f"{label} must be a whole number {span}, not {value!r}.")
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

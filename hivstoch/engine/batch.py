@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.engine.kernels.job import CLOCK, ENDED, EVENTS, STATUS, STOPPED, STREAM
+from hivstoch.engine.kernels.job import CLOCK, ENDED, EVENTS, STATUS, STOPPED, STREAM, WAIT
 from hivstoch.engine.kernels.lanes import LANES
 from hivstoch.engine.layout import Layout
 
@@ -26,6 +26,8 @@ class Batch:
         self.state = self.padded[:, : self.count]
         self.state[:] = columns
         self.state[STREAM : STREAM + 4] = streams
+        self.state[WAIT] = 0.0
+        self.log = np.empty((0, 0))  # the moves of individuals, if they are followed
 
     @property
     def clock(self) -> np.ndarray:

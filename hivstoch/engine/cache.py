@@ -127,4 +127,6 @@ def _surroundings() -> str:
     settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
     processor = platform.machine(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     helpers = [path.read_text(encoding="utf-8") for path in sorted(_KERNELS.glob("*.py"))]
-    return repr([sys.version, numba.__version__, llvm.llvm_version_info, processor, settings, helpers])
+    return repr(
+        [sys.version, numba.__version__, llvm.llvm_version_info, processor, settings, helpers]
+    )

@@ -37,7 +37,9 @@ def fault(batch: Batch, column: int) -> HivstochError:
             moment, index = np.argwhere(bad.T)[0]
             people = {k: values[k] for k in system.compartments}
             return _bad_rate(able[index], rates[index, moment], times[moment], people, values)
-    return InputError(f"Soon after t = {now:.6g} the rates have no finite bound. Check for a division by zero.")
+    return InputError(
+        f"Soon after t = {now:.6g} the rates have no finite bound. Check for a division by zero."
+    )
 
 
 def _bad_rate(

@@ -1,8 +1,9 @@
 """Writes the exact method for one model, with a replicate in each SIMD lane.
 
-A step has no branch: every lane works out its rates, makes two draws, and adds the change of the
-event it picked. A lane that has passed the limit keeps its state and the stream as it was before
-that step, so the same draws are made again after the stop and the path does not depend on the grid.
+A step has no branch that depends on the event: every lane works out its rates, spends two draws,
+and adds the change of the event it picked. A lane that has passed the limit keeps its state and the
+draws in hand, which serve again after the stop, so the path does not depend on the output grid.
+Drawing a step ahead also lets the processor work out the logarithm while it waits for the rates.
 """
 
 from itertools import pairwise
@@ -10,12 +11,14 @@ from itertools import pairwise
 from hivstoch.engine.kernels.job import ENDED
 from hivstoch.engine.layout import Layout, constant_index, is_constant
 from hivstoch.engine.source import Writer
-from hivstoch.model.expr import Expr, call, name, total
+from hivstoch.model.expr import Expr
 
 FUNCTIONS = """\
 from hivstoch.engine.kernels.lanes import ceil, cos, exp, fabs, floor, greater, lesser, log
 from hivstoch.engine.kernels.lanes import negate, power, sin, sqrt, tanh, where"""
 
+_CALM = 64  # the steps for which watches that are far from zero and from their bars go unread
+_RUN = 4  # rates are summed in runs of this many, which the processor can do side by side
 _MODULE = '''\
 """The exact method for one model: x are its counts and c its constants."""
 
@@ -23,10 +26,10 @@ from math import inf
 
 from numba import float64, int64
 
-from hivstoch.engine.kernels.draws import draw, minus_log
-from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, RUNNING, STATUS, STOPPED
-from hivstoch.engine.kernels.job import STREAM, TRIGGERED
-from hivstoch.engine.kernels.lanes import LANES, bitmap, load, ones, store
+from hivstoch.engine.kernels.draws import redraw
+from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, RUNNING, SHARE, STATUS, STOPPED
+from hivstoch.engine.kernels.job import STREAM, TRIGGERED, WAIT
+from hivstoch.engine.kernels.lanes import LANES, align_stack, bitmap, load, ones, store
 {functions}
 from hivstoch.engine.kernels.memory import FLOATS
 
@@ -34,48 +37,41 @@ SIGNATURE = float64(FLOATS, int64, FLOATS, float64, int64)
 
 
 def entry(state, stride, c, limit, patience):
-    t = load(state, CLOCK * stride)
-    events = load(state, EVENTS * stride)
-    status = load(state, STATUS * stride)
-    s0 = kept0 = load(state, STREAM * stride)
-    s1 = kept1 = load(state, (STREAM + 1) * stride)
-    s2 = kept2 = load(state, (STREAM + 2) * stride)
-    s3 = kept3 = load(state, (STREAM + 3) * stride)
+    align_stack()
 {loads}
-    live = running = (status == RUNNING) & (t <= limit)
-    steps = idle = 0
+    live = running = (load(state, STATUS * stride) == RUNNING) & (t <= limit)
+    if bitmap(live & (wait == 0.0)):
+        wait, share, s0, s1, s2, s3 = redraw(live & (wait == 0.0), wait, share, s0, s1, s2, s3)
+{setup}
+    steps = 16384
     while True:
 {step}
-        kept0, kept1 = where(live, s0, kept0), where(live, s1, kept1)
-        kept2, kept3 = where(live, s2, kept2), where(live, s3, kept3)
+        wait, share, s0, s1, s2, s3 = redraw(live, wait, share, s0, s1, s2, s3)
         busy = ones(bitmap(live))
-        steps, idle = steps + 1, idle + LANES - busy
-        if (busy == 0) | (idle > patience) | (steps == 16384):
+        steps, patience = steps - 1, patience - (LANES - busy)
+        if ((busy - 1) | patience | steps) < 0:
             break
 
 {verdict}
-    store(state, STATUS * stride, where(running & negate(live), halt, status))
-    store(state, CLOCK * stride, t)
-    store(state, EVENTS * stride, events)
-    store(state, STREAM * stride, kept0)
-    store(state, (STREAM + 1) * stride, kept1)
-    store(state, (STREAM + 2) * stride, kept2)
-    store(state, (STREAM + 3) * stride, kept3)
+    status = load(state, STATUS * stride)
+    store(state, STATUS * stride, where(running & negate(live) & (status == RUNNING), halt, status))
 {stores}
     return bitmap(live)
 '''
 
 
 def lane_source(layout: Layout) -> str:
-    system = layout.system
-    labels = [f"ended{k}" for k in range(len(system.watches))]
-    labels += [f"held{k}" for k in range(len(layout.conditions))]
-    labels += [f"x{k}" for k in range(len(layout.names))]
-    places = {label: f"state, {ENDED + k} * stride" for k, label in enumerate(labels)}
+    first_held = ENDED + len(layout.watched)
+    rows = {"t": "CLOCK", "events": "EVENTS", "wait": "WAIT", "share": "SHARE"}
+    rows |= {f"s{k}": f"(STREAM + {k})" for k in range(4)}
+    rows |= {f"held{k}": str(first_held + k) for k in range(len(layout.conditions))}
+    rows |= {f"x{k}": str(layout.first_count + k) for k in range(len(layout.names))}
+    places = {label: f"state, {row} * stride" for label, row in rows.items()}
     step = _Step(layout)
     return _MODULE.format(
         functions=FUNCTIONS,
-        loads=_block([*(f"{k} = load({at})" for k, at in places.items()), *step.setup], 1),
+        loads=_block([f"{k} = load({at})" for k, at in places.items()], 1),
+        setup=_block(step.setup, 1),
         step=_block(step.lines, 2),
         verdict=_block(step.verdict, 1),
         stores=_block([f"store({at}, {k})" for k, at in places.items() if "held" not in k], 1),
@@ -92,12 +88,12 @@ class _Step:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.is_timed = layout, any(layout.timed)
         self.position = {key: k for k, key in enumerate(layout.names)}
-        self.setup = ["faulty = t != t"] if self.is_timed else []
+        self.setup = ["zero = t - t"]
         self.lines: list[str] = []
-        self.verdict = ["halt = where(sound, RUNNING, BAD_RATE)"]
-        self.gates = ["sound"]
-        self._rates()
+        self.verdict: list[str] = []
+        self.gates = ["live"]
         self._watches()
+        self._rates()
         self._triggers()
         self._choice()
         self._changes()
@@ -109,70 +105,97 @@ class _Step:
             return f"c[{constant_index(node)}]"
         return "arrival" if node.id == "t" else f"x{self.position[node.id]}"
 
-    def _assign(self, trees: dict[str, Expr]) -> None:
+    def _assigned(self, trees: dict[str, Expr]) -> list[str]:
         writer = Writer(list(trees.values()), self._leaf, prefix=f"part{len(self.lines)}_")
         for target, tree in trees.items():
             writer.assign(target, tree)
-        self.lines += writer.lines
+        return writer.lines
 
-    def _running_sums(self, label: str, terms: list[str]) -> None:
-        # Adding to t - t gives a lane for each replicate even if no rate depends on the state,
-        # and turns a rate of -0 into 0.
-        self.lines += [f"{label}{j} = {f'{label}{j - 1}' if j else 'zero'} + {term}" for j, term in enumerate(terms)]
+    def _running_sums(self, label: str, terms: list[str]) -> str:
+        """Starting from `zero` gives lanes even if no rate depends on the state, and no -0."""
+        base = "zero"
+        for j, term in enumerate(terms):
+            self.lines.append(f"run = run + {term}" if j % _RUN else f"run = {term}")
+            self.lines.append(f"{label}{j} = {base} + run")
+            base = f"{label}{j}" if j % _RUN == _RUN - 1 else base
+        return f"{label}{len(terms) - 1}" if terms else "zero"
+
+    def _watches(self) -> None:
+        layout, body, near = self.layout, [], []
+        for k, (tree, bars) in enumerate(zip(layout.watched, layout.bars, strict=True)):
+            moved = (sum(abs(c.get(key, 0)) for key in tree.names) for c in layout.changes)
+            reach = float(_CALM * max(moved, default=0))
+            low, high = map(self._leaf, bars)
+            ended = f"state, {ENDED + k} * stride"
+            body += [
+                *self._assigned({"people": tree}),
+                f"people, ended = zero + people, load({ended})",
+                f"store({ended}, where(live & (people <= 0.0) & (t < ended), t, ended))",
+                f"stop = stop | (people <= {low}) | (people >= {high})",
+                f"near{k} = (people <= where(t < ended, greater({low}, 0.0), {low}) + {reach})",
+                f"near{k} = near{k} | (people >= {high} - {reach})",
+            ]
+            near.append(f"near{k}")
+        if not body:
+            return
+        self.setup.append("calm = 0")
+        self.lines += ["calm -= 1", "if calm < 0:"]
+        for line in (
+            "stop = zero != 0.0",
+            *body,
+            "if bitmap(live & stop):",
+            "    status = load(state, STATUS * stride)",
+            "    store(state, STATUS * stride, where(live & stop, STOPPED, status))",
+            "    live = live & negate(stop)",
+            f"calm = 0 if bitmap(live & ({' | '.join(near)})) else {_CALM - 1}",
+        ):
+            self.lines.append(f"    {line}")
+        self.lines.append("")
 
     def _rates(self) -> None:
         layout = self.layout
-        self.setup.append("zero = t - t")
         labels = [f"{'bound' if timed else 'rate'}{j}" for j, timed in enumerate(layout.timed)]
-        self._assign(dict(zip(labels, layout.bounds, strict=True)))
-        self._running_sums("most" if self.is_timed else "sum", labels)
-        self.total = f"{'most' if self.is_timed else 'sum'}{len(labels) - 1}" if labels else "zero"
+        self.lines += self._assigned(dict(zip(labels, layout.bounds, strict=True)))
+        self.total = self._running_sums("most" if self.is_timed else "sum", labels)
         pairs = zip(labels, layout.bounds, strict=True)
         checks = [f"({label} >= 0.0)" for label, tree in pairs if not layout.never_negative(tree)]
-        self.lines += [f"sound = {' & '.join([f'({self.total} < inf)', *checks])}", ""]
-
-    def _watches(self) -> None:
-        tests = []
-        for k, (weights, bars) in enumerate(zip(self.layout.weights, self.layout.bars, strict=True)):
-            self._assign({f"watch{k}": total(call("*", w, name(x)) for x, w in weights.items())})
-            self.lines.append(f"ended{k} = where((watch{k} <= 0.0) & (t < ended{k}), t, ended{k})")
-            tests.append(f"(watch{k} > {self._leaf(bars[0])}) & (watch{k} < {self._leaf(bars[1])})")
-        if tests:
-            self.lines += [f"undecided = {' & '.join(tests)}", ""]
-            self.gates.append("undecided")
-            self.verdict.append("halt = where(undecided, halt, STOPPED)")
+        if checks or not all(map(layout.is_bounded, layout.bounds)):
+            self.lines.append(f"sound = {' & '.join([f'({self.total} < inf)', *checks])}")
+            self.gates.append("sound")
+            self.verdict.append("halt = where(sound, RUNNING, BAD_RATE)")
+        else:
+            self.lines.append("# These rates can be neither negative nor infinite.")
+            self.verdict.append("halt = RUNNING")
+        self.lines.append("")
 
     def _triggers(self) -> None:
         conditions = {f"truth{k}": tree for k, tree in enumerate(self.layout.conditions)}
         if conditions:
-            self._assign(conditions)
             tests = (f"(truth{k} == held{k})" for k in range(len(conditions)))
-            self.lines += [f"quiet = {' & '.join(tests)}", ""]
+            self.lines += [*self._assigned(conditions), f"quiet = {' & '.join(tests)}", ""]
             self.gates.append("quiet")
-            self.verdict.insert(1, "halt = where(quiet, halt, TRIGGERED)")
+            self.verdict.append("halt = where(quiet, halt, TRIGGERED)")
 
     def _choice(self) -> None:
         layout = self.layout
         self.lines += [
-            "wait, s0, s1, s2, s3 = draw(s0, s1, s2, s3)",
-            "share, s0, s1, s2, s3 = draw(s0, s1, s2, s3)",
-            f"arrival = t + minus_log(wait) / {self.total}",
-            f"live = live & {' & '.join(self.gates)} & (arrival <= limit)",
+            f"arrival = t + wait / {self.total}",
+            f"live = {' & '.join(self.gates)} & (arrival <= limit)",
             "t = where(live, arrival, t)",
             f"pick = share * {self.total}",
             "",
         ]
-        last = f"sum{len(layout.rates) - 1}"
         if not self.is_timed:
             self.lines.append("fires = live")
             return
         timed = [j for j, timing in enumerate(layout.timed) if timing]
         self.lines.append("# Thinning: a pick beyond the true rates at that time changes nothing.")
-        self._assign({f"rate{j}": layout.rates[j] for j in timed})
-        self._running_sums("sum", [f"rate{j}" for j in range(len(layout.rates))])
-        checks = " & ".join(f"(zero + rate{j} >= 0.0)" for j in timed)
+        self.lines += self._assigned({f"rate{j}": layout.rates[j] for j in timed})
+        last = self._running_sums("sum", [f"rate{j}" for j in range(len(layout.rates))])
+        checks = [f"({last} <= {self.total})", *(f"(rate{j} >= 0.0)" for j in timed)]
+        self.setup.append("faulty = zero != 0.0")
         self.lines += [
-            f"faulty = faulty | (live & negate({checks} & ({last} <= {self.total})))",
+            f"faulty = faulty | (live & negate({' & '.join(checks)}))",
             "live = live & negate(faulty)",
             f"fires = live & (pick < {last})",
         ]
@@ -190,9 +213,9 @@ class _Step:
                 if size != after:
                     text = f"where(upto{j}, {size!r}, {text})"
                     used.add(j)
-                    if text.count("where") > 8:
-                        steps.append(f"change{k} = {text}")
-                        text = f"change{k}"
+                    if text.count("where") == 3:
+                        steps.append(f"change = {text}")
+                        text = "change"
             steps.append(f"x{k} = where(fires, x{k} + {text}, x{k})")
         self.lines += [f"upto{j} = pick < sum{j}" for j in sorted(used)]
         self.lines += [*steps, "events = where(fires, events + 1.0, events)"]

@@ -4,6 +4,7 @@ Whatever is constant within a time window is worked out here and becomes a name 
 Kernels then depend on the model's structure only, and changing a value compiles nothing.
 """
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -24,6 +25,7 @@ from hivstoch.model.expr import (
     num,
     product,
     rewrite,
+    total,
     walk,
 )
 from hivstoch.model.intervals import Enclosure
@@ -50,10 +52,12 @@ class Layout:
         self._columns: list[np.ndarray] = []
         self._hoisted: dict[tuple[Expr, bool], Expr] = {}
         self._signs: dict[Expr, bool] = {}
-        self.bars = [[self._constant(bar) for bar in (-1.0, _NEVER)] for _ in system.watches]
+        self.bars = [[self._constant(bar) for bar in (-_NEVER, _NEVER)] for _ in system.watches]
         self.one = self._constant(1.0)
-        self.weights = [
-            {key: self._constant(float(key in watch.members)) for key in watch.among}
+        self.watched = [
+            total(self._constant(key in watch.members) * name(key) for key in watch.among)
+            if watch.among
+            else total(map(name, watch.members))
             for watch in system.watches.values()
         ]
         inside = [self.line.within_window(event.rate) for event in system.events]
@@ -62,7 +66,9 @@ class Layout:
         self.rates, self.bounds = [], []
         for event, tree, timed in zip(system.events, inside, self.timed, strict=True):
             self.rates.append(self._rate(event, tree))
-            self.bounds.append(self._rate(event, bound(tree)[1] * _SLACK) if timed else self.rates[-1])
+            self.bounds.append(
+                self._rate(event, bound(tree)[1] * _SLACK) if timed else self.rates[-1]
+            )
         self.conditions = [self._condition(a.when, a.label) for a in triggers if a.when]
         self.gaps = self._gaps(inside)
 
@@ -80,8 +86,12 @@ class Layout:
         table = np.column_stack(self._columns)
         for position, key in enumerate(self.system.watches):
             if key in bars:
-                table[:, 2 * position : 2 * position + 2] = np.minimum(bars[key], _NEVER)
+                table[:, 2 * position : 2 * position + 2] = np.clip(bars[key], -_NEVER, _NEVER)
         return table
+
+    def prepared(self, tree: Expr) -> Expr:
+        """Any other expression of the system, as a kernel can read it."""
+        return self._hoist(self.line.within_window(tree))
 
     def _constant(self, values: float | np.ndarray) -> Expr:
         self._columns.append(np.broadcast_to(values, self.line.edges.shape) + 0.0)
@@ -109,7 +119,9 @@ class Layout:
                 return call("*", *[rewrite(node.args[0], rule)] * int(node.args[1].value))
             fixed = [arg for arg in node.args if arg.names <= known]
             if node.op == "*" and len(fixed) > 1 and not as_typed:
-                return rewrite(call("*", call("*", *fixed), *(a for a in node.args if a not in fixed)), rule)
+                return rewrite(
+                    call("*", call("*", *fixed), *(a for a in node.args if a not in fixed)), rule
+                )
             return None
 
         return rewrite(tree, rule)
@@ -118,27 +130,38 @@ class Layout:
         """The rate as one constant times the rest, and zero unless the people it takes are there."""
         above, below = factors(tree)
         fixed, moving = (
-            [[f for f in side if (f.names <= self.line.constant_names) == wanted] for side in (above, below)]
+            [
+                [f for f in side if (f.names <= self.line.constant_names) == wanted]
+                for side in (above, below)
+            ]
             for wanted in (True, False)
         )
         coefficient = self._hoist(call("/", product(fixed[0]), product(fixed[1])))
         rate = product([coefficient, *map(self._hoist, moving[0])])
         rate = rate / product(map(self._hoist, moving[1]))
-        is_finite = all(self._is_finite(node) for node in walk(rate))
         tests = [
             call(">=", name(key), num(count))
             for key, count in event.takes
-            if not (count == 1 and name(key) in moving[0] and is_finite)
+            if not (count == 1 and name(key) in moving[0] and self.is_bounded(rate))
         ]
         if not tests:
             return rate
         return call("if", call("and", *tests) if len(tests) > 1 else tests[0], rate, ZERO)
 
-    def _is_finite(self, node: Expr) -> bool:
-        if node.args:
-            return node.op in _PLAIN - {"/"} or node.op in ("sin", "cos", "tanh")
-        values = self._values(node)
-        return values is None or bool(np.all(np.abs(values) < 1e100))
+    def is_bounded(self, tree: Expr) -> bool:
+        """True only if no state and no window can make `tree` infinite or NaN."""
+        return self._largest(tree) < 1e290
+
+    def _largest(self, node: Expr) -> float:
+        values, op = self._values(node), node.op
+        if values is not None:
+            return float(np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf))
+        if op == "name":
+            return np.inf if node.id in self.system.assigned else 1e18
+        sizes = [max(self._largest(arg), 1.0) for arg in node.args]
+        if op in ("/", "^", "exp", "log", "sqrt"):
+            return np.inf
+        return math.prod(sizes) if op == "*" else sum(sizes)
 
     def never_negative(self, node: Expr) -> bool:
         """True only if no state and no window can make `node` negative."""

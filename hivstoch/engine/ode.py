@@ -14,19 +14,23 @@ from hivstoch.engine.source import Function
 from hivstoch.engine.timeline import Timeline, timeline
 from hivstoch.errors import InputError, warn
 from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import ZERO, Expr, call, rewrite, total
+from hivstoch.model.expr import ZERO, Expr, call, rewrite, substitute, total
 from hivstoch.model.parts import Action
 from hivstoch.model.system import System
 from hivstoch.model.waits import without_waits
 
-_MOST_STEPS = 200_000  # within one window
+_MOST_STEPS = 100_000  # within one window
 _MOST_FIRINGS = 10_000
-_HUGE = 1e200
+_HUGE, _FAINTEST = 1e200, 1e-100
 _solver_lock = threading.RLock()  # older LSODA builds keep their state in globals
 
 
 class OdeError(InputError):
     """The equations have no solution that can be followed to the end."""
+
+
+class Runaway(OdeError):
+    """A compartment grows without bound."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,12 @@ class Solution:
     events: np.ndarray  # the expected number of events by each time
     approximated: tuple[str, ...]  # the events whose wait was replaced by its mean
     negative: tuple[str, float] | None  # the first compartment to go below zero, and when
+
+    def at(self, times: np.ndarray) -> "Solution":
+        """The solution at some of its times."""
+        rows = np.searchsorted(self.times, times)
+        values = {key: column[rows] for key, column in self.values.items()}
+        return replace(self, times=times, values=values, events=self.events[rows])
 
     def warn_of_limits(self) -> None:
         if self.negative:
@@ -110,18 +120,23 @@ class _Course:
         self.triggers = Triggers(system)
         self.held = self.triggers.initial(1)
         self.firings = 0
+        self._seeds = _seeds(system)
+        self._empty: set[str] = set()
+        self._is_stale = False  # an action has changed what the windows were worked out from
         self._functions: dict[tuple[Expr, ...], Function] = {}
 
     def follow(self) -> dict[str, np.ndarray]:
         self._act(timed=True)
         while self.now < self.system.until:
-            parameters = dict(self.parameters)
+            self._is_stale = False
             for end in self._windows():
-                while self.now < end and parameters == self.parameters:
+                while self.now < end and not self._is_stale:
                     self._advance(end)
+                    self.y[[key in self._empty for key in self.keys]] = 0.0
                     self._act(timed=self.now == end)
-                if parameters != self.parameters:
-                    break  # the windows depend on the parameters
+                if self._is_stale:
+                    break
+        self._empty = set()
         self._record(len(self.times) - 1, self.y[None])
         return dict(zip([*self.keys, *self.system.assigned], self.rows.T, strict=True))
 
@@ -129,13 +144,24 @@ class _Course:
         """Set up the equations of each window in turn, and give its end."""
         trees = [*self.slopes.values(), *self.triggers.conditions]
         line = timeline(replace(self.system, start=self.now), trees, self.parameters)
-        inside = tuple(map(line.within_window, self.slopes.values()))
+        self._empty = self._stay_empty()
+        zeros = dict.fromkeys(self._empty, ZERO)
+        trees = [ZERO if k in zeros else substitute(tree, zeros) for k, tree in self.slopes.items()]
+        inside = tuple(map(line.within_window, trees))
         used = sorted(set().union(*(tree.names for tree in inside)) & line.constant_names)
         self._trees, self._names = inside, [*self.keys, "t", *used]
         self._function = self._compiled(inside)
         for window, end in enumerate(line.edges[1:]):
             self._constants = [_in_window(line, key, window) for key in used]
             yield float(end)
+
+    def _stay_empty(self) -> set[str]:
+        """What is zero and has nothing to raise it. The solver's rounding would otherwise seed an
+        epidemic in a population with no one infected."""
+        empty = {key for key, value in zip(self.keys, self.y, strict=True) if value == 0}
+        while raised := {key for key in empty if not _vanishes(self.slopes[key], empty)}:
+            empty -= raised
+        return empty
 
     def _compiled(self, trees: tuple[Expr, ...]) -> Function:
         if trees not in self._functions:
@@ -158,8 +184,8 @@ class _Course:
     def _failure(self, time: float, y: np.ndarray, cause: str) -> OdeError:
         people = {k: v for k, v in zip(self.keys, y, strict=True) if k in self.system.initial}
         largest = max(people, key=lambda key: abs(people[key]))
-        if abs(people[largest]) > 1e12 * max(1.0, *self.system.initial.values()):
-            return OdeError(
+        if people[largest] > 1e9 * max(1.0, *self.system.initial.values()):
+            return Runaway(
                 f"{largest} grows without bound: the ODE has it at {people[largest]:.3g} by "
                 f"t = {time:.6g}. Check the rates that add to {largest}, or lower --until."
             )
@@ -187,9 +213,9 @@ class _Course:
                     [self.now, *self.times[first:last], end],
                     tfirst=True,
                     rtol=self.tolerance,
-                    atol=self._absolute(),
+                    atol=self._absolute(_FAINTEST),
                     tcrit=[end],
-                    mxstep=_MOST_STEPS // 10,
+                    mxstep=_MOST_STEPS,
                     full_output=True,
                 )
             except OdeError:
@@ -200,15 +226,17 @@ class _Course:
         self.now, self.y = end, path[-1]
         return True
 
-    def _absolute(self) -> np.ndarray:
-        """Tiny for the infected, whose faint remainder can seed a second wave."""
-        scale = [1e-12 if key in self.system.infected else 1e-3 for key in self.keys]
-        return self.tolerance * np.where([key == ".events" for key in self.keys], 1e6, scale)
+    def _absolute(self, floor: float) -> np.ndarray:
+        """Whatever can multiply itself is followed down to `floor`, since the faint remainder of an
+        epidemic can seed a second wave."""
+        loose = [1e6 if key == ".events" else 1e-3 for key in self.keys]
+        is_faint = [key in self._seeds and key not in self._empty for key in self.keys]
+        return np.where(is_faint, floor, self.tolerance * np.array(loose))
 
     def _step_by_step(self, end: float) -> None:
-        for method in (LSODA, Radau):
+        for method, floor in ((LSODA, _FAINTEST), (LSODA, 1e-14), (Radau, 1e-14)):
             solver = method(
-                self._slope, self.now, self.y, end, rtol=self.tolerance, atol=self._absolute()
+                self._slope, self.now, self.y, end, rtol=self.tolerance, atol=self._absolute(floor)
             )
             for _ in range(_MOST_STEPS if method is LSODA else _MOST_STEPS // 100):
                 with warnings.catch_warnings():
@@ -262,6 +290,7 @@ class _Course:
                 )
             self.y = self.y.copy()
             for key, value in new_values(self.system, action, values(), 1, whole=False).items():
+                self._is_stale |= key in self.parameters or key in self._empty
                 if key in self.parameters:
                     self.parameters[key] = float(value[0])
                 else:
@@ -272,8 +301,30 @@ class _Course:
 
     def _record(self, first: int, path: np.ndarray) -> None:
         rows = self.rows[first : first + len(path)]
-        rows[:, : len(self.keys)] = path
+        rows[:, : len(self.keys)] = np.where([key in self._empty for key in self.keys], 0.0, path)
         rows[:, len(self.keys) :] = [self.parameters[key] for key in self.system.assigned]
+
+
+def _seeds(system: System) -> set[str]:
+    """The compartments that die away together, and that could then multiply again."""
+    if system.infected:
+        return set(system.infected)
+    fed = {
+        key for key, tree in system.equations.items() if not _vanishes(tree, set(system.initial))
+    }
+    return set(system.initial) - fed
+
+
+def _vanishes(node: Expr, zeros: set[str]) -> bool:
+    """True only if `node` is zero whenever the names in `zeros` are."""
+    op, args = node.op, node.args
+    if not args or zeros.isdisjoint(node.names):
+        return node is ZERO or node.id in zeros
+    if op == "*":
+        return any(_vanishes(arg, zeros) for arg in args)
+    if op in ("/", "neg", "abs", "sqrt", "tanh") or (op == "^" and args[1].value > 0):
+        return _vanishes(args[0], zeros)
+    return op in ("+", "min", "max", "if") and all(_vanishes(a, zeros) for a in args[op == "if" :])
 
 
 def _in_window(line: Timeline, key: str, window: int) -> float:

@@ -52,7 +52,9 @@ class Tables:
         self.first_extra = len(trees) - len(extra)
         trees = [rewrite(tree, self._as_total) for tree in trees]
         self.first_constant = layout.fields + len(self._totals)
-        self._slots = layout.row | {f"total.{k}": layout.fields + k for k in range(len(self._totals))}
+        self._slots = layout.row | {
+            f"total.{k}": layout.fields + k for k in range(len(self._totals))
+        }
         self._slots["t"] = CLOCK
         events = len(layout.rates)
         watched = trees[2 * events + len(layout.conditions) : self.first_extra]
@@ -70,12 +72,18 @@ class Tables:
             **self._effects(trees[events : 2 * events], watched),
             **_levels(events),
         }
-        self.source = _MODULE.format(functions=FUNCTIONS, cases="".join(map(_case, self._shapes.items())))
+        self.source = _MODULE.format(
+            functions=FUNCTIONS, cases="".join(map(_case, self._shapes.items()))
+        )
 
     def _as_total(self, node: Expr) -> Expr | None:
         people = [arg for arg in node.args if arg.id in self.layout.system.initial]
         keys = tuple(sorted({arg.id for arg in people}))
-        if node.op != "+" or len(keys) < max(_LONG_SUM, len(people)) or len(people) < len(node.args):
+        if (
+            node.op != "+"
+            or len(keys) < max(_LONG_SUM, len(people))
+            or len(people) < len(node.args)
+        ):
             return None
         if keys not in self._sums:
             self._sums[keys] = name(f"total.{len(self._totals)}")
@@ -83,7 +91,11 @@ class Tables:
         return self._sums[keys]
 
     def _slot(self, leaf: Expr) -> int:
-        return self.first_constant + constant_index(leaf) if is_constant(leaf) else self._slots[leaf.id]
+        return (
+            self.first_constant + constant_index(leaf)
+            if is_constant(leaf)
+            else self._slots[leaf.id]
+        )
 
     def _formulas(self, trees: list[Expr]) -> dict[str, np.ndarray]:
         rows: dict[Expr, list[int]] = {}
@@ -95,7 +107,12 @@ class Tables:
                 continue
             leaves = [node for node in walk(tree) if node.op == "name"]
             shape = substitute(tree, {leaf.id: name(str(k)) for k, leaf in enumerate(leaves)})
-            rows[tree] = [self._shapes.setdefault(shape, len(self._shapes) + 1), len(operands), 0, 0]
+            rows[tree] = [
+                self._shapes.setdefault(shape, len(self._shapes) + 1),
+                len(operands),
+                0,
+                0,
+            ]
             operands += map(self._slot, leaves)
         return {"formulas": _ints(rows[tree] for tree in trees), "operands": _ints(operands)}
 
@@ -131,7 +148,9 @@ class Tables:
 
 def _case(item: tuple[Expr, int]) -> str:
     shape, number = item
-    writer = Writer([shape], lambda node: f"v[at[{node.id}]]" if node.id else None, f"part{number}_")
+    writer = Writer(
+        [shape], lambda node: f"v[at[{node.id}]]" if node.id else None, f"part{number}_"
+    )
     result = writer.number(shape)
     body = "".join(f"        {line}\n" for line in [*writer.lines, f"return {result}"])
     return f"    if shape == {number}:\n{body}"

@@ -4,7 +4,8 @@ Kernels move replicates through time. Whenever an action is due they hand back, 
 here, to all the replicates that it concerns at once.
 """
 
-from functools import cached_property
+import pickle
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ from hivstoch.engine.kernels.job import (
     RUNNING,
     STATUS,
     STOP,
-    STOPPED,
     TRIGGERED,
     Job,
 )
@@ -46,11 +46,20 @@ def fits_lanes(system: System) -> bool:
     return max(len(system.events), rows) <= MOST_LANE_EVENTS and nodes <= _MOST_LANE_NODES
 
 
+@lru_cache(maxsize=16)
+def _revived(pickled: bytes) -> "Solver":
+    """A cluster worker is sent the same solver with every chunk, and sets it up once."""
+    kind, *arguments = pickle.loads(pickled)
+    return kind(*arguments)
+
+
 class Solver:
     """`times` are the rows to record. A count above `ceiling` is reported as runaway growth.
 
     It can be pickled, and compiles its kernels where it is first used.
     """
+
+    bytes_per_replicate = 0.0  # of the one in hand, beyond its column and its rows
 
     def __init__(
         self, system: System, method: str, times: np.ndarray, ceiling: float = limits.COUNT
@@ -67,8 +76,12 @@ class Solver:
         self._start = system.whole_initial()
         self._triggers = Triggers(system)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_kernels"}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _revived, (self._pickled,)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        return pickle.dumps((type(self), self.system, self.method, self.times, self.ceiling))
 
     @cached_property
     def tables(self) -> Tables:
@@ -86,9 +99,6 @@ class Solver:
             addresses["mover"] = cache.driver(_MOVERS[self.method]).address
         return cache.driver("lockstep" if self.uses_lanes else "serial"), addresses
 
-    def compile(self) -> None:
-        self._kernels  # noqa: B018
-
     def start(self, streams: np.ndarray) -> Batch:
         """Replicates at the start, one for each stream."""
         layout, column = self.layout, np.zeros(self.layout.fields)
@@ -102,27 +112,32 @@ class Solver:
         return batch
 
     def advance(
-        self, batch: Batch, cancel: np.ndarray, bars: Bars | None = None
+        self, batch: Batch, cancel: np.ndarray, bars: Bars | None = None, people: int = 0
     ) -> dict[str, np.ndarray]:
         """Run to the end, or until a bar is reached. Gives each variable as time by replicate.
 
-        A batch that was stopped at some bars can be advanced again under others.
+        Unless individuals are followed, the columns of a batch that has stopped can start another.
+        If they are, the moves in the first `people` replicates are logged.
         """
         job = self._job(batch, cancel, bars or {})
         batch.state[STATUS] = RUNNING
-        self._follow(job, batch)
+        self._follow_all(job, batch, people)
         return self._recorded(job.rows[:, :, : batch.count])
 
-    def _follow(self, job: Job, batch: Batch) -> None:
-        began = batch.clock.copy()
+    def _follow_all(self, job: Job, batch: Batch, people: int) -> None:
+        self._follow(job, batch, 0, batch.count)
+
+    def _follow(self, job: Job, batch: Batch, first: int, last: int) -> None:
+        state = batch.state[:, first:last]
+        began = state[CLOCK].copy()
         for end, stops in self._legs:
-            job.update(stops=len(stops["stop_row"]), **stops)
-            batch.state[STOP] = 0
+            job.update(first_column=first, count=last, stops=len(stops["stop_row"]), **stops)
+            state[STOP] = 0
             while self._kernels[0](job):
                 self._serve(job, batch)
             if end is not None:
-                due = (batch.state[STATUS] == RUNNING) & (began < end)
-                self._act(batch, np.flatnonzero(due), end)
+                due = (state[STATUS] == RUNNING) & (began < end)
+                self._act(batch, first + np.flatnonzero(due), end)
 
     def _serve(self, job: Job, batch: Batch) -> None:
         status = batch.state[STATUS]
@@ -133,7 +148,9 @@ class Solver:
         columns = np.flatnonzero(status == TRIGGERED)
         truths = self._triggers.test(batch.values(columns), len(columns))
         if not np.all(np.any(truths != batch.held[:, columns], axis=0)):
-            raise RunError("A condition is too close to call in floating point. Move its threshold a little.")
+            raise RunError(
+                "A condition is too close to call in floating point. Move its threshold a little."
+            )
         self._act(batch, columns, None)
         status[columns] = RUNNING
 
@@ -158,11 +175,15 @@ class Solver:
             "stop_restart": np.append(edges[1:], rows),
             "stop_limit": np.append(np.nextafter(edges[1:], -np.inf), rows),
             "stop_row": np.append(np.full(len(edges) - 1, -1), np.arange(len(rows))),
-            "stop_window": np.append(np.arange(len(edges) - 1), np.searchsorted(edges, rows, "right") - 1),
+            "stop_window": np.append(
+                np.arange(len(edges) - 1), np.searchsorted(edges, rows, "right") - 1
+            ),
         }
         order = np.argsort(stops["stop_restart"], kind="stable")
         stops = {key: values[order] for key, values in stops.items()}
-        due = sorted({a.at for a in self.system.actions if a.at is not None and edges[0] < a.at <= edges[-1]})
+        due = sorted(
+            {a.at for a in self.system.actions if a.at is not None and edges[0] < a.at <= edges[-1]}
+        )
         cuts = np.searchsorted(stops["stop_restart"], due) + 1
         parts = {key: np.split(values, cuts) for key, values in stops.items()}
         return [(end, {key: parts[key][k] for key in parts}) for k, end in enumerate([*due, None])]
@@ -191,6 +212,7 @@ class Solver:
             return job
         job.update(**self.tables.fields)
         job.update(
+            column=np.zeros(1, np.int64),
             slots=np.zeros(job.first_constant + job.constant_count),
             rates=np.zeros(job.events),
             tree=aligned(job.level_from[-1]),
@@ -206,6 +228,8 @@ class Solver:
         outputs = self.system.outputs
         values = self.system.parameters_at(self.times[:, None]) | counts if outputs else counts
         return {
-            key: np.broadcast_to(evaluate(outputs[key], values), rows[:, 0].shape) if key in outputs else counts[key]
+            key: np.broadcast_to(evaluate(outputs[key], values), rows[:, 0].shape)
+            if key in outputs
+            else counts[key]
             for key in self.system.variables
         }

@@ -87,7 +87,9 @@ def percent(share: float) -> str:
     """A probability in words' company. Only exactly 0 and 1 read as 0% and 100%."""
     if 0 < share < 1e-4:
         return f"{share:.3g}"
-    digits = 3 if share <= 0.99 or share == 1 else min(15, 2 - int(math.log10(1 - share)) + 1)
+    digits = (
+        3 if share <= 0.99 or share == 1 else min(15, 2 - math.floor(math.log10(1 - share)) - 1)
+    )
     return f"{100 * share:.{digits}g}%"
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import LOGICAL, Expr, call, num, rewrite
+from hivstoch.model.expr import LOGICAL, ONE, ZERO, Expr, call, num, rewrite
 from hivstoch.model.parts import Event
 
 # Rates are probed with few and with many people, so that thresholds on either side are seen.
@@ -105,3 +105,40 @@ def imports(
     probe = Probe(infected, parameters, varying)
     candidates = (events[position] for position in infections(events, infected))
     return [event for event in candidates if np.any(probe.rate(event, ()) > 0)]
+
+
+def forces(
+    events: Sequence[Event],
+    infected: Sequence[str],
+    parameters: Mapping[str, float],
+    varying: Collection[str],
+) -> list[dict[str, Expr]]:
+    """For each event, the part of its rate that each infectious compartment accounts for.
+
+    The key '' is the part that needs no one here to be infected. Events that are not infections
+    have no parts. Denominators and damping factors keep their full value in every part.
+    """
+    probe, found = Probe(infected, parameters, varying), [dict[str, Expr]() for _ in events]
+    for position in infections(events, infected):
+        event = events[position]
+        sources = infectious(event, infected, probe)
+        is_imported = np.any(probe.rate(event, ()) > 0)
+        outside = _without(event.rate, set(sources), probe) if is_imported else ZERO
+        for key in sources:
+            found[position][key] = _without(event.rate, set(sources) - {key}, probe) - outside
+        if is_imported and sources:
+            found[position][""] = outside
+        elif len(sources) == 1 or not all(np.any(probe.rate(event, {key})) for key in sources):
+            found[position] = dict.fromkeys(sources, ONE)  # alone, or only ever together
+    return found
+
+
+def _without(node: Expr, absent: set[str], probe: Probe) -> Expr:
+    op, args = node.op, list(node.args)
+    if absent.isdisjoint(node.names) or not args:
+        return ZERO if node.id in absent else node
+    chosen = {"/": [0], "if": [1, 2], "^": [0]}.get(op, list(range(len(args))))
+    if op == "*":
+        driving = [k for k in chosen if not np.any(probe.rate(Event("", (), (), args[k]), ()))]
+        chosen = driving or chosen
+    return call(op, *(_without(a, absent, probe) if k in chosen else a for k, a in enumerate(args)))

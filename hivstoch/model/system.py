@@ -22,12 +22,12 @@ from hivstoch.model.sections import infections_name
 class Watch:
     """A total whose first time at zero is recorded, and on which a replicate can be stopped.
 
-    It is the sum of `members`. `among` holds every compartment that could be a member at other
-    parameter values, so that a sweep needs one kernel.
+    It is the sum of `members`. A sweep whose points have different members lists them all in
+    `among`, so that one kernel serves every point.
     """
 
     members: tuple[str, ...]
-    among: tuple[str, ...]
+    among: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,10 +142,7 @@ def flatten(scenario: Scenario) -> System:
     if not scenario.infected:
         return system
     members = transmitting(events, system.infected, system.parameters, system.varying)
-    watches = {
-        "transmission": Watch(members, system.infected),
-        "infection": Watch(system.infected, system.infected),
-    }
+    watches = {"transmission": Watch(members), "infection": Watch(system.infected)}
     return replace(system, watches=watches)
 
 

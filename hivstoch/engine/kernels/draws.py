@@ -1,12 +1,13 @@
 """Uniform and exponential draws, for one stream or for a stream in each lane.
 
-The generator is xoshiro256++ (Blackman and Vigna 2021, ACM Trans. Math. Softw. 47:36). Its four
-words are kept as the bits of doubles, so that they travel with the rest of a replicate's state.
+The generator is xoshiro256+, the form meant for floating-point numbers (Blackman and Vigna 2021,
+ACM Trans. Math. Softw. 47:36): its few weak bits are the lowest, which are dropped. Its four words
+are kept as the bits of doubles, so that they travel with the rest of a replicate's state.
 """
 
 from typing import Any
 
-from hivstoch.engine.kernels.lanes import as_bits, from_bits, shift_down
+from hivstoch.engine.kernels.lanes import as_bits, fma, from_bits, shift_down, where
 from hivstoch.engine.kernels.memory import inlined
 
 _ONE = 0x3FF0000000000000  # the bits of 1.0
@@ -19,8 +20,7 @@ _FRACTION = (1 << 52) - 1
 def draw(s0: Any, s1: Any, s2: Any, s3: Any) -> tuple[Any, Any, Any, Any, Any]:
     """A uniform draw strictly between 0 and 1, and the stream after it."""
     a, b, c, d = as_bits(s0), as_bits(s1), as_bits(s2), as_bits(s3)
-    mixed = a + d
-    word = ((mixed << 23) | shift_down(mixed, 41)) + a
+    word = a + d
     c, d = c ^ a, d ^ b
     a, b, c = a ^ d, b ^ c, c ^ (b << 17)
     d = (d << 45) | shift_down(d, 19)
@@ -32,15 +32,30 @@ def draw(s0: Any, s1: Any, s2: Any, s3: Any) -> tuple[Any, Any, Any, Any, Any]:
 def minus_log(x: Any) -> Any:
     """-log(x) for a normal x > 0, to within a few units in the last place, with no branch or call.
 
-    With x = m·2^k and m between sqrt(1/2) and sqrt(2), log m = 2·atanh(s) for s = (m - 1)/(m + 1).
+    With x = m·2^k and m between sqrt(1/2) and sqrt(2), -log m = 2·atanh(s) for s = (1 - m)/(1 + m).
     The polynomial is a Chebyshev fit to (2·atanh(s)/s - 2)/s² as a function of s².
     """
     shifted = as_bits(x) + (_ONE - _ROOT_HALF)
     minus_k = (2.0**52 + 1023.0) - from_bits(shift_down(shifted, 52) | _TWO_TO_52)
     m = from_bits((shifted & _FRACTION) + _ROOT_HALF)
-    s = (m - 1.0) / (m + 1.0)
+    s = (1.0 - m) / (1.0 + m)
     z = s * s
-    z2 = z * z
-    low = (0.666666666666667 + 0.39999999999899505 * z) + (0.28571428625975487 + 0.22222211134795078 * z) * z2
-    high = (0.1818288912526188 + 0.1533172160055169 * z) + 0.14616449685088906 * z2
-    return minus_k * 0.6931471805599453 - s * (2.0 + z * (low + high * (z2 * z2)))
+    series = fma(
+        fma(fma(0.14616449685088906, z, 0.1533172160055169), z, 0.1818288912526188),
+        z,
+        0.22222211134795078,
+    )
+    series = fma(
+        fma(fma(series, z, 0.28571428625975487), z, 0.39999999999899505), z, 0.666666666666667
+    )
+    return fma(minus_k, 0.6931471805599453, s * fma(series, z, 2.0))
+
+
+@inlined
+def redraw(spent: Any, wait: Any, share: Any, s0: Any, s1: Any, s2: Any, s3: Any) -> Any:
+    """A new exponential `wait` and uniform `share` in the lanes that have `spent` theirs."""
+    first, a, b, c, d = draw(s0, s1, s2, s3)
+    second, a, b, c, d = draw(a, b, c, d)
+    wait, share = where(spent, minus_log(first), wait), where(spent, second, share)
+    s0, s1 = where(spent, a, s0), where(spent, b, s1)
+    return wait, share, s0, s1, where(spent, c, s2), where(spent, d, s3)

@@ -4,7 +4,8 @@ from hivstoch.engine.kernels.memory import Floats, Ints, Struct
 
 # A replicate is a column of `state`. These rows come first; then the time at which each watch was
 # first zero, each trigger's last truth value, and the counts.
-CLOCK, EVENTS, STATUS, STOP, STREAM, ENDED = 0, 1, 2, 3, 4, 8
+# Lanes draw a step ahead: WAIT and SHARE hold those draws, and a WAIT of 0 calls for new ones.
+CLOCK, EVENTS, STATUS, STOP, STREAM, WAIT, SHARE, ENDED = 0, 1, 2, 3, 4, 8, 9, 10
 
 # A replicate's STATUS. Python deals with everything from TRIGGERED up.
 RUNNING, STOPPED, TRIGGERED, BAD_RATE, TOO_MANY, CANCELLED, CROWDED = map(float, range(7))
@@ -46,6 +47,8 @@ class Job(Struct):
     queue: Ints
 
     # For one replicate at a time
+    first_column: int
+    column: Ints  # the replicate in hand
     slots: Floats  # its column of `state`, then running totals, then the window's constants
     first_total: int
     first_constant: int

@@ -50,7 +50,9 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> A
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, LANES), None))
 
 
-def _operator(function: Any, forms: dict[Any, Callable[..., Any]], *, compares: bool = False) -> None:
+def _operator(
+    function: Any, forms: dict[Any, Callable[..., Any]], *, compares: bool = False
+) -> None:
     """Give vectors a Python operator. `forms` builds it for each type of element."""
 
     @infer_global(function)
@@ -64,7 +66,9 @@ def _operator(function: Any, forms: dict[Any, Callable[..., Any]], *, compares: 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = next(kind for kind in signature.args if isinstance(kind, Vector))
         pairs = zip(args, signature.args, strict=True)
-        return forms[vector.element](builder, *(_widen(context, builder, *p, vector) for p in pairs))
+        return forms[vector.element](
+            builder, *(_widen(context, builder, *p, vector) for p in pairs)
+        )
 
     for scalar in (types.Number, types.Boolean):
         lower_builtin(function, Vector, scalar)(build)
@@ -102,7 +106,11 @@ def _lanewise(takes: list[Any], gives: Any, form: Callable[..., Any]) -> Any:
 
         return _like(gives, *given)(*given), build
 
-    by_arity = [lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c)]
+    by_arity = [
+        lambda _, a: typed(a),
+        lambda _, a, b: typed(a, b),
+        lambda _, a, b, c: typed(a, b, c),
+    ]
     return intrinsic(by_arity[len(takes) - 1])
 
 
@@ -147,11 +155,15 @@ def _recast(element: Any) -> Callable[..., Any]:
 exp, log, sqrt, fabs = _math("exp"), _math("log"), _math("sqrt"), _math("fabs")
 sin, cos, floor, ceil = _math("sin"), _math("cos"), _math("floor"), _math("ceil")
 power, tanh = _math("pow", 2), _lanewise([_REAL], _REAL, _tanh)
+fma = _math("fma", 3)  # a*b + c with one rounding, on every processor alike
 lesser, greater = _extreme("<"), _extreme(">")
 where = _lanewise([_BIT, _REAL, _REAL], _REAL, _B.select)
 negate = _lanewise([_BIT], _BIT, _B.not_)
 shift_down = _lanewise([_WORD, _WORD], _WORD, _B.lshr)  # fills with zeros, where >> copies the sign
-as_bits, from_bits = _lanewise([_REAL], _WORD, _recast(_I64)), _lanewise([_WORD], _REAL, _recast(_F64))
+as_bits, from_bits = (
+    _lanewise([_REAL], _WORD, _recast(_I64)),
+    _lanewise([_WORD], _REAL, _recast(_F64)),
+)
 
 
 def _address(builder: Any, pointer: Any, offset: Any) -> Any:
@@ -188,3 +200,17 @@ def bitmap(typing: Any, mask: Any) -> Any:
 def ones(typing: Any, bits: Any) -> Any:
     """The number of bits that are set."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def align_stack(typing: Any) -> Any:
+    """Put the caller's frame on a cache line. Otherwise each vector that it spills may straddle
+    two, and reading one back takes several times as long."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        with builder.goto_entry_block():
+            line = builder.alloca(_I64, 8)
+            line.align = 64
+        builder.asm(ir.FunctionType(ir.VoidType(), [line.type]), "", "r", [line], side_effect=True)
+
+    return types.void(), build

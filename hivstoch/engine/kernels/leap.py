@@ -116,7 +116,9 @@ def _time_to_critical(job: Job, longest: float) -> float:
     needed = minus_log(uniform(beyond(job.slots, STREAM)))
     if needed >= 0.5 * (first + last) * longest:
         return math.inf
-    return 2.0 * needed / (first + math.sqrt(first * first + 2.0 * (last - first) / longest * needed))
+    return (
+        2.0 * needed / (first + math.sqrt(first * first + 2.0 * (last - first) / longest * needed))
+    )
 
 
 @inlined

@@ -6,16 +6,15 @@ lanes stay busy however unequal the replicates, while rows are written a whole b
 
 from numba import types
 
-from hivstoch.engine.kernels.draws import draw
 from hivstoch.engine.kernels.job import (
     CLOCK,
     RUNNING,
     STATUS,
     STOP,
     STOPPED,
-    STREAM,
     TOO_MANY,
     TRIGGERED,
+    WAIT,
     Job,
 )
 from hivstoch.engine.kernels.lanes import LANES, bitmap, load, ones, store, where
@@ -110,12 +109,10 @@ def _settle(job: Job, stop: int) -> None:
         return
     for first in range(0, job.count, LANES):
         clock = load(state, CLOCK * stride + first)
-        running = (load(state, STATUS * stride + first) == RUNNING) & (clock < job.stop_restart[stop])
+        running = (load(state, STATUS * stride + first) == RUNNING) & (
+            clock < job.stop_restart[stop]
+        )
         store(state, CLOCK * stride + first, where(running, job.stop_restart[stop], clock))
-        # The next draw is known to overshoot the old window, so it must not be used again.
-        s = beyond(state, STREAM * stride + first)
-        _, a, b, c, d = draw(load(s, 0), load(s, stride), load(s, 2 * stride), load(s, 3 * stride))
-        store(s, 0, a)
-        store(s, stride, b)
-        store(s, 2 * stride, c)
-        store(s, 3 * stride, d)
+        # The wait in hand is known to overshoot the old window, so it must not be used again.
+        wait = load(state, WAIT * stride + first)
+        store(state, WAIT * stride + first, where(running, 0.0, wait))

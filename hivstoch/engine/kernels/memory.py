@@ -43,7 +43,9 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         cls._fields = {k: v for k, v in get_type_hints(cls).items() if v in (*_NUMBA_TYPES,)}
-        cls.numba_type = StructType(cls.__name__, {k: _NUMBA_TYPES[v] for k, v in cls._fields.items()})
+        cls.numba_type = StructType(
+            cls.__name__, {k: _NUMBA_TYPES[v] for k, v in cls._fields.items()}
+        )
 
     def __init__(self, **values: Any) -> None:
         self._slots = {key: position for position, key in enumerate(self._fields)}
@@ -86,7 +88,9 @@ def _read_field(context: Any, builder: Any, struct: StructType, value: Any, fiel
 @intrinsic
 def beyond(typing: Any, pointer: Any, offset: Any) -> Any:
     """The pointer `offset` items further on."""
-    return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(args[0], args[1:])
+    return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(
+        args[0], args[1:]
+    )
 
 
 @intrinsic

@@ -2,7 +2,7 @@
 
 from numba import types
 
-from hivstoch.engine.kernels.job import CLOCK, CROWDED, RUNNING, STATUS, STOP, STREAM, TRIGGERED, Job
+from hivstoch.engine.kernels.job import CLOCK, RUNNING, STATUS, STOP, STREAM, TRIGGERED, Job
 from hivstoch.engine.kernels.memory import beyond, inlined, invoke
 from hivstoch.engine.kernels.samplers import uniform
 
@@ -13,12 +13,13 @@ SAME, NEW_WINDOW, NEW_STATE = range(3)  # what has changed since the mover was l
 def entry(job: Job) -> float:
     """Take each running replicate on from its own STOP. Gives 1 if any needs Python."""
     needs_python = 0.0
-    for column in range(job.count):
+    for column in range(job.first_column, job.count):
         state = beyond(job.state, column)
         if state[STATUS * job.stride] != RUNNING or state[STOP * job.stride] >= job.stops:
             continue
         for row in range(job.fields):
             job.slots[row] = state[row * job.stride]
+        job.column[0] = column
         _sum_totals(job)
         job.slots[STATUS] = _follow(job, column)
         for row in range(job.fields):

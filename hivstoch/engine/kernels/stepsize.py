@@ -62,7 +62,9 @@ def longest_leap(job: Job, longest: float) -> float:
     for event in range(job.events):
         if row(job, TURNOVER)[event] > 0.0:
             per = 1.0 / _weight(job, event)
-            haste = max(haste, abs(slope[event]) * per / DRIFT, row(job, TURNOVER)[event] * per / RELAX)
+            haste = max(
+                haste, abs(slope[event]) * per / DRIFT, row(job, TURNOVER)[event] * per / RELAX
+            )
             haste = max(haste, variance[event] * (per / NOISE) ** 2)
     for gap in range(job.events, job.events + job.gaps):
         if variance[gap] > 0.0:

@@ -1,0 +1,358 @@
+"""The public functions. Each loads its scenario, does the work, and stores it if given `out`.
+
+What they have in common:
+
+- `scenario` is anything that `load` takes.
+- `until`, `every`, `scale`, `replicates`, `method` and `seed` override the scenario's [run].
+- `workers` is the number of threads, by default one for each core. `client` is a Dask client, or
+  a scheduler's address, to use instead.
+- `out` is a folder to write to. One that holds anything is refused without `overwrite`.
+  `report=False` leaves out its figures and page.
+"""
+
+import os
+import pkgutil
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import pandas as pd
+
+from hivstoch.ensemble.baseline import Baseline, baseline
+from hivstoch.ensemble.findings import Findings
+from hivstoch.ensemble.folder import Destination, Folder, locked, produce
+from hivstoch.ensemble.record import read_record, scenario_of, tables_of
+from hivstoch.ensemble.result import Result
+from hivstoch.ensemble.resume import inherited
+from hivstoch.ensemble.run import ensemble
+from hivstoch.ensemble.workers import pool
+from hivstoch.errors import InputError, whole_number
+from hivstoch.model.load import Source, load
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from hivstoch.analysis.analyze import Analysis
+    from hivstoch.analysis.compare import Comparison
+    from hivstoch.analysis.extinction import Extinction
+    from hivstoch.analysis.sweep import Sweep
+    from hivstoch.analysis.validate import Validation
+
+Found = TypeVar("Found", bound=Findings)
+_CLASSES = {
+    "run": "hivstoch.ensemble.result:Result",
+    "ode": "hivstoch.ensemble.baseline:Baseline",
+    "extinction": "hivstoch.analysis.extinction:Extinction",
+    "validate": "hivstoch.analysis.validate:Validation",
+    "analyze": "hivstoch.analysis.analyze:Analysis",
+    "sweep": "hivstoch.analysis.sweep:Sweep",
+    "compare": "hivstoch.analysis.compare:Comparison",
+}
+
+
+def run(
+    scenario: Source,
+    *,
+    replicates: int | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    until: float | None = None,
+    every: float | None = None,
+    scale: float | None = None,
+    keep: int | None = None,
+    people: bool = False,
+    workers: int | None = None,
+    client: Any = None,
+    out: Destination | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    report: bool = True,
+) -> Result:
+    """Simulate an ensemble beside the ODE.
+
+    `keep` stores only that many trajectories; the summary and the outcomes still cover all.
+    `people` also records each person's moves. `resume` continues the run in `out`, or extends it
+    to more replicates.
+    """
+    base = load(scenario).with_settings(until=until, every=every, scale=scale)
+    kept = None if keep is None else whole_number("keep", keep, 0)
+
+    def make(folder: Folder | None) -> Result:
+        given = inherited(
+            folder,
+            replicates=replicates,
+            method=method,
+            seed=base.settings.seed if seed is None else seed,
+        )
+        more = inherited(folder, keep=kept, people=people or None)
+        with pool(workers, client) as opened:
+            return ensemble(
+                base.with_settings(**given), opened, folder, more["keep"], bool(more["people"])
+            )
+
+    return _deliver(make, out, overwrite, report, resume)
+
+
+def ode(
+    scenario: Source,
+    *,
+    until: float | None = None,
+    every: float | None = None,
+    scale: float | None = None,
+    out: Destination | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+) -> pd.DataFrame:
+    """The deterministic solution: `time`, and a column for each compartment and output."""
+    return _baseline(
+        scenario, until=until, every=every, scale=scale, out=out, overwrite=overwrite, report=report
+    ).values
+
+
+def _baseline(
+    scenario: Source,
+    *,
+    out: Destination | None,
+    overwrite: bool,
+    report: bool = True,
+    **settings: Any,
+) -> Baseline:
+    base = load(scenario).with_settings(**settings)
+    return _deliver(lambda _: baseline(base), out, overwrite, report)
+
+
+def extinction(
+    scenario: Source,
+    *,
+    by: float | None = None,
+    before: int | None = None,
+    of: str = "transmission",
+    estimator: str | Sequence[str] | None = None,
+    precision: float | None = None,
+    replicates: int | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    until: float | None = None,
+    every: float | None = None,
+    scale: float | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    out: Destination | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+) -> "Extinction":
+    """The chance that transmission, or infection, has ended `by` a time (by default the run's end),
+    or `before` so many people are infected at once.
+
+    `estimator` is one or more of "simulate", "branching", "master" and "splitting"; by default the
+    first two. With `precision`, simulation goes on until its 95% interval is no wider than that.
+    """
+    from hivstoch.analysis.extinction import Request, estimate
+
+    settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
+    base = load(scenario).with_settings(**settings, every=every, scale=scale)
+    request = Request.checked(base, by, before, of, estimator, precision, replicates)
+
+    def make(_: Folder | None) -> "Extinction":
+        with pool(workers, client) as opened:
+            return estimate(base, request, opened)
+
+    return _deliver(make, out, overwrite, report)
+
+
+def validate(
+    scenario: Source,
+    *,
+    tolerance: float = 0.01,
+    scales: Sequence[float] | None = None,
+    replicates: int | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    until: float | None = None,
+    every: float | None = None,
+    scale: float | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    out: Destination | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+) -> "Validation":
+    """Check that ensemble means converge to the ODE as the population grows.
+
+    `tolerance` is the gap allowed beyond sampling error, as a share of each variable's peak.
+    `scales` multiply the scenario's own size; by default they rise until the gap has closed.
+    """
+    from hivstoch.analysis.validate import ladder
+
+    settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
+    base = load(scenario).with_settings(**settings, every=every, scale=scale)
+
+    def make(_: Folder | None) -> "Validation":
+        with pool(workers, client) as opened:
+            return ladder(base, opened, tolerance, scales)
+
+    return _deliver(make, out, overwrite, report)
+
+
+def analyze(
+    scenario: Source,
+    *,
+    at: float | None = None,
+    scale: float | None = None,
+    out: Destination | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+) -> "Analysis":
+    """R0, equilibria, stability, sensitivity, and the paper's printed claims.
+
+    Parameters that change with time are frozen `at` a time, by default the start.
+    """
+    from hivstoch.analysis import analyze as module
+
+    base = load(scenario).with_settings(scale=scale)
+    return _deliver(lambda _: module.analyze(base, at=at), out, overwrite, report)
+
+
+def sweep(
+    scenario: Source,
+    vary: Mapping[str, Sequence[float] | str] | None = None,
+    *,
+    sample: int | None = None,
+    replicates: int | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    until: float | None = None,
+    every: float | None = None,
+    scale: float | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    out: Destination | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    report: bool = True,
+) -> "Sweep":
+    """Run each point of a grid over parameters and start values; by default the scenario's [sweep].
+
+    `vary` gives each name a list of values or "low:high:count". With `sample`, that many points
+    are instead drawn as a Latin hypercube between each name's lowest and highest value.
+    """
+    from hivstoch.analysis.sweep import run_sweep
+
+    base = load(scenario).with_settings(until=until, every=every, scale=scale)
+
+    def make(folder: Folder | None) -> "Sweep":
+        given = inherited(
+            folder,
+            replicates=replicates,
+            method=method,
+            seed=base.settings.seed if seed is None else seed,
+        )
+        with pool(workers, client) as opened:
+            return run_sweep(
+                base.with_settings(**given),
+                opened,
+                folder,
+                **inherited(folder, vary=vary, sample=sample),
+            )
+
+    return _deliver(make, out, overwrite, report, resume)
+
+
+def compare(
+    scenario: Source,
+    *others: Source | Sequence[Source],
+    paired: bool = True,
+    replicates: int | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    until: float | None = None,
+    every: float | None = None,
+    scale: float | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    out: Destination | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+) -> "Comparison":
+    """Each of `others` minus the base `scenario`, under the base's run settings.
+
+    Runs are coupled event by event where they can be, unless `paired` is false.
+    """
+    from hivstoch.analysis.compare import run_comparison
+
+    settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
+    base = load(scenario).with_settings(**settings, every=every, scale=scale)
+    sources = [
+        s for other in others for s in (other if isinstance(other, list | tuple) else [other])
+    ]
+    arms = [load(cast(Source, source)).with_settings(scale=scale) for source in sources]
+
+    def make(_: Folder | None) -> "Comparison":
+        with pool(workers, client) as opened:
+            return run_comparison(base, arms, opened, paired)
+
+    return _deliver(make, out, overwrite, report)
+
+
+def read(folder: str | os.PathLike[str]) -> Any:
+    """The result that a folder holds, as the function that wrote it returned it.
+
+    A folder that is unfinished or damaged raises an InputError that says what is there.
+    """
+    result = _read(Path(folder).expanduser())
+    return result.values if isinstance(result, Baseline) else result
+
+
+def _read(path: Path) -> Findings:
+    record = read_record(path)
+    if record["kind"] not in _CLASSES:
+        raise InputError(f"{path} holds a '{record['kind']}', which needs a later hivstoch.")
+    tables = tables_of(path, record)
+    arguments = (record["facts"], tables, record["arguments"], tuple(record["notes"]), path)
+    return pkgutil.resolve_name(_CLASSES[record["kind"]])(scenario_of(path, record), *arguments)
+
+
+def plot(
+    result: Findings | pd.DataFrame,
+    figure: str | None = None,
+    *,
+    variables: Sequence[str] | None = None,
+) -> "Figure":
+    """A result's main figure, or the one named as in its folder's figures/.
+
+    `variables` chooses the panels of a figure that has one for each variable.
+    """
+    from hivstoch.render.figures import one_figure
+
+    return one_figure(result, figure, variables)
+
+
+def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = False) -> Path:
+    """Rebuild a result folder's figures and page, and give the page's path.
+
+    `format` is that of the files in figures/: png, svg or pdf. `csv` also exports the summaries.
+    """
+    from hivstoch.render.page import extras
+
+    path = Path(folder).expanduser()
+    read_record(path)
+    with locked(path):
+        Folder(path, read_record(path)).add_extras(extras(_read(path), format, csv))
+    return path / "report.html"
+
+
+def _deliver(
+    make: Callable[[Folder | None], Found],
+    out: Destination | None,
+    overwrite: bool,
+    with_report: bool,
+    resume: bool = False,
+) -> Found:
+    if out is None:
+        if resume:
+            raise InputError("resume=True needs `out`, the folder to go on from.")
+        return make(None)
+    path = produce(out, make, overwrite=overwrite, resume=resume)
+    if with_report:
+        report(path)
+    return cast(Found, _read(path))

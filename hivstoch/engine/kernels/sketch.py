@@ -1,0 +1,137 @@
+"""Tallies of values from which quantiles are read: one sorted list of (value, count) for each cell.
+
+A tally is exact up to MOST distinct values. Beyond that, its outer 0.5% on each side is drawn in and
+the rest is rounded to a power of two that is under 1/512 of their range. By Chebyshev's inequality
+that range is at most 20 sd, so a quantile from 2.5% to 97.5% moves by less than 0.04 sd. The grids
+nest, so rounding again on every merge adds nothing to this.
+"""
+
+import math
+
+from numba import types
+
+from hivstoch.engine.kernels.lanes import as_bits, floor, from_bits
+from hivstoch.engine.kernels.memory import Floats, Ints, Struct, beyond, inlined
+
+MOST = 1030
+COUNTING, SORTED, MERGING = range(3)
+
+
+class Tallying(Struct):
+    mode: int
+    cells: int
+    # COUNTING and SORTED read `size` values for each cell, `stride` apart. COUNTING takes whole
+    # numbers from low[cell] to high[cell], and needs four zeroed `bins` for each.
+    source: Floats
+    size: int
+    stride: int
+    low: Floats
+    high: Floats
+    bins: Ints
+    moments: Floats  # for each cell: the finite values' count, mean and sum of squared deviations
+    # MERGING reads two tallies.
+    a_from: Ints
+    a_value: Floats
+    a_count: Floats
+    b_from: Ints
+    b_value: Floats
+    b_count: Floats
+    # The result
+    starts: Ints
+    value: Floats
+    count: Floats
+
+
+SIGNATURE = types.float64(Tallying.numba_type)
+
+
+def entry(job: Tallying) -> float:
+    for cell in range(job.cells):
+        value, count = beyond(job.value, job.starts[cell]), beyond(job.count, job.starts[cell])
+        if job.mode == MERGING:
+            size = _merge(job, cell, value, count)
+        else:
+            size = _tally(job, cell, value, count)
+            _moments(value, count, size, beyond(job.moments, 3 * cell))
+        job.starts[cell + 1] = job.starts[cell] + (
+            _thin(value, count, size) if size > MOST else size
+        )
+    return 0.0
+
+
+@inlined
+def _add(value: Floats, count: Floats, size: int, item: float, times: float) -> int:
+    if size > 0 and value[size - 1] == item:
+        count[size - 1] += times
+        return size
+    value[size], count[size] = item, times
+    return size + 1
+
+
+@inlined
+def _tally(job: Tallying, cell: int, value: Floats, count: Floats) -> int:
+    source, size = beyond(job.source, cell * job.stride), 0
+    if job.mode == SORTED:
+        for at in range(job.size):
+            if abs(source[at]) < math.inf:
+                size = _add(value, count, size, source[at], 1.0)
+        return size
+    low, span = job.low[cell], int(job.high[cell] - job.low[cell])
+    if span == 0:
+        return _add(value, count, 0, low, job.size * 1.0)
+    bins = beyond(job.bins, -4 * int(low))
+    for at in range(job.size):  # four bins a value, so that a run of equal values need not queue
+        bins[4 * int(source[at]) + (at & 3)] += 1
+    for offset in range(span + 1):
+        four = beyond(job.bins, 4 * offset)
+        value[size], count[size] = low + offset, four[0] + four[1] + four[2] + four[3]
+        size += count[size] > 0.0
+        four[0] = four[1] = four[2] = four[3] = 0
+    return size
+
+
+@inlined
+def _moments(value: Floats, count: Floats, size: int, moments: Floats) -> None:
+    total, above, squares = 0.0, 0.0, 0.0
+    for at in range(size):
+        total += count[at]
+        above += count[at] * (value[at] - value[0])
+    mean = value[0] + above / total if size else 0.0
+    for at in range(size):
+        squares += count[at] * (value[at] - mean) * (value[at] - mean)
+    moments[0], moments[1], moments[2] = total, mean, squares
+
+
+@inlined
+def _merge(job: Tallying, cell: int, value: Floats, count: Floats) -> int:
+    a, b, size = job.a_from[cell], job.b_from[cell], 0
+    while a < job.a_from[cell + 1] or b < job.b_from[cell + 1]:
+        first = job.a_value[a] if a < job.a_from[cell + 1] else math.inf
+        second = job.b_value[b] if b < job.b_from[cell + 1] else math.inf
+        value[size], count[size] = first if first < second else second, 0.0
+        if first <= second:
+            count[size] += job.a_count[a]
+            a += 1
+        if second <= first:
+            count[size] += job.b_count[b]
+            b += 1
+        size += 1
+    return size
+
+
+@inlined
+def _thin(value: Floats, count: Floats, size: int) -> int:
+    total, seen, low, high = 0.0, 0.0, value[0], value[0]
+    for at in range(size):
+        total += count[at]
+    for at in range(size):
+        low = value[at] if seen <= 0.005 * total else low
+        high = value[at] if seen < 0.995 * total else high
+        seen += count[at]
+    grid, kept = from_bits(as_bits((high - low) / 512.0) & (0x7FF << 52)), 0
+    for at in range(size):
+        item = low if value[at] < low else high if value[at] > high else value[at]
+        kept = _add(
+            value, count, kept, floor(item / grid + 0.5) * grid if grid > 0.0 else low, count[at]
+        )
+    return kept

@@ -1,0 +1,81 @@
+"""Says what a big run will take, and refuses one that will not fit."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from hivstoch.engine.kernels.sketch import MOST
+from hivstoch.engine.planning import Plan
+from hivstoch.ensemble.workers import say
+from hivstoch.errors import InputError
+
+_SMALLER = "Store fewer trajectories with --keep, or fewer times with --every"
+_ENCODING_SECONDS = 1.2e-8  # a value
+_OUTCOME_BYTES = 32
+_PERSON_BYTES = 60  # a row of the people table in memory; a fifth of that on disk
+
+
+def check(
+    plan: Plan, replicates: int, kept: int, with_people: bool, workers: int, folder: Path | None
+) -> None:
+    """`replicates` are still to be simulated, and the trajectories of `kept` of them stored."""
+    solver = plan.solver
+    rows, variables = len(solver.times), len(solver.system.variables)
+    people = _PERSON_BYTES * (plan.events + sum(solver.system.initial.values()))
+    people *= with_people
+    # Tallies: the running one, the one being made from it, and those of the chunks in flight.
+    memory = 3 * 16 * rows * float(np.minimum(_distinct(plan), min(replicates, MOST)).sum())
+    memory += workers * (people + 8 * 3 * 16 * rows * variables + solver.bytes_per_replicate)
+    if folder is None:
+        memory += 2 * _OUTCOME_BYTES * replicates + kept * (10 * rows * (variables + 2) + people)
+    if memory > (free := psutil.virtual_memory().available):
+        elsewhere = "" if folder else ", or write to a folder with out="
+        raise InputError(
+            f"This run needs about {_size(memory)} of memory, and {_size(free)} is free. "
+            f"{_SMALLER}{elsewhere}."
+        )
+    seconds, estimate = replicates * plan.seconds, ""
+    if folder is not None:
+        disk = replicates * _OUTCOME_BYTES + kept * (rows * _row_bytes(plan) + people / 5)
+        seconds += kept * rows * (variables + 2) * _ENCODING_SECONDS
+        estimate = f" and {_size(disk)} of disk"
+        if disk > (free := shutil.disk_usage(folder).free):
+            raise InputError(
+                f"This run needs about {_size(disk)} of disk, and {_size(free)} is free. {_SMALLER}."
+            )
+    announce(seconds / workers, estimate)
+
+
+def announce(seconds: float, more: str = "") -> None:
+    if seconds > 5:
+        units = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
+        length, unit = next((n, unit) for n, unit in units if seconds >= 2 * n)
+        say(f"This will take roughly {float(f'{seconds / length:.2g}'):,.0f} {unit}{more}.")
+
+
+def _distinct(plan: Plan) -> np.ndarray:
+    """About how many values each variable takes at one time, if it spreads as a count does."""
+    system = plan.solver.system
+    return np.array(
+        [
+            MOST
+            if key in system.outputs or not plan.ode
+            else 8 + 12 * np.sqrt(np.abs(plan.ode.values[key]).mean())
+            for key in system.variables
+        ]
+    )
+
+
+def _row_bytes(plan: Plan) -> float:
+    """Parquet stores a value in about the bits that it takes to tell it from the others."""
+    outputs = len(plan.solver.system.outputs)
+    return float(np.log2(_distinct(plan)).sum() / 8 + 3 * outputs + 0.5)
+
+
+def _size(size: float) -> str:
+    power, unit = next(
+        (p, u) for p, u in ((12, "TB"), (9, "GB"), (6, "MB"), (3, "kB")) if size >= 10**p or p == 3
+    )
+    return f"{size / 10**power:,.1f} {unit}"

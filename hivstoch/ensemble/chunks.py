@@ -1,0 +1,167 @@
+"""The unit of work: a run of consecutive replicates, simulated, summarised and encoded."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hivstoch.engine.agents import AgentSolver
+from hivstoch.engine.kernels.lanes import LANES
+from hivstoch.engine.planning import Plan
+from hivstoch.engine.solver import Solver
+from hivstoch.engine.streams import streams
+from hivstoch.ensemble.summary import Summary, summarise
+
+_FIRST_SECONDS, _LAST_SECONDS = 0.03, 0.5
+_MOST_REPLICATES = 4096
+_MOST_CELLS = 2_500_000  # times by variables by replicates
+_MOST_MOVES = 500_000  # rows of the people table
+_PER_SIZE = 32  # chunks, before their size doubles
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """Chunks start small, to keep all workers busy on a short run, and grow, to keep files few.
+
+    Their bounds depend on neither the workers nor the number of replicates, so the running summary
+    is added up in one order however a run is shared out, interrupted or extended.
+    """
+
+    smallest: int
+    largest: int
+
+    @staticmethod
+    def of(plan: Plan, people: bool = False) -> "Chunking":
+        solver = plan.solver
+        cells = max(len(solver.times), 1) * max(
+            len(solver.system.variables), solver.layout.fields / 4
+        )
+        least, most = LANES if solver.uses_lanes else 1, min(_MOST_REPLICATES, _MOST_CELLS / cells)
+        if people:
+            most = min(most, _MOST_MOVES / (plan.events + sum(solver.system.initial.values()) + 1))
+        sizes = (min(s / max(plan.seconds, 1e-9), most) for s in (_FIRST_SECONDS, _LAST_SECONDS))
+        return Chunking(*(1 << int(max(size, least)).bit_length() - 1 for size in sizes))
+
+    def bounds(self, replicates: int) -> Iterator[tuple[int, int, bool]]:
+        """Each chunk's first replicate and count, and whether it is of full size."""
+        first = index = 0
+        while first < replicates:
+            size = min(self.smallest << min(index // _PER_SIZE, 30), self.largest)
+            yield first, min(size, replicates - first), first + size <= replicates
+            first, index = first + size, index + 1
+
+
+@dataclass(frozen=True)
+class Chunk:
+    solver: Solver
+    seed: int
+    first: int
+    count: int
+    purpose: tuple[int, ...] = ()  # see `streams`
+    keep: int = 0  # the trajectories of replicates numbered below this are kept
+    people: bool = False  # and the moves of their people
+    encode: bool = False  # give them as the bytes of Parquet files
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Kept trajectories, each variable time by replicate in the smallest type that holds it."""
+
+    first: int
+    times: np.ndarray
+    values: Mapping[str, np.ndarray]
+
+    def table(self) -> pa.Table:
+        count = next(iter(self.values.values())).shape[1]
+        columns = {
+            "replicate": np.repeat(np.arange(self.first, self.first + count), len(self.times)),
+            "time": np.tile(self.times, count),
+        }
+        for key, values in self.values.items():
+            kind = np.int64 if values.dtype.kind == "u" else np.float64
+            columns[key] = np.ascontiguousarray(values.T, dtype=kind).ravel()
+        return pa.table(columns)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    summary: Summary
+    ended: np.ndarray  # watch by time: the replicates in which it has been zero by then
+    events: float
+    columns: dict[str, np.ndarray]  # of the outcomes table
+    kept: dict[str, Paths | pa.Table | bytes] = field(default_factory=dict)  # by folder
+
+
+def simulate(chunk: Chunk, cancel: np.ndarray) -> Outcome:
+    """The function that threads and cluster workers alike are given."""
+    solver, system = chunk.solver, chunk.solver.system
+    batch = solver.start(streams(chunk.seed, chunk.purpose, chunk.first, chunk.count))
+    keep = min(max(chunk.keep - chunk.first, 0), chunk.count)
+    parts, paths = [], {}
+    for key, values in solver.advance(batch, cancel, people=keep * chunk.people).items():
+        extremes = None if key in system.outputs else (values.min(axis=1), values.max(axis=1))
+        parts.append(summarise(values, extremes))
+        kind = np.min_scalar_type(int(extremes[1].max())) if extremes else np.dtype(float)
+        paths[key] = values[:, :keep].astype(kind)
+    kept: dict[str, Paths | pa.Table | bytes] = {}
+    if keep or not chunk.first:
+        kept["trajectories"] = Paths(chunk.first, solver.times, paths)
+        if chunk.people and isinstance(solver, AgentSolver):
+            kept["people"] = solver.people_table(batch, chunk.first)
+    if chunk.encode:
+        kept = {folder: encoded(as_table(part)) for folder, part in kept.items()}
+    times = {key: batch.ended(key).copy() for key in system.watches}
+    ended = [np.searchsorted(np.sort(at), solver.times, side="right") for at in times.values()]
+    columns = {
+        "replicate": np.arange(chunk.first, chunk.first + chunk.count),
+        "events": np.minimum(batch.events, 2.0**62).astype(np.int64),
+        **{f"{key}_ended": at for key, at in times.items()},
+    }
+    shape = (len(times), len(solver.times))
+    return Outcome(
+        Summary.joined(parts), np.reshape(ended, shape), batch.events.sum(), columns, kept
+    )
+
+
+def as_table(part: Paths | pa.Table) -> pa.Table:
+    return part.table() if isinstance(part, Paths) else part
+
+
+def outcomes_table(parts: list[dict[str, np.ndarray]]) -> pa.Table:
+    """A time that never came is null."""
+    columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    return pa.table({key: pa.array(v, mask=np.isinf(v)) for key, v in columns.items()})
+
+
+def encoded(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table, sink, write_statistics=[k for k in ("replicate",) if k in table.schema.names]
+    )
+    return sink.getvalue().to_pybytes()
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Everything that is added up over chunks."""
+
+    replicates: int
+    summary: Summary
+    ended: np.ndarray
+    events: float
+
+    @staticmethod
+    def empty(solver: Solver) -> "Totals":
+        rows, system = len(solver.times), solver.system
+        ended = np.zeros((len(system.watches), rows), np.int64)
+        return Totals(0, Summary.empty(rows * len(system.variables)), ended, 0.0)
+
+    def plus(self, outcome: Outcome) -> "Totals":
+        return Totals(
+            self.replicates + len(outcome.columns["replicate"]),
+            self.summary + outcome.summary,
+            self.ended + outcome.ended.astype(np.int64),
+            self.events + outcome.events,
+        )

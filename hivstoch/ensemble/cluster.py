@@ -1,0 +1,128 @@
+"""A Dask cluster as a pool. Workers need hivstoch, and no disk in common with anyone."""
+
+import contextlib
+import threading
+import time
+import uuid
+from collections import defaultdict
+from concurrent.futures import CancelledError
+from typing import Any
+
+import numpy as np
+
+from hivstoch.ensemble.workers import Answer, Pool, Task, Work, say
+from hivstoch.errors import InputError, RunError
+from hivstoch.version import __version__
+
+_CONNECT_SECONDS = 4
+_cancels: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(1, np.int64))  # on each worker
+
+
+class Cluster(Pool):
+    """A task holds all that it needs, so Dask can run it again if its worker dies."""
+
+    def __init__(self, client: Any) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise InputError(
+                'Running on a cluster needs Dask. In your clone of hivstoch: pip install ".[cluster]"'
+            ) from None
+        self._is_ours = isinstance(client, str)
+        if self._is_ours:
+            try:
+                client = distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise RunError(
+                    f"No Dask scheduler answers at {client} ({error}). Check the address, or start "
+                    "one with `dask scheduler`."
+                ) from None
+        elif not isinstance(client, distributed.Client):
+            raise InputError(
+                f"client must be a Dask client or an address, not {type(client).__name__}."
+            )
+        self._client, self._token = client, uuid.uuid4().hex
+        self._flying: set[Any] = set()
+        self._submitted = 0
+        self._lost = (OSError, CancelledError, distributed.KilledWorker)
+        self._count_workers()
+        try:
+            self._check_versions()
+        except RunError:
+            self.close()
+            raise
+
+    def _count_workers(self) -> None:
+        self.size, self._counted = max(sum(self._client.nthreads().values()), 1), time.monotonic()
+
+    def _check_versions(self) -> None:
+        def version() -> str:  # sent by value, so that it runs where hivstoch is missing too
+            try:
+                from hivstoch.version import __version__
+            except ImportError:
+                return "not installed"
+            return __version__
+
+        found = self._client.run(version, on_error="ignore")
+        if not found:
+            say("The cluster has no workers yet. Waiting for some.")
+        for worker, theirs in found.items():
+            _check_version(__version__, theirs, f"The worker {worker}")
+
+    def submit(self, work: Work[Task, Answer], task: Task) -> Any:
+        self._submitted += 1
+        key, first_come = f"hivstoch-{self._token}-{self._submitted}", -self._submitted
+        future = self._client.submit(
+            _on_worker, __version__, self._token, work, _Opaque(task), key=key, priority=first_come
+        )
+        self._flying.add(future)
+        return future
+
+    def collect(self, future: Any) -> Any:
+        while True:
+            try:
+                if time.monotonic() - self._counted > 5:
+                    self._count_workers()  # queued jobs join as they start
+                answer = future.result(timeout=0.5)
+            except TimeoutError:
+                continue
+            except self._lost as error:
+                raise RunError(f"The cluster could not finish a task: {error}") from error
+            self._flying.discard(future)
+            return answer
+
+    def close(self) -> None:
+        def tidy() -> None:
+            with contextlib.suppress(Exception):  # the cluster may be gone
+                if self._flying:
+                    self._client.cancel(list(self._flying))
+                    self._client.run(_cancel, self._token, on_error="ignore")
+                if self._is_ours:
+                    self._client.close()
+
+        closing = threading.Thread(target=tidy, daemon=True)
+        closing.start()
+        closing.join(1.0)
+
+
+class _Opaque:
+    """Keeps Dask from taking a task apart in search of futures."""
+
+    def __init__(self, task: Any) -> None:
+        self.task = task
+
+
+def _check_version(ours: str, theirs: str, who: str) -> None:
+    if theirs != ours:
+        raise RunError(
+            f"{who} has hivstoch {theirs}, but this is {ours}. Install the same version on all."
+        )
+
+
+def _on_worker(version: str, token: str, work: Work[Any, Answer], wrapped: _Opaque) -> Answer:
+    _check_version(version, __version__, "A worker")
+    return work(wrapped.task, _cancels[token])
+
+
+def _cancel(token: str) -> None:
+    _cancels[token][0] = 1

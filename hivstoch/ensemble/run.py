@@ -1,0 +1,176 @@
+"""An ensemble beside its ODE: plan, share out the chunks, add them up."""
+
+from contextlib import suppress
+from itertools import tee
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hivstoch.engine.planning import Plan, plan
+from hivstoch.engine.streams import new_seed
+from hivstoch.ensemble import binomial, budget
+from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
+from hivstoch.ensemble.folder import Folder
+from hivstoch.ensemble.record import Tables
+from hivstoch.ensemble.result import Result
+from hivstoch.ensemble.resume import check_same
+from hivstoch.ensemble.sinks import FolderSink, MemorySink
+from hivstoch.ensemble.workers import Pool, progress, say
+from hivstoch.errors import InputError
+from hivstoch.model.infection import imports
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.system import System, flatten
+
+
+def seeded(scenario: Scenario) -> tuple[Scenario, int]:
+    """The scenario with a seed, which is drawn if it has none."""
+    if scenario.settings.seed is not None:
+        return scenario, scenario.settings.seed
+    seed = new_seed()
+    return scenario.with_settings(seed=seed), seed
+
+
+def ensemble(
+    scenario: Scenario, workers: Pool, folder: Folder | None, keep: int | None, people: bool
+) -> Result:
+    scenario, seed = seeded(scenario)
+    settings, arguments = scenario.settings, {"keep": keep, "people": people}
+    chosen = _plan(scenario, people)
+    chunking, empty = Chunking.of(chosen, people), Totals.empty(chosen.solver)
+    sink: MemorySink | FolderSink = MemorySink(empty)
+    if folder:
+        check_same(folder, Result.kind, scenario, arguments)
+        _check_continuable(folder, chosen, settings.replicates)
+        chunking = Chunking(*folder.record.get("chunks", vars(chunking).values()))
+        sink = FolderSink(folder, empty, settings.replicates)
+    done, stored = sink.totals.replicates, settings.replicates if keep is None else keep
+    left, left_to_store = (
+        settings.replicates - done,
+        max(min(stored, settings.replicates) - done, 0),
+    )
+    budget.check(chosen, left, left_to_store, people, workers.size, folder.path if folder else None)
+    if folder:
+        names = ["summary", "outcomes", "ended"]
+        sizes = list(vars(chunking).values())
+        folder.begin(
+            Result.kind,
+            scenario,
+            arguments,
+            method=chosen.solver.method,
+            chunks=sizes,
+            tables=names,
+        )
+        folder.remove_extras()
+    bounds, again = tee(bound for bound in chunking.bounds(settings.replicates) if bound[0] >= done)
+    chunks = (
+        Chunk(chosen.solver, seed, first, count, keep=stored, people=people, encode=bool(folder))
+        for first, count, _ in bounds
+    )
+    progress("replicates", done, settings.replicates)
+    try:
+        for outcome, (_, _, is_full) in zip(workers.map(simulate, chunks), again, strict=True):
+            sink.add(outcome, is_full)
+            progress("replicates", sink.totals.replicates, settings.replicates)
+    except BaseException:
+        with suppress(OSError):
+            sink.save()
+        raise
+    small = {
+        "summary": summary_table(chosen, sink.totals),
+        "ended": _ended_table(chosen, sink.totals),
+    }
+    tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
+    facts = _facts(chosen, sink.totals, small["summary"]) | {
+        "seed": seed,
+        "kept": min(stored, settings.replicates),
+    }
+    notes = (*scenario.notes, *caveats(chosen, sink.totals))
+    return Result(scenario, facts, tables, arguments, notes)
+
+
+def _plan(scenario: Scenario, people: bool) -> Plan:
+    method = scenario.settings.method
+    if people and method not in ("auto", "agents"):
+        raise InputError(
+            f"--people needs --method agents: the method '{method}' knows only counts."
+        )
+    chosen = plan(flatten(scenario), "agents" if people else method, scenario.settings.times())
+    if chosen.ode:
+        chosen.ode.warn_of_limits()
+    if chosen.reason:
+        say(f"Picked the method {chosen.solver.method}: {chosen.reason}.")
+    return chosen
+
+
+def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
+    record = folder.record
+    if record and record["method"] != chosen.solver.method:
+        raise InputError(
+            f"Cannot resume {folder.path}: its method was {record['method']} and is now {chosen.solver.method}."
+        )
+    # Its trajectories may already reach that far, beyond the last checkpoint.
+    if record and replicates < record["settings"]["replicates"]:
+        raise InputError(
+            f"Cannot resume {folder.path} with fewer replicates: it was begun with "
+            f"{record['settings']['replicates']:,}, not {replicates:,}."
+        )
+
+
+def summary_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
+    solver = chosen.solver
+    return totals.summary.table(
+        solver.times, solver.system.variables, chosen.ode.values if chosen.ode else None
+    )
+
+
+def _ended_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
+    shares = dict(zip(chosen.solver.system.watches, totals.ended / totals.replicates, strict=True))
+    return pd.DataFrame({"time": chosen.solver.times, **shares})
+
+
+def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any]:
+    system = chosen.solver.system
+    last = summary.tail(len(system.variables)).drop(columns="time").set_index("variable")
+    return {
+        "method": chosen.solver.method,
+        "why": chosen.reason,
+        "replicates": totals.replicates,
+        "events": totals.events / totals.replicates,
+        "ended": {
+            key: binomial.estimate(int(counts[-1]), totals.replicates)
+            for key, counts in zip(system.watches, totals.ended, strict=True)
+        },
+        "final": last.to_dict("index"),
+    }
+
+
+def caveats(chosen: Plan, totals: Totals) -> list[str]:
+    system, found = chosen.solver.system, []
+    counts = totals.summary.moments[:, 0].reshape(len(system.variables), -1)
+    for key, fewest in zip(system.variables, np.min(counts, axis=1), strict=True):
+        if fewest < totals.replicates:
+            found.append(
+                f"{key} is undefined (such as 0/0) in up to {totals.replicates - fewest:,.0f} replicates "
+                "at some times. Its summary covers the others."
+            )
+    if chosen.ode and chosen.ode.approximated:
+        waits = ", ".join(chosen.ode.approximated)
+        found.append(f"The ODE is an approximation: it uses only the mean of the wait in {waits}.")
+    return found + import_notes(system)
+
+
+def import_notes(system: System) -> list[str]:
+    causes = [
+        f"'{e.name}'"
+        for e in imports(system.events, system.infected, system.parameters, system.varying)
+    ]
+    causes += [
+        action.label for action in system.actions if not set(action.set).isdisjoint(system.infected)
+    ]
+    if not causes:
+        return []
+    return [
+        f"Infection can be imported, by {', '.join(causes[:3])}, so zero is not final. "
+        "'Ended' here means the first time at zero."
+    ]

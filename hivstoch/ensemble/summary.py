@@ -1,0 +1,111 @@
+"""Means, sds and quantiles of every variable at every time, in memory that replicates do not grow."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hivstoch.engine import cache
+from hivstoch.engine.kernels.sketch import COUNTING, MERGING, MOST, SORTED, Tallying
+
+QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A cell is one variable at one time, variable by variable. Values that are not finite, such
+    as a prevalence of 0/0, are left out, so each cell has its own count."""
+
+    moments: np.ndarray  # cell by (count, mean, sum of squared deviations)
+    starts: np.ndarray  # where each cell's tally begins in `value` and `count`
+    value: np.ndarray
+    count: np.ndarray
+
+    @staticmethod
+    def empty(cells: int) -> "Summary":
+        return Summary(
+            np.zeros((cells, 3)), np.zeros(cells + 1, np.int64), np.zeros(0), np.zeros(0)
+        )
+
+    @staticmethod
+    def joined(parts: Sequence["Summary"]) -> "Summary":
+        """The cells of each part in turn."""
+        sizes = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
+        fields = ("moments", "value", "count")
+        moments, value, count = (np.concatenate([getattr(p, f) for p in parts]) for f in fields)
+        return Summary(moments, np.cumsum(sizes, dtype=np.int64), value, count)
+
+    def __add__(self, other: "Summary") -> "Summary":
+        """Both sets of replicates together (Chan, Golub and LeVeque 1983, Am. Stat. 37:242)."""
+        if not len(self.value):
+            return other
+        (n, mean, squares), (m, other_mean, other_squares) = self.moments.T, other.moments.T
+        share, gap = m / np.maximum(n + m, 1), other_mean - mean
+        moments = [n + m, mean + gap * share, squares + other_squares + gap * gap * n * share]
+        job = Tallying(mode=MERGING, a_from=self.starts, a_value=self.value, a_count=self.count)
+        job.update(b_from=other.starts, b_value=other.value, b_count=other.count)
+        return _tallied(job, np.column_stack(moments), len(self.value) + len(other.value))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.where(self.moments[:, 0] > 0, self.moments[:, 1], np.nan)
+
+    @property
+    def sd(self) -> np.ndarray:
+        count, _, squares = self.moments.T
+        return np.sqrt(np.where(count > 1, squares / np.maximum(count - 1, 1), np.nan))
+
+    def quantiles(self) -> dict[str, np.ndarray]:
+        """Interpolated between order statistics, as numpy's and pandas' are."""
+        size, running = self.moments[:, 0], np.cumsum(self.count)
+        values, before = np.append(self.value, np.nan), np.cumsum(size) - size
+        found = {}
+        for label, share in QUANTILES.items():
+            rank = share * np.maximum(size - 1, 0)
+            low, high = (
+                values[np.searchsorted(running, before + whole(rank), side="right")]
+                for whole in (np.floor, np.ceil)
+            )
+            found[label] = np.where(size > 0, low + (high - low) * (rank % 1), np.nan)
+        return found
+
+    def table(
+        self, times: np.ndarray, variables: Sequence[str], ode: Mapping[str, np.ndarray] | None
+    ) -> pd.DataFrame:
+        """Tidy, in order of time."""
+        baseline = np.concatenate([ode[key] for key in variables]) if ode else self.mean * np.nan
+        columns = {"mean": self.mean, "sd": self.sd, **self.quantiles(), "ode": baseline}
+        return pd.DataFrame(
+            {
+                "time": np.repeat(times, len(variables)),
+                "variable": list(variables) * len(times),
+                **{k: v.reshape(len(variables), len(times)).T.ravel() for k, v in columns.items()},
+            }
+        )
+
+
+def summarise(values: np.ndarray, extremes: tuple[np.ndarray, np.ndarray] | None) -> Summary:
+    """One variable, time by replicate. Give each time's `extremes` if its values are whole."""
+    cells, size = values.shape
+    job, room = Tallying(size=size, moments=np.empty((cells, 3))), cells * min(size, MOST) + size
+    span = np.max(extremes[1] - extremes[0]) + 1 if extremes else np.inf
+    if extremes and span <= 64 + 4 * size and values.strides[1] == 8:
+        job.update(mode=COUNTING, low=extremes[0], high=extremes[1])
+        job.update(bins=np.zeros(4 * int(span), np.int64), stride=values.strides[0] // 8)
+        job.update(source=np.lib.stride_tricks.as_strided(values, (1,), (8,)))
+        room = min(room, cells * int(span))
+    else:
+        ordered = np.array(values, dtype=float, order="C")
+        ordered.sort(axis=1)
+        job.update(mode=SORTED, source=ordered, stride=size)
+    return _tallied(job, job.moments, room)
+
+
+def _tallied(job: Tallying, moments: np.ndarray, room: int) -> Summary:
+    starts = np.zeros(len(moments) + 1, np.int64)
+    job.update(
+        cells=len(moments), starts=starts, value=np.empty(room + 1), count=np.empty(room + 1)
+    )
+    cache.driver("sketch")(job)
+    return Summary(moments, starts, job.value[: starts[-1]], job.count[: starts[-1]])
