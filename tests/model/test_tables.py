@@ -91,6 +91,8 @@ def test_a_mark_is_read_as_stated_or_as_other_cells_show(text, entry, value, csv
         ("time,beta\n0,1\n,2", "cell A3 .*is empty"),
         ("time,beta\n0,<500", "cell B2 .*'<500' is a bound"),
         ("time,beta\n0,1\n#N/A,#N/A", "cell A3 .*not a number"),
+        ("id,time,beta\na,0,1\n#2,5,1", "cell A3: begins with #"),
+        ('time,beta,note\n0,1,"so far\n5,2,', "row 2 opens a quote"),
         ("time,beta\n0,nan", "cell B2 .*not a number"),
         ("time,beta\n0,1e999", "cell B2 .*too large"),
         ("time,beta\n01.02.2024,1", "cell A2 .*is a date"),

@@ -59,6 +59,9 @@ def _find(sheets: list[Sheet], column: str, label: str) -> "_Table":
         for sheet in sheets
         if (header := _header(sheet, column)) is not None
     ]
+    for sheet in [table.sheet for table in tables] or sheets:
+        if sheet.open_quote:
+            raise InputError(f"{label}: row {sheet.open_quote} opens a quote and never closes it.")
     if not tables:
         raise InputError(f"{label} has no column {column[:80]!r}.{_column_hint(sheets, column)}")
     if len(tables) > 1 and tables[0].sheet.name:
@@ -106,7 +109,8 @@ class _Table:
     @cached_property
     def body(self) -> list[Row]:
         """The rows under the header, without comments and without footnotes at the end."""
-        rows = [row for row in self.sheet.rows[self.header + 1 :] if not _is_comment(row[1])]
+        below = self.sheet.rows[self.header + 1 :]
+        rows = [(n, row) for n, row in below if not _has_hash(row) or any(map(readings, row))]
         while rows and _is_footnote(rows[-1][1]):
             rows.pop()
         return rows
@@ -157,7 +161,9 @@ class _Table:
         return f"{address(number, column)} (row {number}, column {self.headings[column][:40]!r})"
 
     def _stray_cell(self, number: int, row: Sequence[Any]) -> str | None:
-        """A number right of the last heading means that a comma has cut a number in two."""
+        """What makes a whole row unclear: a leading #, or a number that a comma has cut in two."""
+        if _has_hash(row):
+            return f"cell A{number}: begins with # in a row of numbers. Delete the # or the row."
         if self.sheet.delimiter != ",":
             return None
         width = max(index for index, heading in enumerate(self.headings) if heading) + 1
@@ -190,7 +196,7 @@ class _Table:
             raise InputError(f"{self.label} has {len(faults)} faulty cells:{listed}{more}")
 
 
-def _is_comment(row: Sequence[Any]) -> bool:
+def _has_hash(row: Sequence[Any]) -> bool:
     return isinstance(row[0], str) and re.match(r"#(?![A-Z/0]+[!?]|N/A)", row[0]) is not None
 
 

@@ -15,6 +15,8 @@ from hivstoch.model import files, limits
 
 Row = tuple[int, Sequence[Any]]  # its number, from 1, and its cells
 
+_END = "\ufffe"  # no character; a row of its own after the text, unless a quote is still open
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -23,6 +25,7 @@ class Sheet:
     rows: list[Row]
     name: str = ""
     delimiter: str = ""
+    open_quote: int | None = None  # the row whose quote swallows the rest of the file
 
 
 def address(row: int, column: int) -> str:
@@ -53,8 +56,11 @@ def read_sheets(path: Path) -> list[Sheet]:
 
 def _delimited(text: str, delimiter: str, label: str) -> Sheet:
     try:
-        rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        return Sheet(_kept(rows, label), delimiter=delimiter)
+        lines = io.StringIO(f"{text}\n{_END}")
+        *rows, last = _kept(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), label)
+        if last[1] == [_END]:
+            return Sheet(rows, delimiter=delimiter)
+        return Sheet([*rows, last], delimiter=delimiter, open_quote=last[0])
     except InputError:
         raise
     except (csv.Error, ValueError) as error:
