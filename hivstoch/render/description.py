@@ -1,0 +1,111 @@
+"""The model in a reader's terms: its equations, and tables of its parts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from markupsafe import Markup
+
+from hivstoch.model.expr import Expr, name, num, number_text, total
+from hivstoch.model.parts import Action, Event, Schedule
+from hivstoch.model.scenario import Scenario
+from hivstoch.render.notation import Notation
+
+_MOST_POINTS = 12  # of a schedule
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table on the page. `numeric` lists the columns that are set flush right."""
+
+    title: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    numeric: Sequence[int] = ()
+
+
+def equations(scenario: Scenario, notation: Notation) -> list[tuple[Markup, Markup]]:
+    """The two sides of each equation, and then of each definition."""
+    slopes = scenario.equations or {key: _implied(scenario, key) for key in scenario.initial}
+    derivative = Markup("d{}/d<i>t</i>")
+    sides = [(derivative.format(notation.html(key)), slope) for key, slope in slopes.items()]
+    sides += [(notation.html(key), value) for key, value in scenario.definitions.items()]
+    return [(left, notation.html(right)) for left, right in sides]
+
+
+def _implied(scenario: Scenario, compartment: str) -> Expr:
+    terms = []
+    for event in scenario.events:
+        if step := event.change.get(compartment):
+            rate = name(event.takes[0][0]) / event.wait.mean if event.wait else event.rate
+            terms.append(num(step) * rate if step > 0 else -(num(-step) * rate))
+    return total(terms)
+
+
+def tables(scenario: Scenario, notation: Notation) -> list[Table]:
+    """The tables that have any rows, without the columns that are empty."""
+    meaning, html = scenario.meanings, notation.html
+    parameters = [
+        (html(key), _code(key), _value(scenario, key), meaning.get(key, ""))
+        for key in scenario.parameters
+    ]
+    compartments = [
+        (html(key), f"{start:,.10g}", "yes" * (key in scenario.infected), meaning.get(key, ""))
+        for key, start in scenario.initial.items()
+    ]
+    events = [(k, *_event(event, notation)) for k, event in enumerate(scenario.events, 1)]
+    outputs = [
+        (key, f"count of {', '.join(value)}" if isinstance(value, tuple) else html(value))
+        for key, value in scenario.outputs.items()
+    ]
+    schedules = [(html(key), *_schedule(value)) for key, value in scenario.schedules.items()]
+    scale = scenario.settings.scale
+    start = "at the start" if scale == 1 else f"at the start, before scaling by {scale:g}"
+    found = [
+        Table("Parameters", ["symbol", "name", "value", "meaning"], parameters),
+        Table("Compartments", ["symbol", start, "infected", "meaning"], compartments),
+        Table("Events", ["no.", "move", "total rate", "name"], events),
+        Table("Outputs", ["name", "is"], outputs),
+        Table("Schedules", ["parameter", "between times", "time: value"], schedules),
+        Table("Actions", ["when", "sets"], [_action(a, notation) for a in scenario.actions]),
+    ]
+    return [_without_empty_columns(table) for table in found if table.rows]
+
+
+def _without_empty_columns(table: Table) -> Table:
+    kept = [k for k in range(len(table.headers)) if any(row[k] for row in table.rows)]
+    rows = [[row[k] for k in kept] for row in table.rows]
+    return Table(table.title, [table.headers[k] for k in kept], rows)
+
+
+def _code(text: str) -> Markup:
+    return Markup("<code>{}</code>").format(text)
+
+
+def _value(scenario: Scenario, key: str) -> str:
+    text = f"{scenario.parameters[key]:.10g}"
+    return f"{text} at the start" if key in scenario.schedules else text
+
+
+def _event(event: Event, notation: Notation) -> tuple[Markup, Markup, str]:
+    move = Markup('<span class="whole">{}</span>').format(
+        notation.html(event.move.replace("->", "→"))
+    )
+    rate = notation.html(event.rate)
+    if event.wait:
+        parts = [f"{key} " + notation.html(value) for key, value in event.wait.arguments().items()]
+        rate = f"after a {event.wait.distribution} wait: " + Markup(", ").join(parts)
+    return move, rate, "" if event.name == event.move else event.name
+
+
+def _schedule(schedule: Schedule) -> tuple[str, str]:
+    points = [f"{t:.10g}:\xa0{v:.6g}" for t, v in zip(schedule.times, schedule.values, strict=True)]
+    if len(points) > _MOST_POINTS:
+        points[_MOST_POINTS - 2 : -1] = [f"… {len(points) - _MOST_POINTS + 1:,} more …"]
+    return schedule.between, "; ".join(points)
+
+
+def _action(action: Action, notation: Notation) -> tuple[Markup, Markup]:
+    when = notation.html(action.when or f"t == {number_text(action.at or 0)}")
+    changes = (notation.html(key) + " to " + notation.html(new) for key, new in action.set.items())
+    return when, Markup("; ").join(changes)

@@ -1,0 +1,74 @@
+"""Which figures a result has, and drawing one of them."""
+
+import importlib
+from collections.abc import Sequence
+
+import pandas as pd
+
+from hivstoch.ensemble.findings import Findings
+from hivstoch.errors import InputError, suggest
+from hivstoch.render.canvas import Chart, Plot, styled
+from hivstoch.render.plots import ode
+
+_MOST_PANELS = 96
+
+
+def plots_of(result: Findings | pd.DataFrame) -> dict[str, Plot]:
+    """A result's figures by name, the main one first."""
+    if isinstance(result, Findings):
+        return importlib.import_module(f"hivstoch.render.plots.{result.kind}").plots(result)
+    if isinstance(result, pd.DataFrame) and ode.is_solution(result):
+        return ode.of_table(result)
+    raise InputError(
+        "plot takes what run, ode, extinction, validate, analyze, sweep, compare or read returned, "
+        f"not this {type(result).__name__}."
+    )
+
+
+def one_figure(
+    result: Findings | pd.DataFrame, figure: str | None, variables: Sequence[str] | None
+) -> Chart:
+    """The figure of that name, or the main one, with the panels that `variables` names."""
+    plots = plots_of(result)
+    name = next(iter(plots)) if figure is None else str(figure)
+    if name not in plots:
+        raise InputError(f"This result has no figure '{name}'.{suggest(name, plots)}")
+    if variables is None:
+        return draw(plots[name])
+    return draw(plots[name], _checked(name, plots, variables))
+
+
+def draw(plot: Plot, variables: Sequence[str] | None = None) -> Chart:
+    with styled():
+        return plot.draw(variables or _usual(plot.variables)) if plot.variables else plot.draw()
+
+
+def caption(plot: Plot) -> str:
+    if len(plot.variables) <= _MOST_PANELS:
+        return plot.caption
+    return (
+        f"{plot.caption} Of {len(plot.variables):,} variables, {_MOST_PANELS} are drawn; "
+        "choose others with hs.plot(result, variables=[...])."
+    )
+
+
+def _usual(variables: Sequence[str]) -> Sequence[str]:
+    """All, or of too many the first and the last, since outputs come after compartments."""
+    if len(variables) <= _MOST_PANELS:
+        return variables
+    return [*variables[: _MOST_PANELS - 8], *variables[-8:]]
+
+
+def _checked(name: str, plots: dict[str, Plot], variables: Sequence[str]) -> list[str]:
+    known = plots[name].variables
+    if not known:
+        others = [key for key, plot in plots.items() if plot.variables]
+        hint = f" Try the figure '{others[0]}'." if others else ""
+        raise InputError(f"The figure '{name}' has no panels for `variables` to choose.{hint}")
+    chosen = [variables] if isinstance(variables, str) else list(dict.fromkeys(map(str, variables)))
+    if not chosen:
+        raise InputError("`variables` is empty. Name at least one, or leave it out.")
+    for key in chosen:
+        if key not in known:
+            raise InputError(f"The figure '{name}' has no variable '{key}'.{suggest(key, known)}")
+    return chosen

@@ -1,0 +1,35 @@
+"""The sensitivity of R0."""
+
+from functools import partial
+
+import numpy as np
+
+from hivstoch.ensemble.findings import Findings
+from hivstoch.render.canvas import Chart, Plot, panels, remark
+from hivstoch.render.plots.bars import ROW, margin, signed_bars
+
+_MOST_BARS = 40
+
+
+def plots(result: Findings) -> dict[str, Plot]:
+    caption = "The percentage by which R0 changes when a parameter rises by 1%."
+    if len(result._tables["sensitivity"]) > _MOST_BARS:
+        caption += f" These are the {_MOST_BARS} parameters that matter most."
+    return {"sensitivity": Plot(caption, partial(_sensitivity, result))}
+
+
+def _sensitivity(result: Findings) -> Chart:
+    table = result._tables["sensitivity"]
+    table = table.sort_values("index", key=abs, ascending=False, kind="stable").head(_MOST_BARS)
+    names, indices = list(table["parameter"]), table["index"].to_numpy(float)
+    chart, (ax,) = panels(
+        result.scenario.title,
+        [""],
+        "Normalised sensitivity index of R₀",
+        left=margin(names),
+        height=ROW * max(len(names), 4),
+    )
+    signed_bars(ax, names, indices, 1.2 * (np.abs(np.nan_to_num(indices)).max(initial=0) or 1))
+    if not names:
+        remark(ax, "The scenario has no parameters.")
+    return chart

@@ -1,0 +1,41 @@
+"""The deterministic solution."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import pandas as pd
+
+from hivstoch.ensemble.baseline import Baseline
+from hivstoch.render.canvas import BLUE, Chart, Plot, panels, time_label
+from hivstoch.render.plots.variables import from_zero, unit
+
+
+def plots(result: Baseline) -> dict[str, Plot]:
+    return of_table(result.values, partial(unit, result.scenario))
+
+
+def is_solution(table: pd.DataFrame) -> bool:
+    """Whether a table has one row of numbers for each time, as `ode` returns."""
+    numeric = all(map(pd.api.types.is_numeric_dtype, table.dtypes))
+    return numeric and "time" in table and table["time"].is_unique and min(table.shape) > 1
+
+
+def of_table(table: pd.DataFrame, unit_of: Callable[[str], str] | None = None) -> dict[str, Plot]:
+    """The table alone tells compartments from outputs only if its `attrs` list them."""
+    people = table.attrs.get("compartments", ())
+    draw = partial(
+        _solution, table, unit_of or (lambda key: "People" if key in people else "Value")
+    )
+    variables = [key for key in table.columns if key != "time"]
+    return {"ode": Plot("The solution of the ODE.", draw, variables)}
+
+
+def _solution(table: pd.DataFrame, unit_of: Callable[[str], str], chosen: Sequence[str]) -> Chart:
+    times = table["time"].to_numpy()
+    xlabel = time_label(table.attrs.get("time_unit", ""), times[0])
+    chart, axes = panels(table.attrs.get("title", ""), chosen, xlabel)
+    for ax, key in zip(axes, chosen, strict=True):
+        ax.plot(times, table[key].to_numpy(), color=BLUE)
+        ax.set_ylabel(unit_of(key))
+        from_zero(ax)
+    return chart

@@ -1,0 +1,96 @@
+"""An ensemble beside its ODE, and the chance that it has ended."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from hivstoch.ensemble import binomial
+from hivstoch.ensemble.result import Result
+from hivstoch.render.canvas import GREY, RED, Chart, Key, Plot, band, panels, remark, series
+from hivstoch.render.plots.variables import from_zero, time_axis, unit
+
+_PATHS = 3
+_OUTER, _INNER = "#d6e7f4", "#9cc4e4"
+_MEDIAN: dict[str, Any] = {"color": "#08306b", "lw": 1.4}
+_ODE: dict[str, Any] = {"color": RED, "lw": 1.4, "linestyle": (0, (3, 2))}
+_PATH: dict[str, Any] = {"color": GREY, "lw": 0.45}
+
+
+def plots(result: Result) -> dict[str, Plot]:
+    found = {
+        "ensemble": Plot(
+            "Each variable over time: the median of the replicates, and the ranges that hold the "
+            "middle 50% and 95% of them at each time.",
+            partial(_ensemble, result),
+            list(result._facts["final"]),
+        )
+    }
+    if result._facts["ended"]:
+        found["ended"] = Plot(
+            "The chance of having ended by each time, with its 95% interval. Transmission has "
+            "ended when no one is left who can infect or can come to, and infection when no one "
+            "is infected.",
+            partial(_ended, result),
+        )
+    return found
+
+
+def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
+    scenario, summary = result.scenario, result.summary
+    kept = result._tables.first("trajectories", _PATHS) if result._facts["kept"] else None
+    paths = [] if kept is None else [path for _, path in kept.groupby("replicate")]
+    key = _key(result.replicates, len(paths), summary["ode"].notna().any())
+    chart, axes = panels(scenario.title, chosen, time_axis(scenario), key)
+    by_variable = summary.groupby("variable", observed=True)
+    for ax, name in zip(axes, chosen, strict=True):
+        _fan(ax, by_variable.get_group(name), [(path["time"], path[name]) for path in paths])
+        ax.set_ylabel(unit(scenario, name))
+    return chart
+
+
+def _key(replicates: int, paths: int, has_ode: bool) -> Key:
+    return [
+        (Line2D([], [], **_MEDIAN), f"Median of {replicates:,}"),
+        (Patch(color=_INNER, lw=0), "Middle 50%"),
+        (Patch(color=_OUTER, lw=0), "Middle 95%"),
+        *[(Line2D([], [], **_PATH), f"{paths} sample path{'s' * (paths > 1)}")] * bool(paths),
+        *[(Line2D([], [], **_ODE), "ODE")] * bool(has_ode),
+    ]
+
+
+def _fan(ax: Axes, rows: pd.DataFrame, paths: Sequence[tuple[pd.Series, pd.Series]]) -> None:
+    times = rows["time"].to_numpy()
+    band(ax, times, rows["q025"], rows["q975"], _OUTER, alpha=1)
+    band(ax, times, rows["q25"], rows["q75"], _INNER, alpha=1)
+    for x, y in paths:
+        ax.plot(x.to_numpy(), y.to_numpy(), label="path", **_PATH)
+    ax.plot(times, rows["q50"].to_numpy(), label="median", **_MEDIAN)
+    ax.plot(times, rows["ode"].to_numpy(float), label="ODE", **_ODE)
+    ax.set_xlim(times[0], times[-1])
+    from_zero(ax)
+    if rows[["q50", "ode"]].isna().all(axis=None):
+        remark(ax, "undefined")
+
+
+def _ended(result: Result) -> Chart:
+    table, watches = result._tables["ended"], list(result._facts["ended"])
+    key = [(Line2D([], [], **series(k)), watch.capitalize()) for k, watch in enumerate(watches)]
+    chart, (ax,) = panels(result.scenario.title, [""], time_axis(result.scenario), key, height=2.3)
+    for number, watch in enumerate(watches):
+        look, shares = series(number), table[watch].to_numpy()
+        band(ax, table["time"], *_intervals(shares, result.replicates), look["color"])
+        ax.plot(table["time"].to_numpy(), shares, label=watch, **look)
+    ax.set(ylabel="Chance of having ended", ylim=(-0.02, 1.02))
+    return chart
+
+
+def _intervals(shares: np.ndarray, replicates: int) -> np.ndarray:
+    counts, where = np.unique(np.rint(shares * replicates).astype(int), return_inverse=True)
+    found = [binomial.estimate(int(count), replicates) for count in counts]
+    return np.array([[one["low"], one["high"]] for one in found])[where].T

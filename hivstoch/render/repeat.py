@@ -1,0 +1,58 @@
+"""The command and the Python that repeat a result from its folder."""
+
+import shlex
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from hivstoch.ensemble.findings import Findings, as_json
+from hivstoch.model.expr import number_text
+
+
+def folder_name(result: Findings) -> str:
+    """The folder's own name: the rest of its path is private, and wrong once the page is sent."""
+    return result.out.absolute().resolve().name if result.out else "FOLDER"
+
+
+def command(result: Findings) -> str:
+    folder = folder_name(result)
+    words = ["hivstoch", result.kind, f"./{folder}" if folder.startswith("-") else folder]
+    if result.kind != "compare":
+        for key, value in _given(result).items():
+            words += _flags(f"--{key}", value)
+    return shlex.join(words)
+
+
+def python(result: Findings) -> str:
+    folder = folder_name(result)
+    arguments = "".join(f", {key}={value!r}" for key, value in _given(result).items())
+    if result.kind == "ode":  # what `read` gives for it is a plain table, with no scenario
+        call = f"solution = hs.read({folder!r})"
+    else:
+        call = (
+            f"earlier = hs.read({folder!r})\nagain = hs.{result.kind}(earlier.scenario{arguments})"
+        )
+    return f"import hivstoch as hs\n\n{call}"
+
+
+def _given(result: Findings) -> dict[str, Any]:
+    arguments = as_json(result.arguments)
+    return {k: v for k, v in arguments.items() if v is not None and v is not False}
+
+
+def _flags(flag: str, value: Any) -> Iterator[str]:
+    if value is True:
+        yield flag
+    elif isinstance(value, Mapping):
+        for key, values in value.items():
+            yield from (flag, f"{key}={_text(values)}")
+    elif isinstance(value, list) and all(isinstance(item, str) for item in value):
+        for item in value:
+            yield from (flag, item)
+    else:
+        yield from (flag, _text(value))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_text, value))
+    return number_text(value) if isinstance(value, float) else str(value)

@@ -1,0 +1,72 @@
+"""Few ticks with short labels, in plain text: mathtext is slow to load and reads dollar signs."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Literal
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import Formatter, Locator, MaxNLocator, NullLocator
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_STEPS = [1, 2, 5, 10]
+
+
+def _number(value: float, digits: int) -> str:
+    if value and not 1e-4 <= abs(value) < 1e6:
+        mantissa, power = f"{value:.{digits - 1}e}".split("e")
+        lead = f"{float(mantissa):.{digits}g}×".removeprefix("1×")
+        return f"{lead}10{str(int(power)).translate(_RAISED)}".replace("-", "−")
+    grouping = "," if abs(value) >= 1e4 else ""  # 2030 may be a year
+    return f"{float(f'{value:.{digits}g}') + 0:{grouping}.15g}".replace("-", "−")
+
+
+def tick_labels(values: Sequence[float]) -> list[str]:
+    """The values to the fewest digits that are true to the gaps between them."""
+    gap = min((abs(b - a) for a, b in pairwise(values)), default=0)
+    values = [0 if abs(value) < 1e-9 * gap else value for value in values]
+    for digits in range(3, 16):
+        if all(abs(float(f"{v:.{digits}g}") - v) <= 0.02 * (gap or abs(v)) for v in values):
+            break
+    return [_number(value, digits) for value in values]
+
+
+class _Plain(Formatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return _number(x, 6)
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        return tick_labels(values)
+
+
+class _Powers(_Plain):
+    def format_ticks(self, values: list[float]) -> list[str]:
+        return [_number(value, 3) for value in values]
+
+
+class _Decades(Locator):
+    """At most six ticks on a log axis, and at least two however short it is."""
+
+    def __call__(self) -> Sequence[float]:
+        assert self.axis
+        low, high = sorted(self.axis.get_view_interval())
+        powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+        for steps in ([1], [1, 3], [1, 2, 5]):
+            found = [x for p in powers for step in steps if low <= (x := step * 10.0**p) <= high]
+            if len(found) >= 3:
+                return found[:: -math.ceil(len(found) / 6)][::-1]
+        return [x for x in MaxNLocator(3, steps=_STEPS).tick_values(low, high) if x > 0]
+
+
+def plain_axis(axis: Axis, most: int, whole: bool = False) -> None:
+    axis.set_major_locator(MaxNLocator(most, steps=_STEPS, integer=whole, min_n_ticks=2))
+    axis.set_major_formatter(_Plain())
+
+
+def log_axis(ax: Axes, which: Literal["x", "y"]) -> None:
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_major_locator(_Decades())
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(_Powers())
