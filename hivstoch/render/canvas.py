@@ -1,12 +1,9 @@
-"""What all figures share: the style, a grid of panels, the legend and the axes' labels.
+"""What all figures share: the style, the colours and the figure itself.
 
-Sizes are worked out in inches from the text's length, because matplotlib's own layout passes cost
-more than the drawing. Nothing here imports pyplot, so no figure is registered or needs a display.
+Nothing here imports pyplot, so no figure is registered with it or needs a display.
 """
 
 import io
-import math
-import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,11 +12,8 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-
-from hivstoch.render.ticks import plain_axis
 
 # From Okabe and Ito's palette. Series also differ in dash or marker, for greyscale.
 BLUE, RED, GREEN, PINK, ORANGE, SKY = (
@@ -31,13 +25,11 @@ BLUE, RED, GREEN, PINK, ORANGE, SKY = (
     "#56b4e9",
 )
 INK, GREY, PALE = "#1a1a1a", "#777777", "#d9d9d9"
+ODE: dict[str, Any] = {"color": RED, "linestyle": (0, (3, 2))}
 _COLOURS = (BLUE, RED, GREEN, INK, PINK, ORANGE, SKY)
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _MARKERS = "osD^vP"
 
-WIDTH = 7.2  # inches: two columns of a journal
-LETTER = 0.066  # inches taken by an average letter of a label
-_LINE = 0.2  # inches taken by a line of the title or the legend
 _GROUPS = ("axes", "figure", "font", "grid", "legend", "lines", "patch", "savefig", "text")
 _STYLE: dict[Any, Any] = {
     key: mpl.rcParamsDefault[key]
@@ -46,8 +38,7 @@ _STYLE: dict[Any, Any] = {
 } | {
     "font.size": 8.5,
     "text.parse_math": False,
-    "axes.titlesize": 9,
-    "axes.titleweight": "bold",
+    "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
     "axes.titley": 1.0,  # a fixed place spares a search for one
     "axes.titlepad": 4,
@@ -72,7 +63,6 @@ _SAVING: dict[str, dict[str, Any]] = {
     "pdf": {"metadata": {"CreationDate": None}},
 }
 FORMATS = tuple(_SAVING)
-Key = Sequence[tuple[Artist | tuple[Artist, ...], str]]
 
 
 @contextmanager
@@ -122,6 +112,7 @@ class Plot:
     caption: str
     draw: Callable[..., Chart]
     variables: Sequence[str] = ()
+    most: int = 96  # panels, unless they are chosen
 
 
 def series(number: int, marked: bool = False) -> dict[str, Any]:
@@ -142,85 +133,6 @@ def time_label(unit: str, start: float = 0) -> str:
         return "Year"
     is_singular = unit in ("second", "minute", "hour", "day", "week", "month", "year")
     return f"Time ({short(unit, 20)}{'s' * is_singular})" if unit else "Time"
-
-
-def panels(
-    title: str,
-    names: Sequence[str],
-    xlabel: str,
-    key: Key = (),
-    *,
-    left: float = 0.72,
-    right: float = 0.2,
-    height: float = 3.0,
-) -> tuple[Chart, list[Axes]]:
-    """A figure with a panel for each of `names`, under the title and the legend.
-
-    `left` and `right` are the inches beside each panel, and `height` is that of a lone panel.
-    """
-    count = len(names)
-    columns = 2 if count == 4 else min(count, 3) if count <= 12 else 4 if count <= 32 else 8
-    rows, width = math.ceil(count / columns), WIDTH * {4: 1.2, 8: 1.7}.get(columns, 1)
-    tall = {1: height, 2: 1.9, 3: 1.55, 4: 1.2, 8: 0.8}[columns]
-    right, below = right if columns == 1 else 0.1, 0.52
-    cell = (width - 0.06) / columns
-    heading = textwrap.wrap(short(title, 200), int((width - 0.3) / 0.095))
-    labels = [short(label, 44) for _, label in key]
-    across = _legend_columns(labels, width)
-    under_title = 0.1 + _LINE * len(heading)
-    top = under_title + _LINE * math.ceil(len(labels) / across) + (0.34 if any(names) else 0.16)
-    full = top + rows * (tall + below) - 0.02
-    chart = Chart(figsize=(width, full))
-    chart.suptitle(
-        "\n".join(heading), x=0.12 / width, y=1 - 0.09 / full, ha="left", size=10.5, weight="bold"
-    )
-    if key:
-        corner = (0.12 / width, 1 - under_title / full)
-        _legend(chart, [handle for handle, _ in key], labels, across, corner)
-    for number, name in enumerate(names):
-        row, column = divmod(number, columns)
-        x, y = column * cell + left, full - top - row * (tall + below) - tall
-        wide = cell - left - right
-        ax = chart.add_axes((x / width, y / full, wide / width, tall / full))
-        ax.set_title(short(name, int((wide + 0.4) / 0.082)))
-        ax.set_xlabel(xlabel if number + columns >= count else "")
-        _place_labels(ax, wide, tall, left)
-    return chart, chart.axes
-
-
-def _place_labels(ax: Axes, wide: float, tall: float, left: float) -> None:
-    plain_axis(ax.xaxis, max(2, min(7, int(wide / 0.42))))
-    plain_axis(ax.yaxis, max(3, min(5, int(tall / 0.38))))
-    ax.xaxis.set_label_coords(0.5, -0.25 / tall)
-    ax.yaxis.set_label_coords(-(left - 0.2) / wide, 0.5)
-
-
-def _legend_columns(labels: Sequence[str], width: float) -> int:
-    widths = [0.55 + LETTER * len(label) for label in labels]
-    if sum(widths) <= width - 0.2:
-        return max(len(labels), 1)
-    return max(int((width - 0.2) / max(widths)), 1)
-
-
-def _legend(
-    chart: Chart, handles: list[Any], labels: list[str], across: int, corner: tuple[float, float]
-) -> None:
-    # The text is put in afterwards, as a legend drops labels that start with an underscore.
-    legend = chart.legend(
-        handles,
-        ["-"] * len(labels),
-        loc="upper left",
-        bbox_to_anchor=corner,
-        ncols=across,
-        frameon=False,
-        borderpad=0,
-        borderaxespad=0.2,
-        columnspacing=1.4,
-        handlelength=2.4,
-        handletextpad=0.6,
-    )
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)
 
 
 def band(ax: Axes, x: Any, low: Any, high: Any, colour: str, alpha: float = 0.2) -> None:

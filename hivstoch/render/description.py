@@ -1,11 +1,12 @@
 """The model in a reader's terms: its equations, and tables of its parts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from markupsafe import Markup
 
+from hivstoch.model.build import build
 from hivstoch.model.expr import Expr, name, num, number_text, total
 from hivstoch.model.parts import Action, Event, Schedule
 from hivstoch.model.scenario import Scenario
@@ -70,6 +71,29 @@ def tables(scenario: Scenario, notation: Notation) -> list[Table]:
         Table("Actions", ["when", "sets"], [_action(a, notation) for a in scenario.actions]),
     ]
     return [_without_empty_columns(table) for table in found if table.rows]
+
+
+def alternatives(base: Scenario, others: Sequence[Mapping[str, Any]], labels: list[str]) -> Table:
+    """What each stored alternative of a comparison changes."""
+    before, rows = _statements(base), []
+    for label, other in zip(labels, others, strict=True):
+        after = _statements(build(other["scenario"], other["name"], origin=other["name"]))
+        changed = [key for key in before | after if before.get(key) != after.get(key)]
+        rows += [(label, key, before.get(key, "none"), after.get(key, "none")) for key in changed]
+    return Table("What the alternatives change", ["scenario", "in", "from", "to"], rows)
+
+
+def _statements(scenario: Scenario) -> dict[str, Any]:
+    notation = Notation(scenario)
+    found: dict[str, Any] = {key: _value(scenario, key) for key in scenario.parameters}
+    for key, schedule in scenario.schedules.items():
+        found[key] = "{} schedule, {}".format(*_schedule(schedule))
+    found |= {f"{key} at the start": f"{value:,.10g}" for key, value in scenario.initial.items()}
+    found |= {key: notation.html(value) for key, value in scenario.definitions.items()}
+    found |= {f"event {event.name}": _event(event, notation)[1] for event in scenario.events}
+    for number, action in enumerate(scenario.actions, 1):
+        found[f"action {number}"] = Markup("when {}, set {}").format(*_action(action, notation))
+    return found
 
 
 def _without_empty_columns(table: Table) -> Table:

@@ -8,9 +8,8 @@ import pandas as pd
 from hivstoch.ensemble.findings import Findings
 from hivstoch.errors import InputError, suggest
 from hivstoch.render.canvas import Chart, Plot, styled
+from hivstoch.render.grid import fit_margins
 from hivstoch.render.plots import ode
-
-_MOST_PANELS = 96
 
 
 def plots_of(result: Findings | pd.DataFrame) -> dict[str, Plot]:
@@ -40,23 +39,26 @@ def one_figure(
 
 def draw(plot: Plot, variables: Sequence[str] | None = None) -> Chart:
     with styled():
-        return plot.draw(variables or _usual(plot.variables)) if plot.variables else plot.draw()
+        chart = plot.draw(variables or _usual(plot)) if plot.variables else plot.draw()
+        fit_margins(chart)
+    return chart
 
 
 def caption(plot: Plot) -> str:
-    if len(plot.variables) <= _MOST_PANELS:
+    if len(plot.variables) <= plot.most:
         return plot.caption
     return (
-        f"{plot.caption} Of {len(plot.variables):,} variables, {_MOST_PANELS} are drawn; "
-        "choose others with hs.plot(result, variables=[...])."
+        f"{plot.caption} Of {len(plot.variables):,} panels, {plot.most} are drawn; "
+        "hs.plot chooses others with `variables`."
     )
 
 
-def _usual(variables: Sequence[str]) -> Sequence[str]:
-    """All, or of too many the first and the last, since outputs come after compartments."""
-    if len(variables) <= _MOST_PANELS:
-        return variables
-    return [*variables[: _MOST_PANELS - 8], *variables[-8:]]
+def _usual(plot: Plot) -> Sequence[str]:
+    """All, or of too many the first and the last few, since outputs come after compartments."""
+    if len(plot.variables) <= plot.most:
+        return plot.variables
+    last = plot.most // 8
+    return [*plot.variables[: plot.most - last], *plot.variables[-last:]]
 
 
 def _checked(name: str, plots: dict[str, Plot], variables: Sequence[str]) -> list[str]:

@@ -2,7 +2,6 @@
 
 import base64
 from dataclasses import dataclass
-from importlib import resources
 
 import jinja2
 import pandas as pd
@@ -12,6 +11,7 @@ from hivstoch.errors import InputError, suggest
 from hivstoch.render import description, repeat
 from hivstoch.render.canvas import FORMATS
 from hivstoch.render.description import Table
+from hivstoch.render.diagram import diagram
 from hivstoch.render.export import csv_files
 from hivstoch.render.figures import caption, draw, plots_of
 from hivstoch.render.notation import Notation
@@ -56,27 +56,38 @@ def extras(result: Findings, format: str, csv: bool) -> dict[str, bytes]:
 
 def _page(result: Findings, pictures: list[_Picture]) -> str:
     scenario, notation = result.scenario, Notation(result.scenario)
-    source = (resources.files("hivstoch.render") / "templates" / "report.html").read_text("utf-8")
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("hivstoch.render"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    return environment.from_string(source).render(
+    return environment.get_template("report.html").render(
         kind=_KINDS[result.kind],
         scenario=scenario,
         headline=result._headline(),
         pictures=pictures,
-        findings=[_table(title, table) for title, table in result._sections() if len(table)],
+        findings=[table for table in _findings(result) if table.rows],
         notes=result.notes,
         is_base=result.kind == "compare",
         equations=description.equations(scenario, notation),
         has_waits=any(event.wait for event in scenario.events),
-        diagram=None,
+        diagram=diagram(scenario, notation),
         parts=description.tables(scenario, notation),
         folder=repeat.folder_name(result),
         command=repeat.command(result),
         python=repeat.python(result),
         version=__version__,
     )
+
+
+def _findings(result: Findings) -> list[Table]:
+    tables = [_table(title, table) for title, table in result._sections()]
+    if result.kind == "compare":
+        labels = [arm["scenario"] for arm in result._facts["scenarios"]]
+        tables.append(description.alternatives(result.scenario, result.arguments["others"], labels))
+    return tables
 
 
 def _table(title: str, table: pd.DataFrame) -> Table:

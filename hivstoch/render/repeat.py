@@ -7,10 +7,16 @@ from typing import Any
 from hivstoch.ensemble.findings import Findings, as_json
 from hivstoch.model.expr import number_text
 
+_ODE = """import json
+import hivstoch as hs
+
+with open({record!r}, encoding='utf-8') as file:
+    again = hs.ode(json.load(file)['scenario'])"""
+
 
 def folder_name(result: Findings) -> str:
     """The folder's own name: the rest of its path is private, and wrong once the page is sent."""
-    return result.out.absolute().resolve().name if result.out else "FOLDER"
+    return result.out.resolve().name if result.out else "FOLDER"
 
 
 def command(result: Findings) -> str:
@@ -24,14 +30,15 @@ def command(result: Findings) -> str:
 
 def python(result: Findings) -> str:
     folder = folder_name(result)
-    arguments = "".join(f", {key}={value!r}" for key, value in _given(result).items())
-    if result.kind == "ode":  # what `read` gives for it is a plain table, with no scenario
-        call = f"solution = hs.read({folder!r})"
-    else:
-        call = (
-            f"earlier = hs.read({folder!r})\nagain = hs.{result.kind}(earlier.scenario{arguments})"
-        )
-    return f"import hivstoch as hs\n\n{call}"
+    if result.kind == "ode":  # `read` gives a plain table for it, which has no scenario
+        return _ODE.format(record=f"{folder}/run.json")
+    lines = ["import hivstoch as hs", "", f"earlier = hs.read({folder!r})"]
+    arguments = [f"{key}={value!r}" for key, value in _given(result).items()]
+    if result.kind == "compare":
+        lines.append("others = [other['scenario'] for other in earlier.arguments['others']]")
+        arguments = ["others", f"paired={result.arguments['paired']}"]
+    call = ", ".join(["earlier.scenario", *arguments])
+    return "\n".join([*lines, f"again = hs.{result.kind}({call})"])
 
 
 def _given(result: Findings) -> dict[str, Any]:

@@ -13,13 +13,20 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STEPS = [1, 2, 5, 10]
 
 
-def _number(value: float, digits: int) -> str:
+def number(value: float, digits: int, grouped_from: float = 1e4) -> str:
+    """Four digits are not usually grouped, since 2030 may be a year."""
+    if 1e6 <= abs(value) < 1e9:
+        return f"{value / 1e6:.{digits}g}M".replace("-", "−")
     if value and not 1e-4 <= abs(value) < 1e6:
-        mantissa, power = f"{value:.{digits - 1}e}".split("e")
-        lead = f"{float(mantissa):.{digits}g}×".removeprefix("1×")
-        return f"{lead}10{str(int(power)).translate(_RAISED)}".replace("-", "−")
-    grouping = "," if abs(value) >= 1e4 else ""  # 2030 may be a year
+        return _scientific(value, digits)
+    grouping = "," if abs(value) >= grouped_from else ""
     return f"{float(f'{value:.{digits}g}') + 0:{grouping}.15g}".replace("-", "−")
+
+
+def _scientific(value: float, digits: int) -> str:
+    mantissa, power = f"{value:.{digits - 1}e}".split("e")
+    lead = f"{float(mantissa):.{digits}g}×".removeprefix("1×")
+    return f"{lead}10{str(int(power)).translate(_RAISED)}".replace("-", "−")
 
 
 def tick_labels(values: Sequence[float]) -> list[str]:
@@ -29,12 +36,15 @@ def tick_labels(values: Sequence[float]) -> list[str]:
     for digits in range(3, 16):
         if all(abs(float(f"{v:.{digits}g}") - v) <= 0.02 * (gap or abs(v)) for v in values):
             break
-    return [_number(value, digits) for value in values]
+    if any(0 < abs(value) < 1e-4 for value in values):
+        return [_scientific(value, digits) if value else "0" for value in values]
+    grouped_from = 0 if max(map(abs, values), default=0) >= 1e4 else 1e4
+    return [number(value, digits, grouped_from) for value in values]
 
 
 class _Plain(Formatter):
     def __call__(self, x: float, pos: int | None = None) -> str:
-        return _number(x, 6)
+        return number(x, 6)
 
     def format_ticks(self, values: list[float]) -> list[str]:
         return tick_labels(values)
@@ -42,7 +52,8 @@ class _Plain(Formatter):
 
 class _Powers(_Plain):
     def format_ticks(self, values: list[float]) -> list[str]:
-        return [_number(value, 3) for value in values]
+        write = _scientific if min(values, default=1) < 1e-4 else number
+        return [write(value, 4) for value in values]
 
 
 class _Decades(Locator):
@@ -59,8 +70,8 @@ class _Decades(Locator):
         return [x for x in MaxNLocator(3, steps=_STEPS).tick_values(low, high) if x > 0]
 
 
-def plain_axis(axis: Axis, most: int, whole: bool = False) -> None:
-    axis.set_major_locator(MaxNLocator(most, steps=_STEPS, integer=whole, min_n_ticks=2))
+def plain_axis(axis: Axis, most: int) -> None:
+    axis.set_major_locator(MaxNLocator(most, steps=_STEPS, min_n_ticks=2))
     axis.set_major_formatter(_Plain())
 
 

@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 from hivstoch.ensemble.findings import Findings
-from hivstoch.render.canvas import Chart, Plot, panels, remark
-from hivstoch.render.plots.bars import ROW, margin, signed_bars
+from hivstoch.render.canvas import Chart, Plot, remark
+from hivstoch.render.grid import panels
+from hivstoch.render.plots.bars import ROW, signed_bars
 
 _MOST_BARS = 40
 
@@ -26,7 +27,6 @@ def _sensitivity(result: Findings) -> Chart:
         result.scenario.title,
         [""],
         "Normalised sensitivity index of R₀",
-        left=margin(names),
         height=ROW * max(len(names), 4),
     )
     signed_bars(ax, names, indices, 1.2 * (np.abs(np.nan_to_num(indices)).max(initial=0) or 1))

@@ -5,24 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from hivstoch.render.canvas import BLUE, GREY, INK, LETTER, ORANGE, short
+from hivstoch.render.canvas import BLUE, GREY, INK, ORANGE, short
 
 ROW = 0.21  # inches
 
 
-def margin(names: Sequence[str]) -> float:
-    """The inches that these names need beside an axis."""
-    return 0.35 + 1.1 * LETTER * max((len(short(name, 24)) for name in names), default=0)
-
-
-def name_rows(ax: Axes, names: Sequence[str]) -> None:
+def name_rows(ax: Axes, names: Sequence[str], letters: int = 24) -> None:
     """Label the rows 0, 1, ... from the top."""
-    ax.set_yticks(range(len(names)), [short(name, 24) for name in names])
+    ax.set_yticks(range(len(names)), [short(name, letters) for name in names])
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 
 
-def signed_bars(ax: Axes, names: Sequence[str], values: np.ndarray, reach: float) -> None:
+def signed_bars(
+    ax: Axes, names: Sequence[str], values: np.ndarray, reach: float, letters: int = 24
+) -> None:
     """Bars to either side of zero, each with its value. `reach` is the axis's half-width."""
     lengths = np.nan_to_num(values)
     ax.barh(range(len(names)), lengths, 0.7, color=[ORANGE if v > 0 else BLUE for v in lengths])
@@ -34,4 +31,4 @@ def signed_bars(ax: Axes, names: Sequence[str], values: np.ndarray, reach: float
     ax.axvline(0, color=GREY, lw=0.6)
     ax.set_xlim(-reach, reach)
     ax.spines["left"].set_visible(False)
-    name_rows(ax, names)
+    name_rows(ax, names, letters)

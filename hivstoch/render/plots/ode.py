@@ -6,7 +6,8 @@ from functools import partial
 import pandas as pd
 
 from hivstoch.ensemble.baseline import Baseline
-from hivstoch.render.canvas import BLUE, Chart, Plot, panels, time_label
+from hivstoch.render.canvas import BLUE, Chart, Plot, time_label
+from hivstoch.render.grid import panels
 from hivstoch.render.plots.variables import from_zero, unit
 
 

@@ -12,13 +12,14 @@ from matplotlib.patches import Patch
 
 from hivstoch.ensemble import binomial
 from hivstoch.ensemble.result import Result
-from hivstoch.render.canvas import GREY, RED, Chart, Key, Plot, band, panels, remark, series
-from hivstoch.render.plots.variables import from_zero, time_axis, unit
+from hivstoch.render.canvas import GREY, ODE, Chart, Plot, band, remark, series
+from hivstoch.render.grid import Key, panels
+from hivstoch.render.plots import people
+from hivstoch.render.plots.variables import from_zero, headings, time_axis, unit
 
 _PATHS = 3
 _OUTER, _INNER = "#d6e7f4", "#9cc4e4"
 _MEDIAN: dict[str, Any] = {"color": "#08306b", "lw": 1.4}
-_ODE: dict[str, Any] = {"color": RED, "lw": 1.4, "linestyle": (0, (3, 2))}
 _PATH: dict[str, Any] = {"color": GREY, "lw": 0.45}
 
 
@@ -38,6 +39,8 @@ def plots(result: Result) -> dict[str, Plot]:
             "is infected.",
             partial(_ended, result),
         )
+    if "people" in result._tables and result._facts["kept"]:
+        found |= people.plots(result)
     return found
 
 
@@ -46,7 +49,7 @@ def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
     kept = result._tables.first("trajectories", _PATHS) if result._facts["kept"] else None
     paths = [] if kept is None else [path for _, path in kept.groupby("replicate")]
     key = _key(result.replicates, len(paths), summary["ode"].notna().any())
-    chart, axes = panels(scenario.title, chosen, time_axis(scenario), key)
+    chart, axes = panels(scenario.title, headings(scenario, chosen), time_axis(scenario), key)
     by_variable = summary.groupby("variable", observed=True)
     for ax, name in zip(axes, chosen, strict=True):
         _fan(ax, by_variable.get_group(name), [(path["time"], path[name]) for path in paths])
@@ -60,7 +63,7 @@ def _key(replicates: int, paths: int, has_ode: bool) -> Key:
         (Patch(color=_INNER, lw=0), "Middle 50%"),
         (Patch(color=_OUTER, lw=0), "Middle 95%"),
         *[(Line2D([], [], **_PATH), f"{paths} sample path{'s' * (paths > 1)}")] * bool(paths),
-        *[(Line2D([], [], **_ODE), "ODE")] * bool(has_ode),
+        *[(Line2D([], [], **ODE), "ODE")] * bool(has_ode),
     ]
 
 
@@ -71,7 +74,7 @@ def _fan(ax: Axes, rows: pd.DataFrame, paths: Sequence[tuple[pd.Series, pd.Serie
     for x, y in paths:
         ax.plot(x.to_numpy(), y.to_numpy(), label="path", **_PATH)
     ax.plot(times, rows["q50"].to_numpy(), label="median", **_MEDIAN)
-    ax.plot(times, rows["ode"].to_numpy(float), label="ODE", **_ODE)
+    ax.plot(times, rows["ode"].to_numpy(float), label="ODE", **ODE)
     ax.set_xlim(times[0], times[-1])
     from_zero(ax)
     if rows[["q50", "ode"]].isna().all(axis=None):
@@ -84,13 +87,8 @@ def _ended(result: Result) -> Chart:
     chart, (ax,) = panels(result.scenario.title, [""], time_axis(result.scenario), key, height=2.3)
     for number, watch in enumerate(watches):
         look, shares = series(number), table[watch].to_numpy()
-        band(ax, table["time"], *_intervals(shares, result.replicates), look["color"])
+        low, high = binomial.interval(np.rint(shares * result.replicates), result.replicates)
+        band(ax, table["time"], low, high, look["color"])
         ax.plot(table["time"].to_numpy(), shares, label=watch, **look)
     ax.set(ylabel="Chance of having ended", ylim=(-0.02, 1.02))
     return chart
-
-
-def _intervals(shares: np.ndarray, replicates: int) -> np.ndarray:
-    counts, where = np.unique(np.rint(shares * replicates).astype(int), return_inverse=True)
-    found = [binomial.estimate(int(count), replicates) for count in counts]
-    return np.array([[one["low"], one["high"]] for one in found])[where].T

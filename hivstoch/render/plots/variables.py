@@ -1,5 +1,7 @@
 """What figures with a panel for each variable share."""
 
+from collections.abc import Sequence
+
 from matplotlib.axes import Axes
 
 from hivstoch.model.scenario import Scenario
@@ -8,6 +10,13 @@ from hivstoch.render.canvas import time_label
 
 def time_axis(scenario: Scenario) -> str:
     return time_label(scenario.time_unit, scenario.settings.start)
+
+
+def headings(scenario: Scenario, variables: Sequence[str]) -> list[str]:
+    """The names, each with its meaning where a panel has room for it."""
+    room = 80 if len(variables) == 1 else 26 if len(variables) <= 12 else 0
+    long = {key: f"{key}: {meaning}" for key, meaning in scenario.meanings.items()}
+    return [long[key] if 0 < len(long.get(key, "")) <= room else key for key in variables]
 
 
 def unit(scenario: Scenario, variable: str) -> str:

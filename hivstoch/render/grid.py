@@ -1,0 +1,159 @@
+"""A grid of panels under a title and a legend.
+
+Places are worked out in inches from the size of the text, because matplotlib's own layout passes
+cost more than the drawing.
+"""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Literal
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+from matplotlib.ticker import MaxNLocator
+
+from hivstoch.render.canvas import Chart, short
+from hivstoch.render.ticks import plain_axis, tick_labels
+
+Key = Sequence[tuple[Artist, str]]  # a legend's entries
+PANEL = "panel"  # the label of the axes that `panels` makes
+_WIDTH = 7.2  # two columns of a journal
+_LINE = 0.2  # of the title or the legend
+_EDGE, _USUAL_MARGIN, _BELOW = 0.12, 0.5, 0.52
+_DIGIT = 0.07  # of a tick's label
+_TITLE_POINTS = 10.5
+
+
+def panels(
+    title: str,
+    names: Sequence[str],
+    xlabel: str | list[str],
+    key: Key = (),
+    *,
+    height: float | None = None,
+    right: float = 0.14,
+) -> tuple[Chart, list[Axes]]:
+    """A figure with a panel for each of `names`. Call `fit_margins` once they are filled.
+
+    One `xlabel` goes under each column, and a list has one for each panel. `right` is left free
+    beside each panel.
+    """
+    count = len(names)
+    columns = 2 if count == 4 else min(count, 3) if count <= 12 else 4 if count <= 32 else 8
+    rows, width = math.ceil(count / columns), _WIDTH * {4: 1.15, 8: 1.55}.get(columns, 1)
+    tall = height or {1: 3.0, 2: 1.9, 3: 1.55, 4: 1.15, 8: 0.7}[columns]
+    cell = (width - 2 * _EDGE) / columns
+    wide = cell - _USUAL_MARGIN - right
+    heading, across = _wrapped(title, width - 2 * _EDGE), _legend_columns(key, width - 2 * _EDGE)
+    under_title = 0.1 + _LINE * len(heading)
+    top = under_title + _LINE * math.ceil(len(key) / across) + (0.32 if any(names) else 0.16)
+    full = top + rows * (tall + _BELOW)
+    chart = Chart(figsize=(width, full))
+    place = {"x": _EDGE / width, "y": 1 - 0.09 / full, "ha": "left"}
+    chart.suptitle("\n".join(heading), size=_TITLE_POINTS, weight="bold", **place)
+    if key:
+        _legend(chart, key, across, (_EDGE / width, 1 - under_title / full))
+    for number, name in enumerate(names):
+        row, column = divmod(number, columns)
+        x, y = _EDGE + column * cell + _USUAL_MARGIN, full - top - row * (tall + _BELOW) - tall
+        ax = chart.add_axes((x / width, y / full, wide / width, tall / full), label=PANEL)
+        ax.set_title(short(name, int((wide + 0.2) / 0.07)))
+        under = xlabel[number] if isinstance(xlabel, list) else xlabel * (number + columns >= count)
+        ax.set_xlabel(short(under, int(cell / 0.062)))
+        ax.xaxis.set_label_coords(0.5, -0.24 / tall)
+        plain_axis(ax.xaxis, max(2, min(8, round(wide / 0.42))))
+        plain_axis(ax.yaxis, max(3, min(6, int(tall / 0.36))))
+    return chart, chart.axes
+
+
+def fit_margins(chart: Chart) -> None:
+    """Give each column of panels the room that its vertical axes' labels need."""
+    width = chart.get_figwidth()
+    columns: dict[float, list[Axes]] = {}
+    for ax in chart.axes:
+        if ax.get_label() == PANEL:
+            columns.setdefault(ax.get_position().x0, []).append(ax)
+    _drop_repeated_labels([ax for ax in chart.axes if ax.get_label() == PANEL])
+    for x, column in columns.items():
+        labels = max(map(_tick_inches, column)) + 0.13
+        shift = (labels + 0.13 * any(map(_is_labelled, column)) - _USUAL_MARGIN) / width
+        shift = min(shift, 0.7 * column[0].get_position().width)
+        for ax in column:
+            box = ax.get_position()
+            ax.set_position((x + shift, box.y0, box.width - shift, box.height))
+            ax.yaxis.set_label_coords(-labels / width / (box.width - shift), 0.5)
+            _thin_ticks(ax, (box.width - shift) * width)
+
+
+def _thin_ticks(ax: Axes, wide: float) -> None:
+    """Fewer ticks along the bottom, for as long as their labels would touch."""
+    span = abs(ax.get_xlim()[1] - ax.get_xlim()[0])
+    for most in (6, 4, 3, 2):
+        if not isinstance(ax.xaxis.get_major_locator(), MaxNLocator):
+            return
+        ticks = list(ax.get_xticks())
+        needed = 0.1 + _DIGIT * max(map(len, tick_labels(ticks)))
+        if needed <= wide * (ticks[1] - ticks[0]) / span:
+            return
+        plain_axis(ax.xaxis, most)
+
+
+def _is_labelled(ax: Axes) -> bool:
+    return bool(ax.get_ylabel()) and ax.yaxis.label.get_visible()
+
+
+def _drop_repeated_labels(axes: list[Axes]) -> None:
+    """A panel's vertical axis is labelled only if it differs from that on its left."""
+    places = [(ax.get_position().y0, ax.get_ylabel()) for ax in axes]
+    for ax, (left, own) in zip(axes[1:], pairwise(places), strict=True):
+        ax.yaxis.label.set_visible(own != left)
+
+
+def _tick_inches(ax: Axes) -> float:
+    ticks, (low, high) = list(ax.get_yticks()), sorted(ax.get_ylim())
+    labels = ax.yaxis.get_major_formatter().format_ticks(ticks)
+    shown = [label for tick, label in zip(ticks, labels, strict=True) if low <= tick <= high]
+    return max((_inches(label, 8) for label in sorted(shown, key=len)[-3:]), default=0)
+
+
+def _inches(text: str, points: float, weight: Literal["normal", "bold"] = "normal") -> float:
+    font = FontProperties(size=points, weight=weight)
+    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] / 72
+
+
+def _wrapped(title: str, room: float) -> list[str]:
+    for letters in range(90, 10, -8):
+        lines = textwrap.wrap(short(title, 200), letters)
+        if all(_inches(line, _TITLE_POINTS, "bold") <= 0.98 * room for line in lines):
+            break
+    return lines
+
+
+def _legend_columns(key: Key, room: float) -> int:
+    widths = [0.53 + _inches(short(label, 48), 8.5) for _, label in key]
+    if sum(widths) <= room:
+        return max(len(key), 1)
+    return max(int(room / max(widths)), 1)
+
+
+def _legend(chart: Chart, key: Key, across: int, corner: tuple[float, float]) -> None:
+    # The text is put in afterwards, as a legend drops labels that start with an underscore.
+    legend = chart.legend(
+        [handle for handle, _ in key],
+        ["-"] * len(key),
+        loc="upper left",
+        bbox_to_anchor=corner,
+        ncols=across,
+        frameon=False,
+        borderpad=0,
+        borderaxespad=0.2,
+        columnspacing=1.4,
+        handlelength=2.4,
+        handletextpad=0.6,
+    )
+    for text, (_, label) in zip(legend.get_texts(), key, strict=True):
+        text.set_text(short(label, 48))

@@ -1,0 +1,105 @@
+"""The chance of extinction by each estimator: over time, and side by side."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from hivstoch.ensemble.findings import Findings, moment, percent
+from hivstoch.render.canvas import Chart, Plot, band, series
+from hivstoch.render.grid import panels
+from hivstoch.render.plots.bars import name_rows
+from hivstoch.render.plots.variables import time_axis
+from hivstoch.render.ticks import log_axis
+
+_ORDER = ("simulate", "branching", "master", "splitting")  # each keeps its look in every figure
+_RARE = 1e-3
+
+
+def plots(result: Findings) -> dict[str, Plot]:
+    table = result._tables["estimates"]
+    ranges = "Ranges are 95% intervals"
+    ranges += ", and for master its bounds." if "master" in {*table["estimator"]} else "."
+    if _is_rare(table) and (table["probability"] == 0).any():
+        ranges += " The log axis has no zero, so a hollow triangle marks that estimate's upper end."
+    side_by_side = Plot(f"The estimates side by side. {ranges}", partial(_estimates, result))
+    if "curve" not in result._tables:
+        return {"estimates": side_by_side}
+    caption = f"The chance that {result._facts['of']} has ended by each time. {ranges}"
+    over_time = {"probability": Plot(caption, partial(_over_time, result))}
+    return over_time | ({"estimates": side_by_side} if len(table) > 1 else {})
+
+
+def _is_rare(estimates: pd.DataFrame) -> bool:
+    return bool(estimates["probability"].between(0, _RARE, inclusive="neither").any())
+
+
+def _look(estimator: str, marked: bool = False) -> dict[str, Any]:
+    return series(_ORDER.index(estimator), marked)
+
+
+def _over_time(result: Findings) -> Chart:
+    estimates, curves = result._tables["estimates"], result._tables["curve"]
+    is_log, end = _is_rare(estimates), result._facts["by"]
+    key = [(Line2D([], [], **_look(name, marked=True)), name) for name in estimates["estimator"]]
+    chart, (ax,) = panels(result.scenario.title, [""], time_axis(result.scenario), key)
+    for name, rows in curves.groupby("estimator", sort=False):
+        chance = rows["probability"].replace(0, np.nan) if is_log else rows["probability"]
+        ax.plot(rows["time"].to_numpy(), chance.to_numpy(), label=name, **_look(name))
+        if rows["low"].notna().any() and chance.notna().any():
+            band(ax, rows["time"], rows["low"], rows["high"], _look(name)["color"])
+    for row in estimates.itertuples():
+        _estimate(ax, row, end, is_log, upright=True)
+    ax.set_xlim(result.scenario.settings.start, end)
+    ax.set_ylabel(f"Chance that {result._facts['of']} has ended")
+    top = max(estimates["high"].max(), estimates["probability"].max()) or 1
+    if is_log:
+        ax.set_ylim(max(_least(estimates) / 1000, 1e-300), min(3 * top, 1.5))
+        log_axis(ax, "y")
+    else:
+        ax.set_ylim(-0.02 * top, 1.05 * top)
+    return chart
+
+
+def _least(estimates: pd.DataFrame) -> float:
+    values = estimates[["probability", "low", "high"]].to_numpy(float)
+    return values[values > 0].min()
+
+
+def _estimate(ax: Axes, row: Any, place: float, is_log: bool, upright: bool) -> None:
+    """A mark and its range, at a `place` along the other axis."""
+    look, value = _look(row.estimator, marked=True) | {"linestyle": ""}, row.probability
+    if is_log and value == 0:
+        look, value = look | {"marker": "v" if upright else "<", "mfc": "white"}, row.high or np.nan
+    turn = slice(None, None, 1 if upright else -1)
+    ax.plot(*([place] * 2, [row.low, row.high])[turn], color=look["color"], lw=1.8)
+    ax.plot(*([place], [value])[turn], label=f"{row.estimator} estimate", clip_on=False, **look)
+
+
+def _estimates(result: Findings) -> Chart:
+    table, facts = result._tables["estimates"], result._facts
+    if facts["by"] is None:
+        event = f"ends before {facts['before']:,} people are infected at once"
+    else:
+        event = f"has ended by {moment(result.scenario, facts['by'])}"
+    xlabel, is_log = f"Chance that {facts['of']} {event}", _is_rare(table)
+    chart, (ax,) = panels(result.scenario.title, [""], xlabel, height=0.36 * len(table), right=0.9)
+    beside = ax.get_yaxis_transform()
+    for place, row in enumerate(table.itertuples()):
+        _estimate(ax, row, place, is_log, upright=False)
+        ax.text(1.03, place, percent(row.probability), va="center", transform=beside)
+    low, high = (
+        table[["probability", "low"]].min().min(),
+        table[["probability", "high"]].max().max(),
+    )
+    if is_log:
+        ax.set_xlim(_least(table) / 2, min(2 * high, 1))
+        log_axis(ax, "x")
+    else:
+        room = 0.15 * (high - low) if high - low > 1e-4 * high else 0.05
+        ax.set_xlim(max(low - room, 0), min(high + room, 1))
+    name_rows(ax, list(table["estimator"]))
+    return chart

@@ -1,0 +1,77 @@
+"""An outcome over a grid of two names."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from hivstoch.ensemble.findings import moment
+from hivstoch.render.canvas import INK, RED, Chart, Plot, short
+from hivstoch.render.grid import panels
+from hivstoch.render.plots.swept import Slice, ended_label, evenly, has, name_axis
+from hivstoch.render.ticks import number, plain_axis
+
+_BORDER: dict[str, Any] = {"color": RED, "lw": 2}
+_MOST_WRITTEN = 10  # cells across or down that each have room for a number
+
+
+def plot(plane: Slice) -> Plot:
+    """The chance of extinction, or where there is none the first compartment's final mean."""
+    result, scenario, values = plane.result, plane.result.scenario, plane.points["extinction"]
+    label = ended_label(scenario)
+    if not has(result, "extinction"):
+        key, summary = scenario.compartments[0], result._tables["summary"]
+        finals = summary[summary["variable"] == key].groupby("point")["mean"].last()
+        values = plane.points["point"].map(finals)
+        label = f"Mean of {short(key, 16)} at {moment(scenario, scenario.settings.until)} (people)"
+    caption = f"{label}, by {' and '.join(plane.names)}{plane.held}. Each cell is one point."
+    return Plot(caption, partial(_heatmap, plane, values, label))
+
+
+def _heatmap(plane: Slice, values: pd.Series, label: str) -> Chart:
+    scenario, (across, up) = plane.result.scenario, plane.points[plane.columns].to_numpy().T
+    xs, ys = np.unique(across), np.unique(up)
+    cells, r0 = (v.to_numpy(float).reshape(len(xs), -1).T for v in (values, plane.points["r0"]))
+    border = _border(r0)
+    key = [(Line2D([], [], **_BORDER), "R₀ crosses 1")] * bool(border)
+    xlabel = name_axis(scenario, plane.names[0])
+    chart, (ax,) = panels(scenario.title, [""], xlabel, key, height=3.6, right=1.0)
+    limits = (0, 1) if has(plane.result, "extinction") else (None, None)
+    edges = (np.arange(len(axis) + 1) - 0.5 for axis in (xs, ys))
+    mesh = ax.pcolormesh(*edges, cells, cmap="Blues", clim=limits, rasterized=cells.size > 2500)
+    if border:
+        halo = [withStroke(linewidth=3.6, foreground="white")]
+        ax.plot(*np.transpose(border), label="R0 = 1", path_effects=halo, **_BORDER)
+    if max(cells.shape) <= _MOST_WRITTEN:
+        _write(ax, cells, mesh.norm(cells) > 0.55)
+    for axis, swept, most in ((ax.xaxis, xs, 7), (ax.yaxis, ys, 10)):
+        places = evenly(len(swept), most)
+        axis.set_ticks(places, [number(value, 4) for value in swept[places]])
+    ax.set_ylabel(name_axis(scenario, plane.names[1]))
+    box = ax.get_position()
+    bar = chart.colorbar(
+        mesh, chart.add_axes((box.x1 + 0.02, box.y0, 0.02, box.height)), label=label
+    )
+    plain_axis(bar.ax.yaxis, 5)
+    return chart
+
+
+def _border(r0: np.ndarray) -> list[tuple[float, float]]:
+    """The cell edges with R0 above 1 on one side only, as one line broken by NaN."""
+    side, gap = np.where(np.isnan(r0), np.nan, r0 > 1), (np.nan, np.nan)
+    line = []
+    for y, x in np.argwhere(np.abs(np.diff(side, axis=1)) == 1):
+        line += [(x + 0.5, y - 0.5), (x + 0.5, y + 0.5), gap]
+    for y, x in np.argwhere(np.abs(np.diff(side, axis=0)) == 1):
+        line += [(x - 0.5, y + 0.5), (x + 0.5, y + 0.5), gap]
+    return line
+
+
+def _write(ax: Axes, cells: np.ndarray, is_dark: np.ndarray) -> None:
+    for (y, x), value in np.ndenumerate(cells):
+        colour = "white" if is_dark[y, x] else INK
+        ax.text(x, y, number(value, 3), ha="center", va="center", size=7.5, color=colour)

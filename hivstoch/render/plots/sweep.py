@@ -1,0 +1,133 @@
+"""A sweep over a grid: curves by value, outcomes against a parameter, and a heat map for two."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.lines import Line2D
+from scipy.optimize import brentq
+
+from hivstoch.analysis.reproduction import r0
+from hivstoch.ensemble.findings import Findings
+from hivstoch.errors import InputError
+from hivstoch.model.system import flatten
+from hivstoch.render.canvas import GREY, INK, Chart, Plot, series, short
+from hivstoch.render.grid import panels
+from hivstoch.render.plots import heatmap, sample
+from hivstoch.render.plots.swept import Slice, ended_label, evenly, has, name_axis
+from hivstoch.render.plots.variables import from_zero, headings, time_axis, unit
+from hivstoch.render.ticks import log_axis
+
+_MOST_LINES = 6
+_MOST_CURVE_FIGURES = 3
+_THRESHOLD: dict[str, Any] = {"linestyle": ":", "lw": 1.2}
+
+
+def plots(result: Findings) -> dict[str, Plot]:
+    if "correlations" in result._tables:
+        return sample.plots(result)
+    points, columns = result._tables["points"], result._facts["columns"]
+    names = [key for key in columns if points[columns[key]].nunique() > 1] or [*columns][:1]
+    plane = Slice(result, names[:2])
+    found = {"heatmap": heatmap.plot(plane)} if len(names) > 1 else {}
+    variables = list(result._tables["summary"]["variable"].unique())
+    for number, key in enumerate(names[:_MOST_CURVE_FIGURES], 1):
+        line = Slice(result, [key])
+        found["curves" if number == 1 else f"curves-{number}"] = Plot(
+            f"The mean of each variable over time, by the value of {key}{line.held}.",
+            partial(_curves, line),
+            variables,
+        )
+    against = f"against {names[0]}{plane.held}"
+    if has(result, "extinction"):
+        caption = f"The chance that transmission has ended, with its 95% interval, {against}."
+        found["extinction"] = Plot(caption, partial(_against, plane, "extinction"))
+    if has(result, "r0"):
+        found["r0"] = Plot(f"R₀ {against}.", partial(_against, plane, "r0"))
+    return found
+
+
+def _curves(line: Slice, chosen: Sequence[str]) -> Chart:
+    scenario, summary, (name,) = line.result.scenario, line.result._tables["summary"], line.names
+    points = line.points.iloc[evenly(len(line.points), _MOST_LINES)]
+    shades = colormaps["viridis"](np.linspace(0, 0.85, len(points)))
+    labels = [f"{short(name, 24)} = {value:.6g}" for value in points[line.columns[0]]]
+    key = [(Line2D([], [], color=c), label) for c, label in zip(shades, labels, strict=True)]
+    key.append((Line2D([], [], color=GREY, **_THRESHOLD), "ODE"))
+    chart, axes = panels(scenario.title, headings(scenario, chosen), time_axis(scenario), key)
+    groups = summary[summary["point"].isin(points["point"])].groupby(["variable", "point"])
+    for ax, variable in zip(axes, chosen, strict=True):
+        for point, shade, label in zip(points["point"], shades, labels, strict=True):
+            rows = groups.get_group((variable, point))
+            ax.plot(rows["time"].to_numpy(), rows["mean"].to_numpy(), color=shade, label=label)
+            ax.plot(rows["time"].to_numpy(), rows["ode"].to_numpy(float), color=shade, **_THRESHOLD)
+        ax.set_ylabel(unit(scenario, variable))
+        from_zero(ax)
+    return chart
+
+
+def _against(plane: Slice, outcome: str) -> Chart:
+    """A line for each value of the second name, if there is one."""
+    scenario, name, column = plane.result.scenario, plane.names[0], plane.columns[0]
+    lines = _lines(plane)
+    is_chance = outcome == "extinction"
+    marks = [_crossings(plane, rows) if is_chance else [] for _, rows in lines]
+    key = [(Line2D([], [], **series(k, True)), text) for k, (text, _) in enumerate(lines) if text]
+    if any(marks) or not is_chance:
+        key.append((Line2D([], [], color=INK, **_THRESHOLD), "R₀ = 1"))
+    chart, (ax,) = panels(scenario.title, [""], name_axis(scenario, name), key)
+    for number, (label, rows) in enumerate(lines):
+        x, look = rows[column].to_numpy(), series(number, marked=len(rows) <= 40)
+        ax.plot(x, rows[outcome].to_numpy(), label=label or outcome, **look)
+        if is_chance:
+            ax.vlines(x, rows["extinction_low"], rows["extinction_high"], look["color"], lw=1)
+        for mark in marks[number]:
+            ax.axvline(mark, color=look["color"] if label else INK, label="R0 = 1", **_THRESHOLD)
+    if is_chance:
+        ax.set(ylabel=ended_label(scenario), ylim=(-0.03, 1.03))
+    else:
+        ax.axhline(1, color=INK, **_THRESHOLD)
+        ax.set_ylabel("R₀")
+    ax.margins(x=0.03)
+    if _is_geometric(np.unique(plane.points[column])):
+        log_axis(ax, "x")
+    return chart
+
+
+def _lines(plane: Slice) -> list[tuple[str, pd.DataFrame]]:
+    if len(plane.names) == 1:
+        return [("", plane.points)]
+    name, groups = short(plane.names[1], 24), list(plane.points.groupby(plane.columns[1]))
+    some = [groups[k] for k in evenly(len(groups), _MOST_LINES)]
+    return [(f"{name} = {value:.6g}", rows) for value, rows in some]
+
+
+def _is_geometric(values: np.ndarray) -> bool:
+    """Whether the values are spread over decades, and would crowd one end of a plain axis."""
+    return bool(
+        values[0] > 0 and values[-1] > 30 * values[0] and np.median(values) < values[-1] / 5
+    )
+
+
+def _crossings(plane: Slice, rows: pd.DataFrame) -> list[float]:
+    """Where R0 is 1. It is solved for, since R0 is seldom straight between two points."""
+    result, name = plane.result, plane.names[0]
+    fixed = {key: rows[column].iloc[0] for key, column in result._facts["columns"].items()}
+
+    def excess(value: float) -> float:
+        return r0(flatten(result.scenario.set(fixed | {name: value}))) - 1
+
+    known = list(zip(rows[plane.columns[0]], (rows["r0"] - 1).round(10), strict=True))
+    found = [x for x, over in known if over == 0]
+    for (a, over_a), (b, over_b) in pairwise(known):
+        if over_a * over_b < 0:
+            found.append(a + (b - a) * over_a / (over_a - over_b))
+            if name in result.scenario.parameters:  # a start value has to stay whole
+                with suppress(InputError, ValueError):
+                    found[-1] = brentq(excess, a, b, xtol=1e-4 * (b - a))
+    return found
