@@ -11,22 +11,12 @@ from hivstoch.errors import HivstochError, HivstochWarning, InputError, RunError
 from hivstoch.version import __version__
 
 if TYPE_CHECKING:
-    from hivstoch.api import (
-        analyze,
-        compare,
-        extinction,
-        ode,
-        plot,
-        read,
-        report,
-        run,
-        sweep,
-        validate,
-    )
+    from hivstoch.api import analyze, compare, extinction, ode, run, sweep, validate
     from hivstoch.ensemble.result import Result
     from hivstoch.model.convert import convert
     from hivstoch.model.load import load
     from hivstoch.model.scenario import Scenario
+    from hivstoch.results import plot, read, report
 
 __all__ = [
     "HivstochError",
@@ -54,6 +44,9 @@ _HOMES = {
     "Scenario": "model.scenario",
     "convert": "model.convert",
     "load": "model.load",
+    "plot": "results",
+    "read": "results",
+    "report": "results",
 }
 
 

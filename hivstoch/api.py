@@ -10,44 +10,27 @@ What they have in common:
   `report=False` leaves out its figures and page.
 """
 
-import os
-import pkgutil
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 from hivstoch.ensemble.baseline import Baseline, baseline
-from hivstoch.ensemble.findings import Findings
-from hivstoch.ensemble.folder import Destination, Folder, locked, produce
-from hivstoch.ensemble.record import read_record, scenario_of, tables_of
+from hivstoch.ensemble.folder import Destination, Folder
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.resume import inherited
 from hivstoch.ensemble.run import ensemble
 from hivstoch.ensemble.workers import pool
-from hivstoch.errors import InputError, whole_number
+from hivstoch.errors import whole_number
 from hivstoch.model.load import Source, load
+from hivstoch.results import deliver
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from hivstoch.analysis.analyze import Analysis
     from hivstoch.analysis.compare import Comparison
     from hivstoch.analysis.extinction import Extinction
     from hivstoch.analysis.sweep import Sweep
     from hivstoch.analysis.validate import Validation
-
-Found = TypeVar("Found", bound=Findings)
-_CLASSES = {
-    "run": "hivstoch.ensemble.result:Result",
-    "ode": "hivstoch.ensemble.baseline:Baseline",
-    "extinction": "hivstoch.analysis.extinction:Extinction",
-    "validate": "hivstoch.analysis.validate:Validation",
-    "analyze": "hivstoch.analysis.analyze:Analysis",
-    "sweep": "hivstoch.analysis.sweep:Sweep",
-    "compare": "hivstoch.analysis.compare:Comparison",
-}
 
 
 def run(
@@ -90,7 +73,7 @@ def run(
                 base.with_settings(**given), opened, folder, more["keep"], bool(more["people"])
             )
 
-    return _deliver(make, out, overwrite, report, resume)
+    return deliver(make, out, overwrite, report, resume)
 
 
 def ode(
@@ -104,21 +87,19 @@ def ode(
     report: bool = True,
 ) -> pd.DataFrame:
     """The deterministic solution: `time`, and a column for each compartment and output."""
-    return _baseline(
-        scenario, until=until, every=every, scale=scale, out=out, overwrite=overwrite, report=report
-    ).values
+    return solved(scenario, out, overwrite, report, until=until, every=every, scale=scale).values
 
 
-def _baseline(
+def solved(
     scenario: Source,
-    *,
-    out: Destination | None,
-    overwrite: bool,
+    out: Destination | None = None,
+    overwrite: bool = False,
     report: bool = True,
     **settings: Any,
 ) -> Baseline:
+    """`ode` as a result, for the command line."""
     base = load(scenario).with_settings(**settings)
-    return _deliver(lambda _: baseline(base), out, overwrite, report)
+    return deliver(lambda _: baseline(base), out, overwrite, report)
 
 
 def extinction(
@@ -157,7 +138,7 @@ def extinction(
         with pool(workers, client) as opened:
             return estimate(base, request, opened)
 
-    return _deliver(make, out, overwrite, report)
+    return deliver(make, out, overwrite, report)
 
 
 def validate(
@@ -179,7 +160,7 @@ def validate(
 ) -> "Validation":
     """Check that ensemble means converge to the ODE as the population grows.
 
-    `tolerance` is the gap allowed beyond sampling error, as a share of each variable's peak.
+    `tolerance` is the gap allowed beyond sampling error, as a share of the ODE's value.
     `scales` multiply the scenario's own size; by default they rise until the gap has closed.
     """
     from hivstoch.analysis.validate import ladder
@@ -189,9 +170,9 @@ def validate(
 
     def make(_: Folder | None) -> "Validation":
         with pool(workers, client) as opened:
-            return ladder(base, opened, tolerance, scales)
+            return ladder(base, opened, tolerance, scales, replicates and base.settings.replicates)
 
-    return _deliver(make, out, overwrite, report)
+    return deliver(make, out, overwrite, report)
 
 
 def analyze(
@@ -210,7 +191,7 @@ def analyze(
     from hivstoch.analysis import analyze as module
 
     base = load(scenario).with_settings(scale=scale)
-    return _deliver(lambda _: module.analyze(base, at=at), out, overwrite, report)
+    return deliver(lambda _: module.analyze(base, at=at), out, overwrite, report)
 
 
 def sweep(
@@ -255,7 +236,7 @@ def sweep(
                 **inherited(folder, vary=vary, sample=sample),
             )
 
-    return _deliver(make, out, overwrite, report, resume)
+    return deliver(make, out, overwrite, report, resume)
 
 
 def compare(
@@ -291,68 +272,4 @@ def compare(
         with pool(workers, client) as opened:
             return run_comparison(base, arms, opened, paired)
 
-    return _deliver(make, out, overwrite, report)
-
-
-def read(folder: str | os.PathLike[str]) -> Any:
-    """The result that a folder holds, as the function that wrote it returned it.
-
-    A folder that is unfinished or damaged raises an InputError that says what is there.
-    """
-    result = _read(Path(folder).expanduser())
-    return result.values if isinstance(result, Baseline) else result
-
-
-def _read(path: Path) -> Findings:
-    record = read_record(path)
-    if record["kind"] not in _CLASSES:
-        raise InputError(f"{path} holds a '{record['kind']}', which needs a later hivstoch.")
-    tables = tables_of(path, record)
-    arguments = (record["facts"], tables, record["arguments"], tuple(record["notes"]), path)
-    return pkgutil.resolve_name(_CLASSES[record["kind"]])(scenario_of(path, record), *arguments)
-
-
-def plot(
-    result: Findings | pd.DataFrame,
-    figure: str | None = None,
-    *,
-    variables: Sequence[str] | None = None,
-) -> "Figure":
-    """A result's main figure, or the one named as in its folder's figures/.
-
-    `variables` chooses the panels of a figure that has one for each variable.
-    """
-    from hivstoch.render.figures import one_figure
-
-    return one_figure(result, figure, variables)
-
-
-def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = False) -> Path:
-    """Rebuild a result folder's figures and page, and give the page's path.
-
-    `format` is that of the files in figures/: png, svg or pdf. `csv` also exports the summaries.
-    """
-    from hivstoch.render.page import extras
-
-    path = Path(folder).expanduser()
-    read_record(path)
-    with locked(path):
-        Folder(path, read_record(path)).add_extras(extras(_read(path), format, csv))
-    return path / "report.html"
-
-
-def _deliver(
-    make: Callable[[Folder | None], Found],
-    out: Destination | None,
-    overwrite: bool,
-    with_report: bool,
-    resume: bool = False,
-) -> Found:
-    if out is None:
-        if resume:
-            raise InputError("resume=True needs `out`, the folder to go on from.")
-        return make(None)
-    path = produce(out, make, overwrite=overwrite, resume=resume)
-    if with_report:
-        report(path)
-    return cast(Found, _read(path))
+    return deliver(make, out, overwrite, report)

@@ -160,8 +160,9 @@ def _move(event: Event) -> tuple[str, str]:
     sides = [[key for key, step in event.change.items() if step * sign > 0] for sign in (-1, 1)]
     if max(map(len, sides)) > 1 or any(abs(step) != 1 for step in event.change.values()):
         raise InputError(
-            f"The method 'agents' follows people, but the event '{event.name}' ({event.move}) is not "
-            "one person arriving, moving or leaving. Use --method exact or tau, or split the event."
+            f"The method 'agents' follows people, but the event '{event.name}' ({event.move}) is "
+            "not one person arriving, moving or leaving. Use --method exact or tau, or split the "
+            "event."
         )
     if event.wait and not sides[0]:
         raise InputError(

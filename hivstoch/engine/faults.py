@@ -27,7 +27,7 @@ def fault(batch: Batch, column: int) -> HivstochError:
         )
     # A rate that changes with time is found out through its bound, some way ahead.
     edges = batch.layout.line.edges
-    end = edges[min(np.searchsorted(edges, now, side="right"), len(edges) - 1)]
+    end = edges[min(int(np.searchsorted(edges, now, side="right")), len(edges) - 1)]
     times = np.linspace(now, max(now, np.nextafter(end, now)), 65)
     values |= {k: v for k, v in system.parameters_at(times).items() if k not in system.assigned}
     able = [e for e in system.events if all(values[key] >= count for key, count in e.takes)]
@@ -50,7 +50,7 @@ def _bad_rate(
     negative = [k for k in sorted(event.rate.names) if k != "t" and np.min(values[k]) < 0]
     fix = "Guard it, as in if(N > 0, ..., 0)."
     if negative:
-        fix = f"{negative[0]} is negative; make it positive, and write any minus sign in the equation."
+        fix = f"{negative[0]} is negative; make it positive, and put the sign in the equation."
     elif rate <= 0:
         fix = "A rate cannot be negative: wrap it in max(0, ...), or make the loss its own event."
     amount = "just below zero" if rate == 0 else f"{rate:.6g}"

@@ -123,7 +123,7 @@ class _Step:
     def _watches(self) -> None:
         layout, body, near = self.layout, [], []
         for k, (tree, bars) in enumerate(zip(layout.watched, layout.bars, strict=True)):
-            moved = (sum(abs(c.get(key, 0)) for key in tree.names) for c in layout.changes)
+            moved = (sum(abs(c.get(key, 0)) for key in tree.names) for c in layout.system.changes)
             reach = float(_CALM * max(moved, default=0))
             low, high = map(self._leaf, bars)
             ended = f"state, {ENDED + k} * stride"
@@ -203,7 +203,7 @@ class _Step:
 
     def _changes(self) -> None:
         """A count's change is a staircase in `pick`, with a step wherever two events differ."""
-        changes, steps, used = self.layout.changes, [], set()
+        changes, steps, used = self.layout.system.changes, [], set()
         for key, k in self.position.items():
             sizes = [float(change.get(key, 0)) for change in changes]
             if not any(sizes):

@@ -6,7 +6,6 @@ Kernels then depend on the model's structure only, and changing a value compiles
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
@@ -72,15 +71,6 @@ class Layout:
         self.conditions = [self._condition(a.when, a.label) for a in triggers if a.when]
         self.gaps = self._gaps(inside)
 
-    @cached_property
-    def changes(self) -> list[dict[str, int]]:
-        """What each event does to the compartments and the counters."""
-        found = [dict(event.change) for event in self.system.events]
-        for key, counted in self.system.counters.items():
-            for position in counted:
-                found[position][key] = 1
-        return found
-
     def constants(self, bars: Bars) -> np.ndarray:
         """The table of constants, window by constant."""
         table = np.column_stack(self._columns)
@@ -127,7 +117,7 @@ class Layout:
         return rewrite(tree, rule)
 
     def _rate(self, event: Event, tree: Expr) -> Expr:
-        """The rate as one constant times the rest, and zero unless the people it takes are there."""
+        """The rate as one constant times the rest, and zero without the people it takes."""
         above, below = factors(tree)
         fixed, moving = (
             [
@@ -197,7 +187,7 @@ class Layout:
 
     def _gaps(self, rates: list[Expr]) -> list[Expr]:
         """The distance to each threshold, in a rate or a condition, that a leap must not cross."""
-        found = {}
+        found: dict[Expr, None] = {}
         for node in walk(*map(self._hoist, rates), *self.conditions):
             if node.op in COMPARISONS and not node.names.isdisjoint(self.row):
                 found[node.args[0] - node.args[1]] = None

@@ -264,7 +264,9 @@ class _Course:
                     low, high = (low, middle) if at_middle else (middle, high)
         first, last = np.searchsorted(self.times, [self.now, high])
         if last > first:
-            self._record(first, curve(self.times[first:last]).T)
+            path = curve(self.times[first:last]).T
+            path[self.times[first:last] == self.now] = self.y  # exactly, not as interpolated
+            self._record(first, path)
         self.now, self.y = high, curve(high) if changed else solver.y.copy()
         return changed
 

@@ -40,16 +40,14 @@ def plan(system: System, method: str, times: np.ndarray, *, stops_early: bool = 
     samples = system.start + span * np.append(
         np.linspace(0, 1, 41)[:-1], np.geomspace(1e-6, 0.02, 16)
     )
-    course = _course(system, np.union1d(np.append(samples, system.until), times), stops_early)
-    events, costs = _costs(system, course, len(times))
+    course, events, costs = _forecast(
+        system, np.union1d(np.append(samples, system.until), times), len(times), stops_early
+    )
     reason = ""
     if method == "auto":
         method, reason = _pick(system, events, costs)
-    if method != "tau" and events > _MOST_EXACT_EVENTS and not stops_early:
-        raise InputError(
-            f"One replicate would take about {events:.1g} events, too many for the method "
-            f"'{method}' to fire one by one. Use --method tau, or a smaller --scale or --until."
-        )
+    if not stops_early:
+        check_exact_work(method, events)
     ceiling = limits.COUNT
     if method != "tau" and course is not None and not stops_early:
         highest = max(course.values[key].max() for key in system.compartments)
@@ -70,23 +68,43 @@ def solver_for(
     return (AgentSolver if method == "agents" else Solver)(system, method, times, ceiling)
 
 
-def _course(system: System, times: np.ndarray, stops_early: bool) -> Solution | None:
+def check_exact_work(method: str, events: float) -> None:
+    if method != "tau" and events > _MOST_EXACT_EVENTS:
+        raise InputError(
+            f"One replicate would take over {_MOST_EXACT_EVENTS:.0g} events, too many for the "
+            f"method '{method}' to fire one by one. Use --method tau, or a smaller --scale or "
+            "--until."
+        )
+
+
+def _forecast(
+    system: System, times: np.ndarray, rows: int, stops_early: bool
+) -> tuple[Solution | None, float, dict[str, float]]:
+    """The ODE, the events in one replicate, and the seconds that each method would take."""
     try:
         course = solve(system, times)
-    except OdeError as error:
-        if isinstance(error, Runaway) and not stops_early:
+        _check_countable(system, course)
+    except Runaway:
+        if not stops_early:
             raise
+        return None, np.inf, {"exact": 1e-3, "tau": 1e-4, "agents": 1e-3}
+    except OdeError as error:
         if not stops_early:
             warn(f"There is no ODE to set beside the simulation. {error}")
-        return None
-    for key in system.compartments if not stops_early else ():
+        is_large = sum(system.initial.values()) > 1e6
+        return None, 0.0, {"exact": 1e-2 if is_large else 1e-4, "tau": 1e-3, "agents": 1e-2}
+    return course, *_costs(system, course, rows)
+
+
+def _check_countable(system: System, course: Solution) -> None:
+    for key in system.compartments:
         beyond = course.values[key] > limits.COUNT
         if beyond.any() and not beyond[0]:
             raise Runaway(
                 f"{key} grows past {limits.COUNT:.1g}, the most that can be counted exactly, by "
-                f"t = {times[np.argmax(beyond)]:.6g}. Check the rates that add to {key}, or lower --until."
+                f"t = {course.times[np.argmax(beyond)]:.6g}. Check the rates that add to {key}, "
+                "or lower --until."
             )
-    return course
 
 
 def _pick(system: System, events: float, costs: dict[str, float]) -> tuple[str, str]:
@@ -97,17 +115,16 @@ def _pick(system: System, events: float, costs: dict[str, float]) -> tuple[str, 
         if events < 1e12
         else "very many events"
     )
+    if not events:
+        return min(("exact", "tau"), key=costs.__getitem__), "the ODE predicts no events"
     if costs["tau"] * 1.2 < costs["exact"]:
         return "tau", f"{work}, in counts large enough to leap"
     return "exact", f"{work}, and leaping would gain little"
 
 
-def _costs(system: System, course: Solution | None, rows: int) -> tuple[float, dict[str, float]]:
-    """The events in one replicate, and the seconds that each method would take over them."""
+def _costs(system: System, course: Solution, rows: int) -> tuple[float, dict[str, float]]:
     types = len(system.events)
     step = _LANE_STEP * (types + 1) if fits_lanes(system) else 2 * _SERIAL_STEP
-    if course is None:  # nothing is known, and leaping copes with anything
-        return 0.0, {"exact": 1e-2, "tau": 1e-3, "agents": 1e-2}
     between = np.abs(np.diff(course.events))
     events = float(between.sum())
     per_event = _leap_cost(system, course)
@@ -127,7 +144,7 @@ def _leap_cost(system: System, course: Solution) -> np.ndarray:
         )
         steps = {key: step for key, step in event.change.items() if key in read}
         small = [values[key] < stepsize.SMALL * abs(step) for key, step in steps.items()]
-        leaps = rate * ~np.any(small, axis=0)
+        leaps = rate * ~np.array(small).any(axis=0)
         critical, leaping = critical + rate - leaps, leaping + leaps
         for key, step in steps.items():
             flow[key] += abs(step) * leaps

@@ -126,7 +126,7 @@ class Tables:
             for key in tree.names:
                 readers[key].append(index)
         changes = []
-        for change in layout.changes:
+        for change in layout.system.changes:
             sums: dict[str, int] = defaultdict(int)
             for key, step in change.items():
                 for label in (key, *within[key]):

@@ -68,8 +68,8 @@ class Solver:
         waits = [event.name for event in system.events if event.wait]
         if waits and method != "agents":
             raise InputError(
-                f"The method '{method}' cannot simulate the wait of '{waits[0]}', since it does not "
-                "follow individuals. Use --method agents."
+                f"The method '{method}' cannot simulate the wait of '{waits[0]}', since it does "
+                "not follow individuals. Use --method agents."
             )
         self.uses_lanes = method == "exact" and fits_lanes(system)
         self.layout = Layout(system)

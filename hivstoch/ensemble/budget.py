@@ -8,7 +8,7 @@ import psutil
 
 from hivstoch.engine.kernels.sketch import MOST
 from hivstoch.engine.planning import Plan
-from hivstoch.ensemble.workers import say
+from hivstoch.ensemble.listening import say
 from hivstoch.errors import InputError
 
 _SMALLER = "Store fewer trajectories with --keep, or fewer times with --every"
@@ -43,9 +43,19 @@ def check(
         estimate = f" and {_size(disk)} of disk"
         if disk > (free := shutil.disk_usage(folder).free):
             raise InputError(
-                f"This run needs about {_size(disk)} of disk, and {_size(free)} is free. {_SMALLER}."
+                f"This run needs about {_size(disk)} of disk, and {_size(free)} is free. "
+                f"{_SMALLER}."
             )
     announce(seconds / workers, estimate)
+
+
+def check_table(rows: int) -> None:
+    """For the summary of a sweep, which is held whole."""
+    if (size := 400 * rows) > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"This sweep's table needs about {_size(size)} of memory, and {_size(free)} is free. "
+            "Use fewer points, or fewer times with --every."
+        )
 
 
 def announce(seconds: float, more: str = "") -> None:

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.ensemble.workers import Answer, Pool, Task, Work, say
+from hivstoch.ensemble.listening import say
+from hivstoch.ensemble.workers import Answer, Pool, Task, Work
 from hivstoch.errors import InputError, RunError
 from hivstoch.version import __version__
 
@@ -26,7 +27,7 @@ class Cluster(Pool):
             import distributed
         except ImportError:
             raise InputError(
-                'Running on a cluster needs Dask. In your clone of hivstoch: pip install ".[cluster]"'
+                'A cluster needs Dask. In your clone of hivstoch: pip install ".[cluster]"'
             ) from None
         self._is_ours = isinstance(client, str)
         if self._is_ours:

@@ -257,8 +257,8 @@ def _fill(folder: Folder, make: Callable[[Folder], Findings]) -> None:
         raise
     except OSError as error:
         raise RunError(
-            f"Could not write to {folder.path}: {error.strerror or error}. The work so far is kept; "
-            f"once there is room, add --out {folder.path} --resume."
+            f"Could not write to {folder.path}: {error.strerror or error}. The work so far is "
+            f"kept; once there is room, add --out {folder.path} --resume."
         ) from error
 
 
@@ -270,7 +270,8 @@ def _replace(path: Path, make: Callable[[Folder], Findings]) -> None:
     old, new = _ours(path), _ours(fresh)
     if clash := sorted(set(new) & set(_contents(path)) - set(old)):
         raise InputError(
-            f"{path / clash[0]} is not a file that hivstoch wrote, so it stays. The new result is in {fresh}."
+            f"{path / clash[0]} is not a file that hivstoch wrote, so it stays. The new result is "
+            f"in {fresh}."
         )
     if RECORD in old:
         Folder(path, read_record(path)).note(finished=False)

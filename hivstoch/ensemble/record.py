@@ -26,6 +26,7 @@ _SHAPE = {
     "arguments": dict,
     "versions": dict,
 }
+_FINISHED = {"facts": dict, "files": dict, "tables": list, "notes": list}
 
 
 class Tables(Mapping[str, pd.DataFrame]):
@@ -92,9 +93,7 @@ def read_record(folder: Path) -> dict[str, Any]:
         raise InputError(
             f"{folder} is in format {version}, and this hivstoch reads {FORMAT}. Upgrade hivstoch."
         )
-    shape = _SHAPE | (
-        dict(facts=dict, files=dict, tables=list, notes=list) if record.get("finished") else {}
-    )
+    shape = _SHAPE | (_FINISHED if record.get("finished") else {})
     if lacking := [key for key, kind in shape.items() if not isinstance(record.get(key), kind)]:
         raise InputError(f"{path} is damaged: it lacks '{lacking[0]}'.")
     return record

@@ -20,7 +20,7 @@ class Result(Findings):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """The mean, sd, quantiles and ODE value of each variable at each time, over all replicates."""
+        """Each variable's mean, sd, quantiles and ODE value at each time, over all replicates."""
         return self._tables["summary"]
 
     @property
@@ -113,7 +113,8 @@ class Result(Findings):
                 f"At {end}, {key} is {figure(last['mean'])} on average, and between "
                 f"{figure(last['q025'])} and {figure(last['q975'])} in 95% of replicates."
             )
-        how = f"{self.replicates:,} replicate{'s' * (self.replicates > 1)} by the {self.method} method"
+        plural = "s" * (self.replicates > 1)
+        how = f"{self.replicates:,} replicate{plural} by the {self.method} method"
         picked = f" (picked by auto: {self._facts['why']})" if self._facts["why"] else ""
         return [*lines, f"{how}{picked}, seed {self.seed}."]
 

@@ -1,10 +1,10 @@
 """An ensemble beside its ODE: plan, share out the chunks, add them up."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import tee
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hivstoch.engine.planning import Plan, plan
@@ -12,11 +12,12 @@ from hivstoch.engine.streams import new_seed
 from hivstoch.ensemble import binomial, budget
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
 from hivstoch.ensemble.folder import Folder
+from hivstoch.ensemble.listening import progress, say
 from hivstoch.ensemble.record import Tables
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.resume import check_same
 from hivstoch.ensemble.sinks import FolderSink, MemorySink
-from hivstoch.ensemble.workers import Pool, progress, say
+from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
 from hivstoch.model.infection import imports
 from hivstoch.model.scenario import Scenario
@@ -77,7 +78,7 @@ def ensemble(
             sink.save()
         raise
     small = {
-        "summary": summary_table(chosen, sink.totals),
+        "summary": _summary_table(chosen, sink.totals),
         "ended": _ended_table(chosen, sink.totals),
     }
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
@@ -107,7 +108,8 @@ def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
     record = folder.record
     if record and record["method"] != chosen.solver.method:
         raise InputError(
-            f"Cannot resume {folder.path}: its method was {record['method']} and is now {chosen.solver.method}."
+            f"Cannot resume {folder.path}: its method was {record['method']} and is now "
+            f"{chosen.solver.method}."
         )
     # Its trajectories may already reach that far, beyond the last checkpoint.
     if record and replicates < record["settings"]["replicates"]:
@@ -117,11 +119,34 @@ def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
         )
 
 
-def summary_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
-    solver = chosen.solver
-    return totals.summary.table(
-        solver.times, solver.system.variables, chosen.ode.values if chosen.ode else None
+def added_up(
+    plans: Iterable[Plan],
+    seed: int,
+    replicates: int,
+    workers: Pool,
+    purpose: tuple[int, ...] = (),
+    label: str = "",
+) -> Iterator[Totals]:
+    """Each plan's totals, with nothing kept. All their chunks share one queue, so that the workers
+    stay busy even with few replicates to a plan."""
+    chunks, again = tee(
+        Chunk(chosen.solver, seed, first, count, purpose)
+        for chosen in plans
+        for first, count, _ in Chunking.of(chosen).bounds(replicates)
     )
+    for outcome, chunk in zip(workers.map(simulate, chunks), again, strict=True):
+        if not chunk.first:
+            totals = Totals.empty(chunk.solver)
+        totals = totals.plus(outcome)
+        if label:
+            progress(label, totals.replicates, replicates)
+        if totals.replicates == replicates:
+            yield totals
+
+
+def _summary_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
+    solver, ode = chosen.solver, chosen.ode.values if chosen.ode else None
+    return pd.DataFrame(totals.summary.columns(solver.times, solver.system.variables, ode))
 
 
 def _ended_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
@@ -146,18 +171,22 @@ def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any
 
 
 def caveats(chosen: Plan, totals: Totals) -> list[str]:
-    system, found = chosen.solver.system, []
-    counts = totals.summary.moments[:, 0].reshape(len(system.variables), -1)
-    for key, fewest in zip(system.variables, np.min(counts, axis=1), strict=True):
-        if fewest < totals.replicates:
-            found.append(
-                f"{key} is undefined (such as 0/0) in up to {totals.replicates - fewest:,.0f} replicates "
-                "at some times. Its summary covers the others."
-            )
+    found = undefined_notes(chosen, totals)
     if chosen.ode and chosen.ode.approximated:
         waits = ", ".join(chosen.ode.approximated)
         found.append(f"The ODE is an approximation: it uses only the mean of the wait in {waits}.")
-    return found + import_notes(system)
+    return found + import_notes(chosen.solver.system)
+
+
+def undefined_notes(chosen: Plan, totals: Totals) -> list[str]:
+    variables = chosen.solver.system.variables
+    counts = totals.summary.moments[:, 0].reshape(len(variables), -1).min(axis=1)
+    return [
+        f"{key} is undefined (such as 0/0) in some replicates at some times. Its summary covers "
+        "the others."
+        for key, fewest in zip(variables, counts, strict=True)
+        if fewest < totals.replicates
+    ]
 
 
 def import_notes(system: System) -> list[str]:

@@ -133,7 +133,8 @@ class FolderSink:
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             pass
         warn(
-            f"Some of what {path} had saved is damaged, so the run starts again from its first replicate."
+            f"Some of what {path} had saved is damaged, so the run starts again from its first "
+            "replicate."
         )
         self._parts, self._earlier = [], 0
         return None

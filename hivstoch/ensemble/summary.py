@@ -1,10 +1,10 @@
-"""Means, sds and quantiles of every variable at every time, in memory that replicates do not grow."""
+"""Means, sds and quantiles of every variable at every time, in bounded memory."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hivstoch.engine import cache
 from hivstoch.engine.kernels.sketch import COUNTING, MERGING, MOST, SORTED, Tallying
@@ -70,19 +70,17 @@ class Summary:
             found[label] = np.where(size > 0, low + (high - low) * (rank % 1), np.nan)
         return found
 
-    def table(
+    def columns(
         self, times: np.ndarray, variables: Sequence[str], ode: Mapping[str, np.ndarray] | None
-    ) -> pd.DataFrame:
-        """Tidy, in order of time."""
+    ) -> dict[str, Any]:
+        """Those of a tidy table, in order of time."""
         baseline = np.concatenate([ode[key] for key in variables]) if ode else self.mean * np.nan
         columns = {"mean": self.mean, "sd": self.sd, **self.quantiles(), "ode": baseline}
-        return pd.DataFrame(
-            {
-                "time": np.repeat(times, len(variables)),
-                "variable": list(variables) * len(times),
-                **{k: v.reshape(len(variables), len(times)).T.ravel() for k, v in columns.items()},
-            }
-        )
+        return {
+            "time": np.repeat(times, len(variables)),
+            "variable": list(variables) * len(times),
+            **{k: v.reshape(len(variables), len(times)).T.ravel() for k, v in columns.items()},
+        }
 
 
 def summarise(values: np.ndarray, extremes: tuple[np.ndarray, np.ndarray] | None) -> Summary:

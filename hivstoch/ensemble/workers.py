@@ -1,18 +1,18 @@
 """The one seam between the work and where it runs: on threads here, or on a Dask cluster."""
 
-import contextvars
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hivstoch.errors import whole_number
 
-Task, Answer = TypeVar("Task"), TypeVar("Answer")
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
 Work = Callable[[Task, np.ndarray], Answer]  # the array's one item is set when it should stop
 
 
@@ -76,23 +76,3 @@ def pool(workers: int | None = None, client: Any = None) -> Iterator[Pool]:
         yield opened
     finally:
         opened.close()
-
-
-class Listener(Protocol):
-    def say(self, message: str) -> None: ...
-
-    def progress(self, label: str, done: float, total: float) -> None: ...
-
-
-listener: contextvars.ContextVar[Listener | None] = contextvars.ContextVar("listener", default=None)
-
-
-def say(message: str) -> None:
-    """Tell whoever is watching, which in Python is no one."""
-    if watching := listener.get():
-        watching.say(message)
-
-
-def progress(label: str, done: float, total: float) -> None:
-    if watching := listener.get():
-        watching.progress(label, done, total)

@@ -37,6 +37,11 @@ def convert(
         from hivstoch.model.sbml import to_sbml
 
         text = to_sbml(scenario)
+    return write_new(path, text, overwrite=overwrite)
+
+
+def write_new(path: Path, text: str, *, overwrite: bool) -> Path:
+    """Write a file whole or not at all, and over another only if asked."""
     try:
         _write_whole(path, text, overwrite)
     except OSError as error:

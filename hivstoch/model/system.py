@@ -68,6 +68,15 @@ class System:
         """The names, compartments aside, whose values can change during a run."""
         return frozenset({"t", *self.schedules, *self.assigned})
 
+    @cached_property
+    def changes(self) -> list[dict[str, int]]:
+        """What each event does to the compartments and the counters."""
+        found = [dict(event.change) for event in self.events]
+        for key, counted in self.counters.items():
+            for position in counted:
+                found[position][key] = 1
+        return found
+
     @property
     def has_waits(self) -> bool:
         return any(event.wait for event in self.events)
@@ -94,8 +103,9 @@ class System:
         return whole
 
 
-def flatten(scenario: Scenario) -> System:
-    settings = scenario.settings
+def flatten(scenario: Scenario, factor: float = 1) -> System:
+    """`factor` multiplies the scenario's own scale."""
+    settings = replace(scenario.settings, scale=scenario.settings.scale * factor)
     scaling = Scaling(scenario.compartments, settings.scale)
     values = {**scenario.parameters, **scenario.initial, "t": settings.start}
 
@@ -137,7 +147,7 @@ def flatten(scenario: Scenario) -> System:
         start=settings.start,
         until=settings.until,
     )
-    if settings.scale != 1:
+    if scenario.settings.scale != 1:
         _check_outputs_scale(system)
     if not scenario.infected:
         return system

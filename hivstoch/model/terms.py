@@ -179,7 +179,7 @@ class Algebra:
 
     def _single(self, node: Expr) -> Term:
         parts = self.expand(node)
-        return parts[0] if len(parts) == 1 else self._atom(node)
+        return parts[0] if len(parts) == 1 and parts[0].number else self._atom(node)
 
     def _atom(self, node: Expr) -> Term:
         written_out = {k: self.expansions[k] for k in node.names if k in self.definitions}

@@ -59,7 +59,7 @@ def entry(job: Job, limit: float, news: int) -> float:
 
 @inlined
 def _leap(job: Job, longest: float, limit: float) -> bool:
-    """False, with the state as it was, if it strays where it cannot be. The bounds make that rare."""
+    """False, with the state as it was, if it strays where it cannot be, which is very rare."""
     slots, value, drawn, now = job.slots, row(job, VALUE), row(job, DRAWN), job.slots[CLOCK]
     step = min(longest, _time_to_critical(job, longest))
     for slot in range(job.first_count, job.first_constant):
@@ -86,7 +86,7 @@ def _leap(job: Job, longest: float, limit: float) -> bool:
 
 @compiled
 def _stage(job: Job, length: float) -> float:
-    """Fire the leaping events at their DRAWN rates. Gives how many, or NaN if a count went negative."""
+    """Fire the leaping events at their DRAWN rates. Gives how many; NaN for a negative count."""
     stream, fired = beyond(job.slots, STREAM), 0.0
     for event in range(job.events):
         if not row(job, CRITICAL)[event]:

@@ -36,7 +36,7 @@ register_model(StructType)(models.OpaqueModel)
 
 
 class Struct:
-    """Annotate fields as int, float, Floats or Ints. Kernels may write to arrays, never to fields."""
+    """Annotate fields as int, float, Floats or Ints. Kernels write only to the arrays."""
 
     _fields: dict[str, Any]
     numba_type: StructType

@@ -1,9 +1,9 @@
 """Tallies of values from which quantiles are read: one sorted list of (value, count) for each cell.
 
-A tally is exact up to MOST distinct values. Beyond that, its outer 0.5% on each side is drawn in and
-the rest is rounded to a power of two that is under 1/512 of their range. By Chebyshev's inequality
-that range is at most 20 sd, so a quantile from 2.5% to 97.5% moves by less than 0.04 sd. The grids
-nest, so rounding again on every merge adds nothing to this.
+A tally is exact up to MOST distinct values. Beyond that, its outer 0.5% on each side is drawn in,
+and the rest is rounded to a power of two under 1/512 of their range. By Chebyshev's inequality that
+range is at most 20 sd, so a quantile from 2.5% to 97.5% moves by less than 0.04 sd. The grids nest,
+so rounding again on every merge adds nothing to this.
 """
 
 import math

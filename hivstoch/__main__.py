@@ -1,0 +1,5 @@
+"""`python -m hivstoch` is the same as `hivstoch`."""
+
+from hivstoch.cli.main import main
+
+main()

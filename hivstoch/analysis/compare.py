@@ -1,0 +1,282 @@
+"""What an intervention changes: paired differences between a base and its alternatives."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from hivstoch.engine.planning import Plan, plan, solver_for
+from hivstoch.ensemble import budget
+from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
+from hivstoch.ensemble.findings import Findings, Section, as_json, figure, moment, percent
+from hivstoch.ensemble.listening import progress
+from hivstoch.ensemble.run import import_notes, seeded, undefined_notes
+from hivstoch.ensemble.workers import Pool
+from hivstoch.errors import InputError
+from hivstoch.model import coupling
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.system import System, flatten
+
+
+class Comparison(Findings):
+    """Table: "summary" (scenario, time, variable, mean, low, high, sd, q025, q975, ode: all of the
+    difference, other minus base, with a 95% interval for its mean; base, other, base_sd, other_sd).
+
+    Facts: "scenarios", a list of (scenario, paired, method, infections_averted, ended, ...), and
+    "infections", the name of the variable that counts them, or null.
+    """
+
+    kind = "compare"
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Each alternative minus the base, for every variable and time."""
+        return self._tables["summary"]
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """The rows of `summary` at the end time."""
+        table = self.summary
+        return (
+            table[table["time"] == table["time"].iloc[-1]]
+            .drop(columns="time")
+            .reset_index(drop=True)
+        )
+
+    @property
+    def scenarios(self) -> list[dict[str, Any]]:
+        """For each alternative: whether it was `paired`, its `infections_averted`, and the change
+        in the chance that transmission has `ended`."""
+        return self._facts["scenarios"]
+
+    def to_dict(self) -> dict[str, Any]:
+        return as_json({"differences": self.differences.to_dict("records")}) | super().to_dict()
+
+    def _headline(self) -> list[str]:
+        settings, lines = self.scenario.settings, []
+        end = moment(self.scenario, settings.until)
+        for arm in self.scenarios:
+            if averted := arm["infections_averted"]:
+                sign = -1 if averted["mean"] < 0 else 1
+                low, high = (
+                    figure(sign * v) for v in sorted((averted["low"], averted["high"]))[::sign]
+                )
+                lines.append(
+                    f"By {end}, {arm['scenario']} {'averts' if sign > 0 else 'adds'} "
+                    f"{figure(sign * averted['mean'])} infections (95% interval {low} to {high}), "
+                    f"against {figure(averted['base'])} in {self.scenario.name}."
+                )
+            if ended := arm["ended"]:
+                points = [f"{100 * ended[key]:+.2g}" for key in ("mean", "low", "high")]
+                lines.append(
+                    f"The chance that transmission has ended goes from {percent(ended['base'])} "
+                    f"to {percent(ended['other'])} ({points[0]} points, 95% interval {points[1]} "
+                    f"to {points[2]})."
+                )
+            pairing = "paired event by event" if arm["paired"] else "run independently"
+            lines.append(
+                f"{arm['scenario']}: {settings.replicates:,} replicates by the {arm['method']} "
+                f"method, {pairing}, seed {settings.seed}."
+            )
+        return lines
+
+    def _sections(self) -> list[Section]:
+        end, columns = (
+            moment(self.scenario, self.scenario.settings.until),
+            ["variable", "base", "other", "mean", "low", "high", "ode"],
+        )
+        labels = {"mean": "difference", "ode": "in the ODE"}
+        groups = self.differences.groupby("scenario", sort=False)
+        return [
+            (f"{label} minus {self.scenario.name}, at {end}", rows[columns].rename(columns=labels))
+            for label, rows in groups
+        ]
+
+
+def run_comparison(
+    base: Scenario, others: Sequence[Scenario], pool: Pool, paired: bool
+) -> Comparison:
+    if not others:
+        raise InputError("compare needs at least one scenario to set against the base.")
+    if base.settings.replicates < 2:
+        raise InputError("compare needs at least 2 replicates.")
+    base, seed = seeded(base)
+    system, notes = flatten(base), dict.fromkeys(base.notes)
+    arms, tables = [], []
+    for label, other in zip(_labels(base, others), others, strict=True):
+        alternative = flatten(_aligned(base, other, label))
+        chosen, hindrance = _plan(base, system, alternative, paired, label)
+        totals, endings = _simulate(chosen, seed, base.settings.replicates, pool, label)
+        tables.append(_table(label, chosen, totals, coupling.shared_variables(system, alternative)))
+        arm = {"scenario": label, "paired": not hindrance, "method": chosen.solver.method}
+        counter = system.infections if system.infections == alternative.infections else None
+        arms.append(arm | _averted(tables[-1], counter) | {"ended": _ended(endings)})
+        said = [*other.notes, *import_notes(alternative), *undefined_notes(chosen, totals)]
+        said += [f"{label} was run independently of the base, because {hindrance}."] * bool(
+            hindrance
+        )
+        if other.settings.scale != base.settings.scale:
+            said.append(
+                f"{label} has scale {other.settings.scale:g}, and the base {base.settings.scale:g}."
+            )
+        notes |= dict.fromkeys(said)
+    facts = {
+        "scenarios": arms,
+        "infections": system.infections,
+        "seed": seed,
+        "replicates": base.settings.replicates,
+    }
+    stored = [{"name": other.name, "scenario": other.to_dict()} for other in others]
+    summary = pd.concat(tables, ignore_index=True)
+    return Comparison(
+        base,
+        as_json(facts),
+        {"summary": summary},
+        {"paired": paired, "others": stored},
+        tuple(notes),
+    )
+
+
+def _labels(base: Scenario, others: Sequence[Scenario]) -> list[str]:
+    """Each one's name; where that is not its own, with the values in which it differs."""
+    uses, before = Counter(s.name for s in (base, *others)), {**base.parameters, **base.initial}
+    labels: list[str] = []
+    for other in others:
+        changed = [
+            f"{k} = {v:.6g}"
+            for k, v in {**other.parameters, **other.initial}.items()
+            if before.get(k) != v
+        ]
+        label = (
+            f"{other.name} ({', '.join(changed[:3])})"
+            if uses[other.name] > 1 and changed
+            else other.name
+        )
+        labels.append(label if label not in labels else f"{label} #{len(labels) + 1}")
+    return labels
+
+
+def _aligned(base: Scenario, other: Scenario, label: str) -> Scenario:
+    if other.settings.start != base.settings.start:
+        raise InputError(
+            f"{label} starts at {other.settings.start:g} and the base at {base.settings.start:g}. "
+            "Give both one start."
+        )
+    units = {scenario.time_unit.lower().removesuffix("s") for scenario in (base, other)} - {""}
+    if len(units) > 1:
+        raise InputError(
+            f"{label} counts time in {other.time_unit}, and the base in {base.time_unit}. Give "
+            "both one unit."
+        )
+    return other.with_settings(until=base.settings.until, every=base.settings.every)
+
+
+def _plan(
+    scenario: Scenario, base: System, other: System, paired: bool, label: str
+) -> tuple[Plan, str | None]:
+    if not coupling.shared_variables(base, other):
+        raise InputError(
+            f"{label} has no compartment or output in common with the base, so there is nothing "
+            "to compare."
+        )
+    chosen = plan(
+        coupling.side_by_side(base, other), scenario.settings.method, scenario.settings.times()
+    )
+    if chosen.ode:
+        chosen.ode.warn_of_limits()
+    solver, hindrance = (
+        chosen.solver,
+        coupling.obstacle(base, other) if paired else "that was asked for",
+    )
+    if solver.method == "agents":
+        hindrance = hindrance or "the coupling does not follow individuals"
+    if hindrance:
+        return chosen, hindrance
+    return replace(
+        chosen,
+        solver=solver_for(
+            coupling.coupled(base, other), solver.method, solver.times, solver.ceiling
+        ),
+    ), None
+
+
+def _simulate(
+    chosen: Plan, seed: int, replicates: int, pool: Pool, label: str
+) -> tuple[Totals, np.ndarray]:
+    """Also counts the replicates in which transmission ended in neither, base, other and both."""
+    totals, endings = Totals.empty(chosen.solver), np.zeros(4)
+    budget.announce(chosen.seconds * replicates / pool.size)
+    chunks = (
+        Chunk(chosen.solver, seed, first, count)
+        for first, count, _ in Chunking.of(chosen).bounds(replicates)
+    )
+    progress(label, 0, replicates)
+    for outcome in pool.map(simulate, chunks):
+        totals = totals.plus(outcome)
+        ended = [
+            np.isfinite(outcome.columns[f"{key}_ended"]) for key in chosen.solver.system.watches
+        ]
+        if len(ended) == 2:
+            endings += np.bincount(ended[0] + 2 * ended[1], minlength=4)
+        progress(label, totals.replicates, replicates)
+    return totals, endings
+
+
+def _table(label: str, chosen: Plan, totals: Totals, keys: list[str]) -> pd.DataFrame:
+    solver, summary = chosen.solver, totals.summary
+    columns = summary.columns(
+        solver.times, solver.system.variables, chosen.ode.values if chosen.ode else None
+    )
+    columns["count"] = summary.moments[:, 0].reshape(-1, len(solver.times)).T.ravel()
+
+    def part(column: str, side: int) -> np.ndarray:
+        return np.reshape(columns[column], (len(solver.times), 3, len(keys)))[:, side].ravel()
+
+    mean, count = part("mean", 2), np.maximum(part("count", 2), 2)
+    margin = stdtrit(count - 1, 0.975) * part("sd", 2) / np.sqrt(count)
+    table = {"scenario": label, "time": part("time", 2), "variable": keys * len(solver.times)}
+    table |= {"mean": mean, "low": mean - margin, "high": mean + margin}
+    table |= {key: part(key, 2) for key in ("sd", "q025", "q975", "ode")}
+    table |= {
+        "base": part("mean", 0),
+        "other": part("mean", 1),
+        "base_sd": part("sd", 0),
+        "other_sd": part("sd", 1),
+    }
+    return pd.DataFrame(table)
+
+
+def _averted(table: pd.DataFrame, counter: str | None) -> dict[str, Any]:
+    """`variance_reduction` is against independent runs, for the difference in infections."""
+    if counter is None:
+        return {"infections_averted": None, "variance_reduction": None}
+    last = table[table["variable"] == counter].iloc[-1]
+    averted = {
+        "mean": 0 - last["mean"],
+        "low": 0 - last["high"],
+        "high": 0 - last["low"],
+        "base": last["base"],
+        "other": last["other"],
+    }
+    gain = (last["base_sd"] ** 2 + last["other_sd"] ** 2) / last["sd"] ** 2 if last["sd"] else None
+    return {"infections_averted": averted, "variance_reduction": gain}
+
+
+def _ended(counts: np.ndarray) -> dict[str, float] | None:
+    """With Bonett and Price's adjusted Wald interval for paired proportions."""
+    size, (_, base_only, other_only, both) = counts.sum(), counts
+    if not size:
+        return None
+    lost, gained = (base_only + 1) / (size + 2), (other_only + 1) / (size + 2)
+    margin = 1.96 * np.sqrt((lost + gained - (gained - lost) ** 2) / (size + 2))
+    return {
+        "base": (base_only + both) / size,
+        "other": (other_only + both) / size,
+        "mean": (other_only - base_only) / size,
+        "low": max(gained - lost - margin, -1.0),
+        "high": min(gained - lost + margin, 1.0),
+    }

@@ -1,0 +1,241 @@
+"""The chance that an epidemic dies out, by one or more estimators."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hivstoch.analysis import splitting
+from hivstoch.analysis.branching import branching
+from hivstoch.analysis.master import master
+from hivstoch.analysis.question import Estimate, NotApplicable, Question
+from hivstoch.analysis.simulate import simulate
+from hivstoch.ensemble import binomial
+from hivstoch.ensemble.findings import Findings, Section, as_json, moment, percent
+from hivstoch.ensemble.run import import_notes, seeded
+from hivstoch.ensemble.workers import Pool
+from hivstoch.errors import InputError, suggest, whole_number
+from hivstoch.model import limits
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.system import flatten
+
+ESTIMATORS = ("simulate", "branching", "master", "splitting")
+_OF = ("transmission", "infection")
+_RANGES = {"simulate": "95% interval", "splitting": "95% interval", "master": "bounds"}
+_MOST_TIMES = 400
+
+
+class Extinction(Findings):
+    """Tables: "estimates" (estimator, probability, low, high), and for a question with `by`,
+    "curve" (estimator, time, probability, low, high; the interval is null but for simulate)."""
+
+    kind = "extinction"
+
+    @property
+    def estimates(self) -> dict[str, dict[str, Any]]:
+        """For each estimator, its `probability`, `low` and `high`, and what it did to get them."""
+        return self._facts["estimates"]
+
+    @property
+    def probability(self) -> float:
+        """That of the first estimator."""
+        return next(iter(self.estimates.values()))["probability"]
+
+    @property
+    def curve(self) -> pd.DataFrame:
+        """The probability over time, by estimator."""
+        if "curve" not in self._tables:
+            raise InputError("There is a curve over time only for a question asked with `by`.")
+        return self._tables["curve"]
+
+    def _headline(self) -> list[str]:
+        facts, (estimator, first) = self._facts, next(iter(self.estimates.items()))
+        event = f"ends before {facts['before'] or 0:,} people are infected at once"
+        if facts["by"] is not None:
+            event = f"has ended by {moment(self.scenario, facts['by'])}"
+        how, low, high = estimator, percent(first["low"]), percent(first["high"])
+        if low != high:
+            how += f"; {_RANGES.get(estimator, 'range')} {low} to {high}"
+        lines = [
+            f"The chance that {facts['of']} {event} is {percent(first['probability'])} ({how})."
+        ]
+        if members := facts["compartments"]:
+            listed = ", ".join(members[:8]) + (" and the rest" if len(members) > 8 else "")
+            lines.append(f"{facts['of'].capitalize()} has ended when no one is left in {listed}.")
+        for key, found in self.estimates.items():
+            if "replicates" in found:
+                each = f" at each of {found['levels']} levels" if "levels" in found else ""
+                lines.append(
+                    f"{key}: {found['replicates']:,} replicates{each} by the {found['method']} "
+                    f"method, seed {facts['seed']}."
+                )
+        return lines
+
+    def _sections(self) -> list[Section]:
+        sections = [("Estimates", self._tables["estimates"])]
+        if quantiles := self.estimates.get("simulate", {}).get("time_quantiles"):
+            late = f"after {self._facts['by']:g}"
+            cells = [[late if value is None else value for value in quantiles.values()]]
+            table = pd.DataFrame(cells, columns=["2.5%", "25%", "median", "75%", "97.5%"])
+            sections.append((f"Time at which {self._facts['of']} ends", table))
+        return sections
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `extinction`, as checked."""
+
+    by: float | None
+    before: int | None
+    of: str
+    estimator: tuple[str, ...] | None
+    precision: float | None
+    replicates: int | None
+
+    @staticmethod
+    def checked(
+        scenario: Scenario,
+        by: Any,
+        before: Any,
+        of: str,
+        estimator: str | Sequence[str] | None,
+        precision: Any,
+        replicates: int | None,
+    ) -> "Request":
+        start = scenario.settings.start
+        if not scenario.infected:
+            raise InputError(
+                f"{scenario.name} does not say which compartments are infected. Put "
+                'infected = ["I"] at the top of the file, or give --infected.'
+            )
+        if by is not None and before is not None:
+            raise InputError("Give --by or --before, not both.")
+        if by is not None and not (isinstance(by, numbers.Real) and start < float(by) < np.inf):
+            raise InputError(f"by must be a time after the start, {start:g}, not {by!r}.")
+        if of not in _OF:
+            raise InputError(f"of cannot be '{of}'.{suggest(str(of), _OF)}")
+        names = tuple(dict.fromkeys([estimator] if isinstance(estimator, str) else estimator or ()))
+        for key in names:
+            if key not in ESTIMATORS:
+                raise InputError(f"There is no estimator '{key}'.{suggest(str(key), ESTIMATORS)}")
+        if precision is not None and not (
+            isinstance(precision, numbers.Real) and 1e-6 <= float(precision) < 1
+        ):
+            raise InputError(
+                f"precision is the width of an interval, from 1e-6 to 1, not {precision!r}."
+            )
+        if precision is not None and names and "simulate" not in names:
+            raise InputError(
+                "precision applies to the estimator 'simulate', which was not asked for."
+            )
+        if before is None:
+            by = float(scenario.settings.until if by is None else by)
+        else:
+            before = whole_number("before", before, 1, limits.COUNT)
+        return Request(
+            by,
+            before,
+            of,
+            names or None,
+            precision and float(precision),
+            replicates and scenario.settings.replicates,
+        )
+
+
+def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
+    """Unless estimators are named, one that does not apply is left out with a note."""
+    scenario, seed = seeded(_ending_at(scenario, request.by))
+    question = _question(scenario, request)
+    notes = [*scenario.notes, *import_notes(question.system), *_start_notes(question)]
+    found, curves = {}, []
+    for key in request.estimator or ESTIMATORS[:2]:
+        try:
+            answer, details = _ask(key, question, scenario, request, seed, pool)
+        except NotApplicable as refusal:
+            if request.estimator:
+                raise
+            notes.append(f"There is no estimate by {key}. {refusal}")
+            continue
+        found[key] = {
+            "probability": answer.probability,
+            "low": answer.low,
+            "high": answer.high,
+        } | details
+        notes += answer.notes
+        if answer.curve is not None:
+            curves.append(_curve(key, question.times, answer.curve, details))
+    rows = [
+        (key, value["probability"], value["low"], value["high"]) for key, value in found.items()
+    ]
+    tables = {"estimates": pd.DataFrame(rows, columns=["estimator", "probability", "low", "high"])}
+    tables |= {"curve": pd.concat(curves, ignore_index=True)} if curves else {}
+    facts: dict[str, Any] = {
+        "estimates": found,
+        "of": request.of,
+        "by": request.by,
+        "before": request.before,
+    }
+    facts |= {"compartments": question.members, "seed": seed}
+    return Extinction(scenario, as_json(facts), tables, as_json(vars(request)), tuple(notes))
+
+
+def _ending_at(scenario: Scenario, by: float | None) -> Scenario:
+    """The scenario's own grid serves for the curve, unless it has very few or very many times."""
+    settings = scenario.settings
+    if by is None:
+        return scenario
+    fits = 20 <= (by - settings.start) / settings.every <= _MOST_TIMES
+    return scenario.with_settings(
+        until=by, every=settings.every if fits else (by - settings.start) / 100
+    )
+
+
+def _question(scenario: Scenario, request: Request) -> Question:
+    system = flatten(scenario)
+    infected = round(sum(system.initial[key] for key in system.infected))
+    if request.before is not None and infected >= request.before:
+        raise InputError(
+            f"{infected:,} people are infected at the start, so --before must be more than that."
+        )
+    return Question(system, request.of, request.by, request.before, scenario.settings.times())
+
+
+def _start_notes(question: Question) -> list[str]:
+    if not question.members:
+        return [
+            "No rate of infection rises with the number infected, so there is no transmission, and "
+            "it counts as ended from the start. You may want --of infection."
+        ]
+    if not any(question.system.initial[key] for key in question.members):
+        return [f"No one is in {', '.join(question.members[:8])} at the start."]
+    return []
+
+
+def _ask(
+    key: str, question: Question, scenario: Scenario, request: Request, seed: int, pool: Pool
+) -> tuple[Estimate, dict[str, Any]]:
+    method = scenario.settings.method
+    if key == "simulate":
+        most = request.replicates or (
+            limits.REPLICATES if request.precision else scenario.settings.replicates
+        )
+        return simulate(question, method, seed, most, request.precision, pool)
+    if key == "splitting":
+        return splitting.splitting(
+            question, method, seed, request.replicates or splitting.DEFAULT_REPLICATES, pool
+        )
+    return (branching if key == "branching" else master)(question), {}
+
+
+def _curve(key: str, times: np.ndarray, curve: np.ndarray, details: dict[str, Any]) -> pd.DataFrame:
+    low = high = np.nan
+    if key == "simulate":
+        low, high = binomial.interval(
+            np.round(curve * details["replicates"]), details["replicates"]
+        )
+    return pd.DataFrame(
+        {"estimator": key, "time": times, "probability": curve, "low": low, "high": high}
+    )

@@ -1,0 +1,103 @@
+"""The linear noise approximation: the spread that a large population has around the ODE.
+
+The covariance C follows dC/dt = J·C + C·J' + B, where J is the Jacobian of the equations and B
+sums each event's rate times the outer product of its change (van Kampen 2007, chapter 10).
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from hivstoch.engine.ode import OdeError, integrate
+from hivstoch.model.evaluate import derivative
+from hivstoch.model.expr import COMPARISONS, ONE, ZERO, Expr, name, num, total, walk
+from hivstoch.model.parts import Action
+from hivstoch.model.system import System
+from hivstoch.model.waits import without_waits
+
+_MOST_COUNTS = 100
+
+
+class NoApproximation(Exception):
+    """Its message completes the sentence 'The spread was not checked, because ...'."""
+
+
+def spread(system: System, times: np.ndarray) -> dict[str, np.ndarray]:
+    """The sd of each compartment and counter at `times`."""
+    staged = without_waits(system)
+    flat = staged.system
+    counted = {key: total(flat.events[j].rate for j in js) for key, js in flat.counters.items()}
+    means = {**flat.equations, **counted}
+    _check(flat, len(means))
+    position = {key: index for index, key in enumerate(means)}
+
+    def cov(a: str, b: str) -> Expr:
+        return name(".cov.{}.{}".format(*sorted((position[a], position[b]))))
+
+    jacobian, noise = {key: _gradient(tree, means) for key, tree in means.items()}, _noise(flat)
+    slopes = {
+        cov(a, b).id: total(
+            [
+                *(slope * cov(k, b) for k, slope in jacobian[a].items()),
+                *(slope * cov(a, k) for k, slope in jacobian[b].items()),
+                *noise[a, b],
+            ]
+        )
+        for a, b in combinations_with_replacement(means, 2)
+    }
+
+    def carried(action: Action) -> Action:
+        """An action that sets x to g(x) sets C to G·C·G'."""
+        moved = {key: _gradient(tree, means) for key, tree in action.set.items() if key in means}
+        rows = {key: moved.get(key, {key: ONE}) for key in means}
+        changes = {
+            cov(a, b).id: total(
+                g * h * cov(k, m) for k, g in rows[a].items() for m, h in rows[b].items()
+            )
+            for a in moved
+            for b in means
+        }
+        return replace(action, set={**action.set, **changes})
+
+    start = {key: flat.initial.get(key, 0.0) for key in (*means, *slopes)}
+    acting = replace(flat, actions=tuple(map(carried, flat.actions)))
+    try:
+        course = integrate(acting, means | slopes, start, times, tolerance=1e-7)
+    except OdeError:
+        raise NoApproximation("its equations could not be solved") from None
+    groups = staged.stages | {key: (key,) for key in counted}
+    variances = {
+        key: sum(course[cov(a, b).id] for a in keys for b in keys) for key, keys in groups.items()
+    }
+    return {key: np.sqrt(np.maximum(variance, 0.0)) for key, variance in variances.items()}
+
+
+def _check(system: System, counts: int) -> None:
+    people = frozenset(system.compartments)
+    rates = walk(*(event.rate for event in system.events))
+    jumps = any(
+        n.op in COMPARISONS and not people.isdisjoint(n.names) and ZERO not in n.args for n in rates
+    )
+    for action in system.actions:
+        reads = [action.when or ZERO, *(v for k, v in action.set.items() if k not in people)]
+        jumps |= any(not people.isdisjoint(tree.names) for tree in reads)
+    if jumps:
+        raise NoApproximation("rates jump when counts pass a threshold, which it does not cover")
+    if counts > _MOST_COUNTS:
+        raise NoApproximation(f"the model has more than {_MOST_COUNTS} counts")
+
+
+def _gradient(tree: Expr, counts: Mapping[str, Expr]) -> dict[str, Expr]:
+    return {key: derivative(tree, key) for key in sorted(tree.names) if key in counts}
+
+
+def _noise(system: System) -> dict[tuple[str, str], list[Expr]]:
+    terms = defaultdict(list)
+    for event, change in zip(system.events, system.changes, strict=True):
+        for a, first in change.items():
+            for b, second in change.items():
+                terms[a, b].append(num(first * second) * event.rate)
+    return terms

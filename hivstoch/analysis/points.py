@@ -1,0 +1,130 @@
+"""The points of a sweep, and the partial rank correlations over a sample of them."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from hivstoch.errors import InputError, suggest, whole_number
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.tokens import plain
+
+MOST_POINTS = 100_000
+_PURPOSE = 300
+
+
+def axes(
+    scenario: Scenario, vary: Mapping[str, Any] | None, sample: int | None
+) -> dict[str, list[float]]:
+    """The values of each name; for a sample, only the lowest and highest matter."""
+    if vary is not None and not isinstance(vary, Mapping):
+        raise InputError('vary must map names to values, as in {"beta": [0.1, 0.2]}.')
+    found = {}
+    for given, values in (vary or scenario.sweep).items():
+        key, known = plain(str(given)), [*scenario.parameters, *scenario.initial]
+        if key not in known:
+            raise InputError(
+                f"Cannot vary '{key}': no parameter or compartment has that "
+                f"name.{suggest(key, known)}"
+            )
+        found[key] = (
+            _from_text(scenario, key, values, sample)
+            if isinstance(values, str)
+            else _from_list(key, values)
+        )
+        if sample is not None and min(found[key]) == max(found[key]):
+            raise InputError(f"A sample needs a range for {key}, as in {key}=low:high.")
+    if not found:
+        raise InputError(
+            "There is nothing to vary. Give --vary NAME=a,b,c, or add a [sweep] section."
+        )
+    return found
+
+
+def _from_list(key: str, values: Any) -> list[float]:
+    items = list(values) if hasattr(values, "__iter__") else [values]
+    if not items or not all(isinstance(v, numbers.Real) and math.isfinite(v) for v in items):
+        raise InputError(f"The values of {key} must be finite numbers, not {str(values)[:80]}.")
+    return list(dict.fromkeys(map(float, items)))
+
+
+def _from_text(scenario: Scenario, key: str, text: str, sample: int | None) -> list[float]:
+    try:
+        numbers_given = [float(part) for part in plain(text).split(":" if ":" in text else ",")]
+    except ValueError:
+        numbers_given = []
+    is_range = ":" in text
+    if not numbers_given or (is_range and len(numbers_given) not in ((2, 3) if sample else (3,))):
+        raise InputError(
+            f"Cannot read {key}={text[:80]}. Write a,b,c or low:high:count (with --sample, "
+            "low:high)."
+        )
+    if not is_range or sample:
+        return _from_list(key, numbers_given[:2] if is_range else numbers_given)
+    _from_list(key, numbers_given)
+    low, high, count = numbers_given
+    values = np.linspace(
+        low, high, whole_number(f"The count in {key}={text}", count, 2, MOST_POINTS)
+    )
+    return _from_list(key, [float(f"{value:.14g}") for value in _in_people(scenario, key, values)])
+
+
+def _in_people(scenario: Scenario, key: str, values: np.ndarray) -> np.ndarray:
+    """Start values that we chose, and not the user, are rounded to whole people."""
+    scale = scenario.settings.scale
+    return np.round(values * scale) / scale if key in scenario.initial else values
+
+
+def points(
+    scenario: Scenario, values: Mapping[str, list[float]], sample: int | None, seed: int
+) -> list[dict[str, float]]:
+    """Every combination, or a Latin hypercube: one point in each of `sample` equal slices."""
+    if sample is None:
+        count = math.prod(map(len, values.values()))
+        if count > MOST_POINTS:
+            raise InputError(
+                f"That grid has {count:,} points; the limit is {MOST_POINTS:,}. Try --sample."
+            )
+        return [dict(zip(values, point, strict=True)) for point in product(*values.values())]
+    random, columns = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_PURPOSE,))), []
+    for key, ends in values.items():
+        shares = (random.permutation(sample) + random.random(sample)) / sample
+        columns.append(
+            _in_people(scenario, key, min(ends) + shares * (max(ends) - min(ends))).tolist()
+        )
+    return [dict(zip(values, point, strict=True)) for point in zip(*columns, strict=True)]
+
+
+def correlations(inputs: pd.DataFrame, outcomes: pd.DataFrame) -> pd.DataFrame:
+    """Each input's rank correlation with each outcome, once the other inputs' part is taken out
+    of both (Marino, Hogue, Ray and Kirschner 2008, J. Theor. Biol. 254:178)."""
+    rows = []
+    for outcome, values in outcomes.items():
+        known = values.notna()
+        ranks, freedom = inputs[known].rank(), int(known.sum()) - inputs.shape[1] - 1
+        for key in inputs if freedom > 0 else ():
+            others = np.column_stack([np.ones(len(ranks)), ranks.drop(columns=key)])
+            # Values that differ only by rounding, such as an R0 that nothing moves, are ties.
+            both = np.column_stack(
+                [ranks[key], values[known].map(lambda v: float(f"{v:.10g}")).rank()]
+            )
+            x, y = (both - others @ np.linalg.lstsq(others, both)[0]).T
+            r = (
+                np.clip(x @ y / np.sqrt((x @ x) * (y @ y)), -1, 1)
+                if min(x @ x, y @ y) > 1e-9
+                else np.nan
+            )
+            rows.append(
+                (
+                    outcome,
+                    key,
+                    r,
+                    2 * stdtr(freedom, -abs(r) * np.sqrt(freedom / max(1 - r * r, 1e-300))),
+                )
+            )
+    return pd.DataFrame(rows, columns=["outcome", "parameter", "prcc", "p_value"])

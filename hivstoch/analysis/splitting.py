@@ -1,0 +1,137 @@
+"""The chance of a rare extinction by fixed-effort multilevel splitting.
+
+The way down to zero is cut into levels. From the states in which replicates first reached one
+level, a fixed number go on towards the next; the product of the shares that get there is unbiased
+(Garvels 2000). Several independent repeats give the interval.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from hivstoch.analysis.deciding import Decider, decider
+from hivstoch.analysis.question import Estimate, NotApplicable, Question
+from hivstoch.engine.kernels.job import EVENTS
+from hivstoch.engine.streams import streams
+from hivstoch.ensemble import binomial
+from hivstoch.ensemble.listening import progress
+from hivstoch.ensemble.workers import Pool
+from hivstoch.model.waits import without_waits
+
+DEFAULT_REPLICATES = 12_000  # at each level, over all repeats
+_REPEATS = 10
+_MOST_LEVELS = 200
+_PURPOSE = 100
+
+
+@dataclass(frozen=True)
+class _Task:
+    decide: Decider
+    seed: int
+    repeat: int
+    size: int
+    levels: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class _Repeat:
+    probability: float
+    bound: float  # if it came to nothing: a generous figure for the level at which it did
+    times: np.ndarray  # of extinction, in the last stage
+    events: float
+    undecided: int
+
+
+def _descend(task: _Task, cancel: np.ndarray) -> _Repeat:
+    decide, columns, share, events, undecided = task.decide, None, 1.0, 0.0, 0
+    random = np.random.default_rng(
+        np.random.SeedSequence(task.seed, spawn_key=(_PURPOSE, task.repeat))
+    )
+    for step, level in enumerate(task.levels):
+
+        def draws(stage: int, step: int = step) -> np.ndarray:
+            return streams(task.seed, (_PURPOSE, task.repeat, step, stage), 0, task.size)
+
+        batch, unsure = decide(columns, draws, level, cancel)
+        events, undecided = events + batch.events.sum(), undecided + int(unsure.sum())
+        reached = np.flatnonzero(batch.total(decide.of) <= level)
+        if not len(reached):
+            return _Repeat(
+                0.0, share * binomial.interval(0, task.size)[1], np.empty(0), events, undecided
+            )
+        share *= len(reached) / task.size
+        # Each has the same number of copies, and the remainder go to some picked at random.
+        columns = batch.state[:, np.resize(random.permutation(reached), task.size)]
+        columns[EVENTS] = 0.0
+    return _Repeat(share, share, batch.ended(decide.of)[reached], events, undecided)
+
+
+def splitting(
+    question: Question, method: str, seed: int, replicates: int, pool: Pool
+) -> tuple[Estimate, dict[str, Any]]:
+    decide, chosen = decider(_in_counts(question), "auto" if method == "agents" else method)
+    start = decide.solvers[0].start(streams(seed, (), 0, 1)).total(question.of)[0]
+    below = np.linspace(max(start - 1, 0), 0, int(np.clip(start, 1, _MOST_LEVELS)))
+    levels, size = tuple(np.unique(np.round(below))[::-1].tolist()), max(replicates // _REPEATS, 10)
+    repeats: list[_Repeat] = []
+    progress("repeats", 0, _REPEATS)
+    for repeat in pool.map(
+        _descend, (_Task(decide, seed, k, size, levels) for k in range(_REPEATS))
+    ):
+        repeats.append(repeat)
+        progress("repeats", len(repeats), _REPEATS)
+    details = {
+        "replicates": size * _REPEATS,
+        "levels": len(levels),
+        "method": chosen.solver.method,
+        "events": sum(repeat.events for repeat in repeats),
+    }
+    return _estimate(question, repeats, size), details
+
+
+def _in_counts(question: Question) -> Question:
+    """A replicate is copied by its counts, so waits must be written as stages."""
+    staged = without_waits(question.system)
+    moved = {key for action in question.system.actions for key in action.set}
+    if staged.approximated or any(len(staged.stages.get(key, ())) > 1 for key in moved):
+        raise NotApplicable(
+            "splitting copies counts, so it needs every wait to be a gamma of whole shape, in a "
+            "compartment that no action sets. Use --estimator simulate."
+        )
+    return replace(question, system=staged.system)
+
+
+def _estimate(question: Question, repeats: list[_Repeat], size: int) -> Estimate:
+    values = np.array([repeat.probability for repeat in repeats])
+    mean, notes = float(values.mean()), []
+    if question.before is not None and any(repeat.undecided for repeat in repeats):
+        notes.append(
+            "splitting gave up on some replicates that stayed undecided, so its estimate may be "
+            "low."
+        )
+    if not mean:
+        notes.append(
+            "splitting did not get down to zero, so it gives only a rough upper bound. Try more "
+            "--replicates."
+        )
+        return Estimate(0.0, 0.0, float(np.mean([r.bound for r in repeats])), notes=tuple(notes))
+    spread = float((values / mean).std(ddof=1))
+    # The repeats are skewed upwards, so the interval is symmetric in the logarithm.
+    factor = float(np.exp(stdtrit(len(values) - 1, 0.975) * spread / np.sqrt(len(values))))
+    low, high = mean / factor, min(mean * factor, 1.0)
+    if not spread:
+        low = min(low, mean * binomial.interval(size * len(values), size * len(values))[0])
+    if spread > 1:
+        notes.append(
+            "The repeats of splitting disagree widely, so its interval may be too narrow. Try more "
+            "--replicates, or --estimator master."
+        )
+    shares = (
+        r.probability * np.searchsorted(np.sort(r.times), question.times, "right") / len(r.times)
+        for r in repeats
+        if r.probability
+    )
+    curve = np.sum(list(shares), axis=0) / len(repeats) if question.by is not None else None
+    return Estimate(mean, low, high, curve, tuple(notes))

@@ -1,0 +1,263 @@
+"""R0, the ODE, an ensemble and the chance of extinction at each of many parameter values."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import tee
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hivstoch.analysis import points as design
+from hivstoch.analysis.reproduction import r0
+from hivstoch.engine.planning import Plan, plan
+from hivstoch.ensemble import binomial, budget
+from hivstoch.ensemble.chunks import Totals
+from hivstoch.ensemble.findings import Findings, Section, as_json, figure, moment, percent
+from hivstoch.ensemble.folder import RESUME, Folder
+from hivstoch.ensemble.listening import progress
+from hivstoch.ensemble.resume import check_same
+from hivstoch.ensemble.run import added_up, caveats, seeded
+from hivstoch.ensemble.summary import QUANTILES
+from hivstoch.ensemble.workers import Pool
+from hivstoch.errors import InputError, whole_number
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.system import System, Watch, flatten
+
+_PER_POINT = ["r0", "extinction", "extinction_low", "extinction_high", "method"]
+_TAKEN = {"point", "variable", "mean", "sd", "ode", *QUANTILES, *_PER_POINT}
+
+
+class Sweep(Findings):
+    """Tables: "summary" (point, a column for each varied name, time, variable, mean, sd, the
+    quantiles, ode, r0, extinction, extinction_low, extinction_high, method); "points" (the columns
+    that do not depend on time); for a sample, "correlations" (outcome, parameter, prcc, p_value).
+
+    `extinction` is the chance that transmission has ended by the end. The fact "columns" gives each
+    varied name's column, which is the name itself unless the table already has one so called.
+    """
+
+    kind = "sweep"
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Everything, in one tidy table with a row for each point, time and variable."""
+        return self._tables["summary"]
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """A row for each point: its values, R0, and the chance that transmission has ended."""
+        return self._tables["points"]
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """The partial rank correlation of each outcome with each varied name."""
+        if "correlations" not in self._tables:
+            raise InputError("Partial rank correlations need a sweep with `sample`.")
+        return self._tables["correlations"]
+
+    def to_dict(self) -> dict[str, Any]:
+        tables = {
+            k: self._tables[k].to_dict("records")
+            for k in ("points", "correlations")
+            if k in self._tables
+        }
+        return as_json(tables) | super().to_dict()
+
+    def _headline(self) -> list[str]:
+        table, settings, lines = self.points, self.scenario.settings, []
+        over = f"Over {len(table):,} points of {', '.join(self._facts['columns'])}"
+        if table["extinction"].notna().any():
+            span = f"{percent(table['extinction'].min())} to {percent(table['extinction'].max())}"
+            lines.append(
+                f"{over}, the chance that transmission has ended by "
+                f"{moment(self.scenario, settings.until)} runs from {span}."
+            )
+        if table["r0"].notna().any():
+            lines.append(
+                f"R0 runs from {figure(table['r0'].min())} to {figure(table['r0'].max())}."
+            )
+        return [
+            *lines,
+            f"{'Each point has' if lines else over + ', each has'} {settings.replicates:,} "
+            f"replicates, seed {settings.seed}.",
+        ]
+
+    def _sections(self) -> list[Section]:
+        table = self.points.drop(columns="point").dropna(axis=1, how="all")
+        table = table.rename(
+            columns={"extinction": "ended", "extinction_low": "low", "extinction_high": "high"}
+        )
+        for key in self.scenario.compartments[:3] if "ended" not in table else ():
+            table[f"final {key}"] = _finals(self.summary)[key].to_numpy()
+        sections = [("Points", table)]
+        if "correlations" in self._tables:
+            wide = self.correlations.pivot_table(
+                "prcc", "outcome", "parameter", sort=False, dropna=False
+            )
+            sections.append(
+                ("Partial rank correlations", wide.round(3).reset_index(allow_duplicates=True))
+            )
+        return sections
+
+
+def _finals(summary: pd.DataFrame) -> pd.DataFrame:
+    """The means at the end, point by variable."""
+    last = summary[summary["time"] == summary["time"].iloc[-1]]
+    return last.pivot(index="point", columns="variable", values="mean")[last["variable"].unique()]
+
+
+def run_sweep(
+    scenario: Scenario,
+    pool: Pool,
+    folder: Folder | None,
+    vary: Mapping[str, Any] | None,
+    sample: int | None,
+) -> Sweep:
+    """Every point uses the one seed, so each is what `run` would give with its values."""
+    scenario, seed = seeded(scenario)
+    sample = None if sample is None else whole_number("sample", sample, 3, design.MOST_POINTS)
+    values = design.axes(scenario, vary, sample)
+    points, arguments = (
+        design.points(scenario, values, sample, seed),
+        {"vary": values, "sample": sample},
+    )
+    runner = _Runner(scenario, points, folder)
+    if folder:
+        check_same(folder, Sweep.kind, scenario, arguments)
+        folder.begin(
+            Sweep.kind, scenario, arguments, progress="the points that were finished are saved"
+        )
+        folder.remove_extras()
+    summary = runner.summary(seed, pool)
+    table = summary.drop_duplicates("point", ignore_index=True)[
+        ["point", *runner.columns.values(), *_PER_POINT]
+    ]
+    tables = {"summary": summary, "points": table}
+    if sample is not None:
+        outcomes = pd.concat(
+            [table[["r0", "extinction"]], _finals(summary).add_prefix("final ")], axis=1
+        )
+        tables["correlations"] = design.correlations(
+            pd.DataFrame(points), outcomes.dropna(axis=1, how="all")
+        )
+    facts = {"columns": runner.columns, "seed": seed, "replicates": scenario.settings.replicates}
+    return Sweep(scenario, facts, tables, arguments, tuple(list(runner.notes)[:10]))
+
+
+class _Runner:
+    def __init__(
+        self, scenario: Scenario, points: list[dict[str, float]], folder: Folder | None
+    ) -> None:
+        self.scenario, self.points, self.folder = scenario, points, folder
+        self.columns = {key: f"{key} (varied)" if key in _TAKEN else key for key in points[0]}
+        self.notes: dict[str, None] = {}
+        self.times = scenario.settings.times()
+        budget.check_table(len(points) * len(self.times) * len(scenario.compartments))
+        self.systems = _sharing_a_kernel([self._system(index) for index in range(len(points))])
+
+    def _label(self, index: int) -> str:
+        return ", ".join(f"{key} = {value:.6g}" for key, value in self.points[index].items())
+
+    def _system(self, index: int) -> System:
+        varied = self.scenario.set(self.points[index])
+        self.notes |= dict.fromkeys(varied.notes)
+        return flatten(varied)
+
+    def summary(self, seed: int, pool: Pool) -> pd.DataFrame:
+        done = dict(self._saved())
+        waiting = [index for index in range(len(self.points)) if index not in done]
+        plans, again = tee(self._plans(waiting, pool))
+        finished = added_up(plans, seed, self.scenario.settings.replicates, pool)
+        progress("points", len(done), len(self.points))
+        for index, totals, chosen in zip(waiting, finished, again, strict=True):
+            done[index] = self._rows(index, chosen, totals)
+            if self.folder:
+                self.folder.write(self._part(index), _packed(done[index]))
+            progress("points", len(done), len(self.points))
+        return pa.concat_tables(done[index] for index in sorted(done)).to_pandas()
+
+    def _plans(self, waiting: list[int], pool: Pool) -> Iterator[Plan]:
+        settings = self.scenario.settings
+        for index in waiting:
+            try:
+                chosen = plan(self.systems[index], settings.method, self.times)
+            except InputError as error:
+                raise InputError(f"With {self._label(index)}: {error}") from None
+            if index == waiting[0]:
+                budget.announce(chosen.seconds * settings.replicates * len(waiting) / pool.size)
+            if chosen.ode and chosen.ode.negative:
+                chosen.ode.warn_of_limits()
+            yield chosen
+
+    def _rows(self, index: int, chosen: Plan, totals: Totals) -> pa.Table:
+        system, solver = self.systems[index], chosen.solver
+        self.notes |= dict.fromkeys(caveats(chosen, totals))
+        about: list[Any] = [np.nan] * 4
+        if system.infected:
+            about = [
+                self._r0(system),
+                *binomial.estimate(int(totals.ended[0, -1]), totals.replicates).values(),
+            ]
+        columns = totals.summary.columns(
+            solver.times, system.variables, chosen.ode.values if chosen.ode else None
+        )
+        size = len(columns["time"])
+        before = {"point": index} | {
+            self.columns[key]: value for key, value in self.points[index].items()
+        }
+        after = dict(zip(_PER_POINT, [*about, solver.method], strict=True))
+        spread = [
+            {key: pa.repeat(value, size) for key, value in part.items()} for part in (before, after)
+        ]
+        return pa.table(spread[0] | columns | spread[1])
+
+    def _r0(self, system: System) -> float:
+        try:
+            value = r0(system)
+        except InputError as reason:
+            self.notes[f"Some points have no R0. {reason}"] = None
+            return np.nan
+        if system.varying != {"t"} or any("t" in event.rate.names for event in system.events):
+            self.notes["R0 is for the parameters in force at the start."] = None
+        return value
+
+    def _part(self, index: int) -> str:
+        return f"{RESUME}/part-{self.scenario.settings.replicates}-{index}.parquet"
+
+    def _saved(self) -> Iterator[tuple[int, pa.Table]]:
+        """A point whose file is damaged is run again."""
+        for index in range(len(self.points)):
+            if self.folder and (path := self.folder.path / self._part(index)).exists():
+                with (
+                    suppress(OSError, ValueError),
+                    pq.ParquetFile(path, page_checksum_verification=True) as file,
+                ):
+                    yield index, file.read()
+
+
+def _packed(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table, sink, use_dictionary=False, write_statistics=False, write_page_checksum=True
+    )
+    return sink.getvalue().to_pybytes()
+
+
+def _sharing_a_kernel(systems: list[System]) -> list[System]:
+    """A value of zero can change who is able to infect, which must not change the kernel."""
+    if len({system.watches.get("transmission") for system in systems}) == 1:
+        return systems
+    return [
+        replace(
+            s,
+            watches={
+                **s.watches,
+                "transmission": Watch(s.watches["transmission"].members, s.infected),
+            },
+        )
+        for s in systems
+    ]

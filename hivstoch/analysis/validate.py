@@ -1,0 +1,341 @@
+"""Do ensemble means converge to the ODE as the population grows?"""
+
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hivstoch.analysis import rungs
+from hivstoch.analysis.noise import NoApproximation, spread
+from hivstoch.analysis.rungs import Ensemble, Rung
+from hivstoch.engine.ode import solve
+from hivstoch.ensemble.findings import Findings, Section, as_json, figure, moment
+from hivstoch.ensemble.run import seeded
+from hivstoch.ensemble.workers import Pool
+from hivstoch.errors import InputError
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.system import flatten
+
+_FACTORS = (1, 4, 16, 64, 256, 1024, *(4096 * 16**k for k in range(7)))
+_FEWEST_RUNGS = 3
+_MOST_TIMES = 40
+_MOST_PEOPLE = 1e14
+
+
+class Validation(Findings):
+    """Tables: "scales" (scale, method, replicates, gap, sampling_error, spread_gap, means_agree,
+    spread_agrees, passed; gaps are shares), and "means" (scale, time, variable, ode, mean, error,
+    sd, expected_sd, survivors; in people at that scale; survivors only at the first scale)."""
+
+    kind = "validate"
+
+    @property
+    def passed(self) -> bool:
+        return self._facts["passed"]
+
+    @property
+    def scales(self) -> pd.DataFrame:
+        """A row for each population size that was run."""
+        return self._tables["scales"]
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """The ensemble and the ODE by scale, time and variable."""
+        return self._tables["means"]
+
+    def _headline(self) -> list[str]:
+        return [
+            self._verdict(),
+            *_explained(self.scenario, self._facts["explanation"]),
+            f"Seed {self._facts['seed']}.",
+        ]
+
+    def _verdict(self) -> str:
+        first, last = self._facts["scales"][0], self._facts["scales"][-1]
+        tolerance = _share(self._facts["tolerance"])
+        gaps = (f"{_share(rung['gap'])} at scale {rung['scale']:,.10g}" for rung in (first, last))
+        course = f"The largest gap is {' and '.join(dict.fromkeys(gaps))}"
+        allowed = f"the tolerance of {tolerance} plus sampling error"
+        has_spread = last["spread_gap"] is not None
+        if self.passed:
+            also = ", and the spread agrees with the linear noise approximation" * has_spread
+            return f"Passed: the means converge to the ODE. {course}, within {allowed}{also}."
+        if not last["means_agree"]:
+            return f"Failed: the means do not converge to the ODE. {course}, beyond {allowed}."
+        if self._facts["negative"]:
+            return "Failed: the ODE goes below zero, where no simulation can follow it."
+        if has_spread and not last["spread_agrees"]:
+            return (
+                f"Failed: the means agree, but the spread is up to {_share(last['spread_gap'])} "
+                "off the linear noise approximation."
+            )
+        return (
+            f"Not shown: at scale {last['scale']:,.10g} there is still too much noise to see a "
+            f"gap of {tolerance}. Try larger --scales, more --replicates or --method auto."
+        )
+
+    def _sections(self) -> list[Section]:
+        table = self.scales[["scale", "method", "replicates"]].copy()
+        for key in ("gap", "sampling_error", "spread_gap"):
+            table[key.replace("_", " ")] = [
+                _share(v) if np.isfinite(v) else "-" for v in self.scales[key]
+            ]
+        return [
+            (
+                "The largest gap to the ODE, by population size",
+                table.assign(passed=self.scales["passed"]),
+            )
+        ]
+
+
+def _share(value: float, sign: str = "") -> str:
+    return f"{float(f'{100 * value:.2g}'):{sign},g}%"
+
+
+def _explained(scenario: Scenario, parts: dict[str, Any]) -> list[str]:
+    lines = [
+        f"At scale {parts['scale']:g} the gap is largest for {parts['variable']} at "
+        f"{moment(scenario, parts['time'])}: a mean of {figure(parts['mean'])} against the ODE's "
+        f"{figure(parts['ode'])}, or {_share(parts['gap'], '+')}.",
+        f"Sampling error accounts for up to ±{_share(parts['sampling_error'])}; more replicates "
+        "shrink only this part.",
+    ]
+    if parts["died_out"] and parts["survivors"] is not None:
+        part = _share(parts["die_out"], "+") if parts["die_out"] else "none of it"
+        lines.append(
+            f"Die-out accounts for {part}: transmission is over in {_share(parts['died_out'])} of "
+            f"replicates, and the mean among the survivors is {figure(parts['survivors'])}"
+            + ("." if parts["die_out"] else ", no closer to the ODE.")
+        )
+    elif parts["died_out"]:
+        lines.append(
+            "Transmission is over in every replicate by then, so die-out cannot be told from the "
+            "rest."
+        )
+    else:
+        lines.append("Die-out accounts for none of it.")
+    leaping = "there is no leap bias, as every event is simulated"
+    if parts["leap_bias_error"] is not None:
+        bias = f"{_share(parts['leap_bias'], '+')} ± {_share(parts['leap_bias_error'])}"
+        leaping = f"leap bias is {bias}, by {parts['leap_bias_from']}"
+    return [
+        *lines,
+        f"Nonlinearity accounts for the remaining {_share(parts['nonlinearity'], '+')}; {leaping}.",
+    ]
+
+
+class _Ladder:
+    def __init__(self, scenario: Scenario, pool: Pool, replicates: int | None) -> None:
+        (self.scenario, self.seed), self.pool, self.replicates = seeded(scenario), pool, replicates
+        grid = scenario.settings.times()
+        self.times = np.union1d(grid[:: _stride(len(grid))], [*grid[:5], grid[-1]])
+        self.system = flatten(scenario)
+        self.keys = rungs.counts_of(self.system)
+        self.solution = solve(self.system, self.times)
+        self.solution.warn_of_limits()
+        self.ode = np.array([self.solution.values[key] for key in self.keys])
+        self.notes = list(scenario.notes)
+        self.noise = None
+        try:
+            self.noise = np.array(list(map(spread(self.system, self.times).__getitem__, self.keys)))
+        except NoApproximation as reason:
+            self.notes.append(
+                "The spread was not checked against the linear noise approximation, because "
+                f"{reason}."
+            )
+        self.runs = 0
+
+    def run(self, factor: float, method: str, *, must: bool) -> Ensemble | None:
+        chosen = rungs.planned(
+            flatten(self.scenario, factor), method, self.times, survivors=not self.runs
+        )
+        size = rungs.affordable(chosen)
+        if not size and not must:
+            return None
+        self.runs += 1
+        return rungs.simulated(
+            chosen,
+            len(self.keys),
+            factor,
+            self.replicates or size or 30,
+            self.seed,
+            self.runs,
+            self.pool,
+        )
+
+    def climb(
+        self, tolerance: float, factors: Sequence[float] | None
+    ) -> Iterator[tuple[float, Ensemble, Rung]]:
+        history: list[Rung] = []
+        for factor in factors or _FACTORS:
+            is_owed = bool(factors) or not history
+            if not is_owed and factor * np.abs(self.ode).max() > _MOST_PEOPLE:
+                return
+            ensemble = self.run(factor, self.scenario.settings.method, must=is_owed)
+            if ensemble is None:
+                return
+            history.append(
+                rungs.judged(
+                    ensemble, self.ode, self.noise, factor, self.scenario.settings.scale, tolerance
+                )
+            )
+            yield factor, ensemble, history[-1]
+            if (
+                not factors
+                and len(history) >= _FEWEST_RUNGS
+                and (history[-1].passed or _is_stuck(history))
+            ):
+                return
+
+    def explanation(self, ensemble: Ensemble, factor: float, top: Ensemble) -> dict[str, Any]:
+        """The largest gap on the first rung, in parts that are shares of the same weight."""
+        weights = rungs.weights(self.ode)
+        cell = np.unravel_index(
+            np.argmax(np.abs(ensemble.mean - self.ode) / weights), weights.shape
+        )
+        mean, ode, weight = ensemble.mean[cell], self.ode[cell], weights[cell]
+        survivors = np.nan if ensemble.survivors is None else ensemble.survivors[cell]
+        died_out = 0.0 if ensemble.surviving is None else 1 - ensemble.surviving[cell[1]]
+        # In a linear model the survivors make up for those that died out, and there is no gap. So
+        # die-out is the cause only where leaving them out brings the mean closer to the ODE.
+        die_out = (
+            (mean - survivors) / weight
+            if abs(survivors - ode) < abs(mean - ode) and died_out
+            else 0.0
+        )
+        bias, error, source = self._leap_bias(ensemble, factor, top, cell)
+        return {
+            "scale": self.scenario.settings.scale * factor,
+            "variable": self.keys[cell[0]],
+            "time": self.times[cell[1]],
+            "mean": mean * factor,
+            "ode": ode * factor,
+            "survivors": survivors * factor,
+            "died_out": died_out,
+            "gap": (mean - ode) / weight,
+            "sampling_error": 1.96 * ensemble.error[cell] / weight,
+            "die_out": die_out,
+            "leap_bias": bias / weight,
+            "leap_bias_error": 1.96 * error / weight,
+            "leap_bias_from": source,
+            "nonlinearity": (mean - ode - bias) / weight - die_out,
+        }
+
+    def _leap_bias(
+        self, ensemble: Ensemble, factor: float, top: Ensemble, cell: Any
+    ) -> tuple[float, float, str]:
+        if ensemble.method != "tau":
+            return 0.0, np.nan, ""
+        try:
+            exact = self.run(factor, "exact", must=False)
+        except InputError:  # too many events even to plan
+            exact = None
+        if exact is None:
+            return (
+                top.mean[cell] - self.ode[cell],
+                top.error[cell],
+                "the gap that is left at the largest scale",
+            )
+        error = np.hypot(ensemble.error[cell], exact.error[cell])
+        return ensemble.mean[cell] - exact.mean[cell], error, "comparison with the exact method"
+
+    def table(self, factor: float, ensemble: Ensemble) -> pd.DataFrame:
+        columns = {
+            "ode": self.ode,
+            "mean": ensemble.mean,
+            "error": ensemble.error,
+            "sd": ensemble.sd,
+        }
+        columns["expected_sd"] = (
+            np.nan * self.ode if self.noise is None else self.noise / np.sqrt(factor)
+        )
+        columns["survivors"] = (
+            np.nan * self.ode if ensemble.survivors is None else ensemble.survivors
+        )
+        labels = {
+            "time": np.repeat(self.times, len(self.keys)),
+            "variable": self.keys * len(self.times),
+        }
+        values = {key: factor * array.T.ravel() for key, array in columns.items()}
+        return pd.DataFrame({"scale": self.scenario.settings.scale * factor, **labels, **values})
+
+
+def _stride(rows: int) -> int:
+    """1, 2, 5, 10, ...: the first that leaves few enough times."""
+    return next(
+        s for k in range(7) for s in (10**k, 2 * 10**k, 5 * 10**k) if rows <= _MOST_TIMES * s + 1
+    )
+
+
+def _is_stuck(history: list[Rung]) -> bool:
+    """Three rungs on which the gap stands well clear of the noise, and hardly shrinks."""
+    last = history[-3:]
+    is_clear = all(not rung.means_agree and rung.gap > 5 * rung.sampling_error for rung in last)
+    return is_clear and last[-1].gap > 0.8 * last[0].gap and last[-1].sampling_error < 0.01
+
+
+def ladder(
+    scenario: Scenario,
+    pool: Pool,
+    tolerance: float,
+    scales: Sequence[float] | None,
+    replicates: int | None,
+) -> Validation:
+    factors = _checked(tolerance, scales, replicates)
+    climber = _Ladder(scenario, pool, replicates)
+    climbed = list(climber.climb(tolerance, factors))
+    solution, notes = climber.solution, climber.notes
+    if solution.negative:
+        notes.append(
+            f"The ODE takes {solution.negative[0]} below zero by t = {solution.negative[1]:g}, "
+            "while the simulation stops an event that has no one to take. Make the outflow "
+            "vanish with its compartment."
+        )
+    if solution.approximated:
+        notes.append(
+            "The ODE is only an approximation here: it uses the mean of the wait in "
+            f"{', '.join(solution.approximated)}. A gap that does not close shows how much the "
+            "shape of the wait matters, not a fault."
+        )
+    elif climber.system.has_waits:
+        notes.append(
+            "The ODE expands each wait into stages, which is exact. Large scales are simulated "
+            "in those stages too."
+        )
+    rows = [vars(rung) for _, _, rung in climbed]
+    facts = {
+        "passed": climbed[-1][2].passed and not solution.negative,
+        "scales": rows,
+        "tolerance": tolerance,
+        "negative": bool(solution.negative),
+        "explanation": climber.explanation(climbed[0][1], climbed[0][0], climbed[-1][1]),
+        "seed": climber.seed,
+    }
+    means = pd.concat(
+        [climber.table(factor, ensemble) for factor, ensemble, _ in climbed], ignore_index=True
+    )
+    arguments = {"tolerance": tolerance, "scales": factors, "replicates": replicates}
+    return Validation(
+        climber.scenario,
+        as_json(facts),
+        {"scales": pd.DataFrame(rows), "means": means},
+        arguments,
+        tuple(notes),
+    )
+
+
+def _checked(tolerance: Any, scales: Any, replicates: int | None) -> list[float] | None:
+    if not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) < 1):
+        raise InputError(f"tolerance must be a share between 0 and 1, not {tolerance!r}.")
+    if replicates is not None and replicates < 10:
+        raise InputError("validate needs at least 10 replicates at each scale.")
+    if scales is None:
+        return None
+    factors = list(scales) if np.ndim(scales) == 1 else []
+    if not factors or not all(
+        isinstance(f, numbers.Real) and 0 < float(f) < np.inf for f in factors
+    ):
+        raise InputError(f"scales must be a list of numbers above zero, not {scales!r}.")
+    return sorted(set(map(float, factors)))

@@ -1,0 +1,97 @@
+"""Wraps each command: errors and warnings become short messages, and Ctrl-C stops it promptly."""
+
+import contextlib
+import functools
+import os
+import shlex
+import signal
+import socket
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from hivstoch.errors import HivstochError, HivstochWarning, InputError
+
+INTERRUPTED = 130
+_GRACE_SECONDS = 1.5
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        from hivstoch.cli import terminal
+        from hivstoch.ensemble.listening import listener
+
+        watcher = terminal.Watcher()
+        token = listener.set(watcher)
+        try:
+            with warnings.catch_warnings(), contextlib.closing(watcher):
+                _show_warnings_once()
+                command(**arguments)
+        except (HivstochError, OSError, MemoryError) as error:
+            if isinstance(error, BrokenPipeError):
+                raise
+            terminal.aside(str(error) or "There is not enough memory.", "Error", "red")
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except KeyboardInterrupt as interrupt:
+            terminal.aside(_farewell(getattr(interrupt, "folder", None)))
+            raise typer.Exit(INTERRUPTED) from None
+        finally:
+            listener.reset(token)
+
+    return wrapper
+
+
+def _show_warnings_once() -> None:
+    from hivstoch.cli import terminal
+
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            terminal.aside(str(message), "Warning", "yellow")
+
+    warnings.simplefilter("always", HivstochWarning)
+    warnings.showwarning = show
+
+
+def _farewell(folder: os.PathLike[str] | None) -> str:
+    if folder is None:
+        return "Interrupted."
+    words = [
+        "hivstoch",
+        sys.argv[1] if sys.argv[1:2] == ["sweep"] else "run",
+        os.fspath(folder),
+        "--resume",
+    ]
+    for position, word in enumerate(sys.argv):  # the folder holds all but where to run
+        if word.partition("=")[0] in ("--workers", "--scheduler"):
+            words += sys.argv[position : position + (1 if "=" in word else 2)]
+    return f"Interrupted. The finished work is kept. To continue:\n  {shlex.join(words)}"
+
+
+def stop_soon_after_interrupt() -> None:
+    """Python takes Ctrl-C only between calls into compiled libraries, and some are long. Files are
+    written whole or not at all, so if a command has not stopped in time it is safe to end it."""
+    listening, signalled = socket.socketpair()
+    signalled.setblocking(False)
+    signal.set_wakeup_fd(signalled.fileno())
+
+    def watch() -> None:
+        with listening, signalled:
+            while listening.recv(1)[0] != signal.SIGINT:
+                pass
+            time.sleep(_GRACE_SECONDS)
+            os.write(
+                2,
+                b"\nInterrupted. To continue a run or a sweep, repeat the command with --resume.\n",
+            )
+            os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()

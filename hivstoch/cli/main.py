@@ -1,0 +1,75 @@
+"""The `hivstoch` command. Its modules import the science only once a command needs it."""
+
+import gc
+import io
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from hivstoch.cli import files, studies
+from hivstoch.cli.guard import INTERRUPTED, guarded, stop_soon_after_interrupt
+from hivstoch.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "list": files.list_models,
+    "new": files.new,
+    "show": files.show,
+    "run": studies.run,
+    "ode": studies.ode,
+    "extinction": studies.extinction,
+    "validate": studies.validate,
+    "analyze": studies.analyze,
+    "sweep": studies.sweep,
+    "compare": studies.compare,
+    "report": files.report,
+    "convert": files.convert,
+}
+for _name, _command in _COMMANDS.items():
+    app.command(_name)(guarded(_command))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"hivstoch {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Stochastic ensembles, extinction probabilities and checks for ODE models of HIV.
+
+    Try: hivstoch run sicat
+    """
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a legacy console lacks Greek letters
+    stop_soon_after_interrupt()
+    gc.set_threshold(50_000)  # imports and the compiler make many objects that never die
+    try:
+        app(prog_name="hivstoch")
+    except SystemExit as leaving:
+        if leaving.code == INTERRUPTED:  # a thread that is still compiling must not hold us up
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(INTERRUPTED)
+        gc.freeze()  # spares the last collection, which takes longer than a small run
+        raise

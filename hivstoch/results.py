@@ -1,0 +1,93 @@
+"""Storing results, reading them back and drawing them."""
+
+import os
+import pkgutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import pandas as pd
+
+from hivstoch.ensemble.baseline import Baseline
+from hivstoch.ensemble.findings import Findings
+from hivstoch.ensemble.folder import Destination, Folder, locked, produce
+from hivstoch.ensemble.record import read_record, scenario_of, tables_of
+from hivstoch.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Found = TypeVar("Found", bound=Findings)
+_CLASSES = {
+    "run": "hivstoch.ensemble.result:Result",
+    "ode": "hivstoch.ensemble.baseline:Baseline",
+    "extinction": "hivstoch.analysis.extinction:Extinction",
+    "validate": "hivstoch.analysis.validate:Validation",
+    "analyze": "hivstoch.analysis.analyze:Analysis",
+    "sweep": "hivstoch.analysis.sweep:Sweep",
+    "compare": "hivstoch.analysis.compare:Comparison",
+}
+
+
+def read(folder: str | os.PathLike[str]) -> Any:
+    """The result that a folder holds, as the function that wrote it returned it.
+
+    A folder that is unfinished or damaged raises an InputError that says what is there.
+    """
+    result = _read(Path(folder).expanduser())
+    return result.values if isinstance(result, Baseline) else result
+
+
+def _read(path: Path) -> Findings:
+    record = read_record(path)
+    if record["kind"] not in _CLASSES:
+        raise InputError(f"{path} holds a '{record['kind']}', which needs a later hivstoch.")
+    tables = tables_of(path, record)
+    arguments = (record["facts"], tables, record["arguments"], tuple(record["notes"]), path)
+    return pkgutil.resolve_name(_CLASSES[record["kind"]])(scenario_of(path, record), *arguments)
+
+
+def plot(
+    result: Findings | pd.DataFrame,
+    figure: str | None = None,
+    *,
+    variables: Sequence[str] | None = None,
+) -> "Figure":
+    """A result's main figure, or the one named as in its folder's figures/.
+
+    `variables` chooses the panels of a figure that has one for each variable.
+    """
+    from hivstoch.render.figures import one_figure
+
+    return one_figure(result, figure, variables)
+
+
+def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = False) -> Path:
+    """Rebuild a result folder's figures and page, and give the page's path.
+
+    `format` is that of the files in figures/: png, svg or pdf. `csv` also exports the summaries.
+    """
+    from hivstoch.render.page import extras
+
+    path = Path(folder).expanduser()
+    read_record(path)
+    with locked(path):
+        Folder(path, read_record(path)).add_extras(extras(_read(path), format, csv))
+    return path / "report.html"
+
+
+def deliver(
+    make: Callable[[Folder | None], Found],
+    out: Destination | None,
+    overwrite: bool,
+    with_report: bool,
+    resume: bool = False,
+) -> Found:
+    if out is None:
+        if resume:
+            raise InputError("resume=True needs `out`, the folder to go on from.")
+        return make(None)
+    path = produce(out, make, overwrite=overwrite, resume=resume)
+    if with_report:
+        report(path)
+    return cast(Found, _read(path))
