@@ -37,7 +37,6 @@ _STYLE: dict[Any, Any] = {
     if key.partition(".")[0] in (*_GROUPS, "xtick", "ytick")
 } | {
     "font.size": 8.5,
-    "text.parse_math": False,
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
     "axes.titley": 1.0,  # a fixed place spares a search for one

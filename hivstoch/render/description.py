@@ -7,7 +7,7 @@ from typing import Any
 from markupsafe import Markup
 
 from hivstoch.model.build import build
-from hivstoch.model.expr import Expr, name, num, number_text, total
+from hivstoch.model.expr import Expr, name, num, number_text, product, total
 from hivstoch.model.parts import Action, Event, Schedule
 from hivstoch.model.scenario import Scenario
 from hivstoch.render.notation import Notation
@@ -39,7 +39,8 @@ def _implied(scenario: Scenario, compartment: str) -> Expr:
     for event in scenario.events:
         if step := event.change.get(compartment):
             rate = name(event.takes[0][0]) / event.wait.mean if event.wait else event.rate
-            terms.append(num(step) * rate if step > 0 else -(num(-step) * rate))
+            size = product([num(abs(step)), *(rate.args if rate.op == "*" else [rate])])
+            terms.append(size if step > 0 else -size)
     return total(terms)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from markupsafe import Markup
 
-from hivstoch.model.expr import ONE, Expr, factors, name, product
+from hivstoch.model.expr import Expr, factors, name, product
 from hivstoch.model.parts import Event
 from hivstoch.model.scenario import Scenario
 from hivstoch.render.canvas import short
@@ -43,6 +43,10 @@ class Diagram:
     arrows: list[Arrow]
     view: tuple[int, int, int, int]
     is_labelled: bool
+
+    @property
+    def cites_events(self) -> bool:
+        return any(arrow.label.startswith("[") for arrow in self.arrows)
 
 
 def diagram(scenario: Scenario, notation: Notation) -> Diagram | None:
@@ -105,7 +109,7 @@ def _per_person(event: Event, source: str | None) -> Expr | None:
     if name(source) not in above:
         return None
     above.remove(name(source))
-    return product(above) / (product(below) if below else ONE)
+    return product(above) / product(below)
 
 
 def _name(key: str, notation: Notation) -> Markup:

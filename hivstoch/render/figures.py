@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Sequence
 
 import pandas as pd
+from matplotlib.text import Text
 
 from hivstoch.ensemble.findings import Findings
 from hivstoch.errors import InputError, suggest
@@ -41,6 +42,10 @@ def draw(plot: Plot, variables: Sequence[str] | None = None) -> Chart:
     with styled():
         chart = plot.draw(variables or _usual(plot)) if plot.variables else plot.draw()
         fit_margins(chart)
+        # Only here is mathtext turned off, so that labels and scales set later can still use it.
+        for text in chart.findobj(Text):
+            if "$" in text.get_text():
+                text.set_parse_math(False)
     return chart
 
 

@@ -59,13 +59,27 @@ class Notation:
             letter, index = self._symbols.get(token, (token, ""))
             return Markup(name).format(letter) + (Markup(sub).format(index) if index else "")
 
-        tokens = _TOKEN.findall(str(expression))
-        for at, token in enumerate(tokens):
-            if token == "*" and self._needs_dot(tokens[at - 1], tokens[at + 1]):
-                tokens[at] = "·"
-        return Markup("").join(map(one, tokens))
+        return Markup("").join(map(one, self._tokens(str(expression))))
 
-    def _needs_dot(self, before: str, after: str) -> bool:
-        """Whether a product would be misread with only a space: one of words, or by a number."""
-        words = [t for t in (before, after) if re.fullmatch(_NAME, t)]
-        return after[0].isdigit() or any(len(self._symbols.get(t, (t,))[0]) > 1 for t in words)
+    def _tokens(self, text: str) -> list[str]:
+        """A product gets a dot where a space would mislead: a/b c, x 2, or between words."""
+        tokens, has_divided = _TOKEN.findall(text), [False]  # in the term open at each depth
+        for at, token in enumerate(tokens):
+            if token.endswith("("):
+                has_divided.append(False)
+            elif token == ")":
+                has_divided.pop()
+            elif token in ("/", " "):
+                has_divided[-1] = token == "/"
+            elif token == "*":
+                before, after = tokens[at - 1], tokens[at + 1]
+                if (
+                    has_divided[-1]
+                    or after[0].isdigit()
+                    or any(map(self._is_word, (before, after)))
+                ):
+                    tokens[at] = "·"
+        return tokens
+
+    def _is_word(self, token: str) -> bool:
+        return bool(re.fullmatch(_NAME, token)) and len(self._symbols.get(token, (token,))[0]) > 1

@@ -1,4 +1,4 @@
-"""Few ticks with short labels, in plain text: mathtext is slow to load and reads dollar signs."""
+"""Few ticks with short labels, in plain text: mathtext is slow to load."""
 
 import math
 from collections.abc import Sequence

@@ -71,9 +71,10 @@ def _least(estimates: pd.DataFrame) -> float:
 
 def _estimate(ax: Axes, row: Any, place: float, is_log: bool, upright: bool) -> None:
     """A mark and its range, at a `place` along the other axis."""
-    look, value = _look(row.estimator, marked=True) | {"linestyle": ""}, row.probability
+    look, value = _look(row.estimator, marked=True), row.probability
     if is_log and value == 0:
-        look, value = look | {"marker": "v" if upright else "<", "mfc": "white"}, row.high or np.nan
+        look.update(marker="v" if upright else "<", mfc="white")
+        value = row.high or np.nan
     turn = slice(None, None, 1 if upright else -1)
     ax.plot(*([place] * 2, [row.low, row.high])[turn], color=look["color"], lw=1.8)
     ax.plot(*([place], [value])[turn], label=f"{row.estimator} estimate", clip_on=False, **look)

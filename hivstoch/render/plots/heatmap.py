@@ -1,5 +1,6 @@
 """An outcome over a grid of two names."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from matplotlib.patheffects import withStroke
 from hivstoch.ensemble.findings import moment
 from hivstoch.render.canvas import INK, RED, Chart, Plot, short
 from hivstoch.render.grid import panels
-from hivstoch.render.plots.swept import Slice, ended_label, evenly, has, name_axis
+from hivstoch.render.plots.swept import Slice, ended_label, has, name_axis
 from hivstoch.render.ticks import number, plain_axis
 
 _BORDER: dict[str, Any] = {"color": RED, "lw": 2}
@@ -47,9 +48,9 @@ def _heatmap(plane: Slice, values: pd.Series, label: str) -> Chart:
         halo = [withStroke(linewidth=3.6, foreground="white")]
         ax.plot(*np.transpose(border), label="R0 = 1", path_effects=halo, **_BORDER)
     if max(cells.shape) <= _MOST_WRITTEN:
-        _write(ax, cells, mesh.norm(cells) > 0.55)
+        _write(ax, cells, np.asarray(mesh.norm(cells)) > 0.55)
     for axis, swept, most in ((ax.xaxis, xs, 7), (ax.yaxis, ys, 10)):
-        places = evenly(len(swept), most)
+        places = np.arange(0, len(swept), math.ceil(len(swept) / most))
         axis.set_ticks(places, [number(value, 4) for value in swept[places]])
     ax.set_ylabel(name_axis(scenario, plane.names[1]))
     box = ax.get_position()
