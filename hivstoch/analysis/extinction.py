@@ -140,7 +140,7 @@ class Request:
             before,
             of,
             names or None,
-            precision and float(precision),
+            None if precision is None else float(precision),
             replicates and scenario.settings.replicates,
         )
 

@@ -36,7 +36,7 @@ class Runaway(OdeError):
 @dataclass(frozen=True)
 class Solution:
     times: np.ndarray
-    values: dict[str, np.ndarray]  # each of the system's variables
+    values: dict[str, np.ndarray]  # each of the system's variables and compartments
     events: np.ndarray  # the expected number of events by each time
     approximated: tuple[str, ...]  # the events whose wait was replaced by its mean
     negative: tuple[str, float] | None  # the first compartment to go below zero, and when
@@ -73,7 +73,7 @@ def solve(system: System, times: np.ndarray, *, tolerance: float = 1e-10) -> Sol
         key: np.broadcast_to(
             evaluate(flat.outputs[key], known) if key in flat.outputs else course[key], times.shape
         ).astype(float)
-        for key in system.variables
+        for key in (*system.variables, *system.compartments)
     }
     below = [
         (float(times[np.argmax(is_below)]), key)

@@ -145,7 +145,7 @@ def _bends(line: Timeline, signal: Expr) -> np.ndarray:
     """Times that halve windows until `signal` varies little within each."""
     opening = low = line.edges[:-1]
     high, found, seen = line.edges[1:], [np.empty(0)], np.empty(0)
-    # Bounds are loose by a share of the window, so allow for a function that is nearly constant.
+    loosest = 0.0
     shortest = (line.edges[-1] - line.edges[0]) * 1e-12
     while len(low):
         _check_count(len(low) + sum(map(len, found)), signal)
@@ -156,7 +156,12 @@ def _bends(line: Timeline, signal: Expr) -> np.ndarray:
         allowed = max(_WOBBLE * np.ptp(seen), 1e-3 * np.abs(seen).max()) if len(seen) else 0.0
         least, most = _enclose(line, signal, opening, low, np.nextafter(high, -np.inf))
         with np.errstate(invalid="ignore"):
-            wide = ~(most - least <= allowed) & ~(np.isnan(least) & np.isnan(most))
+            widths = most - least
+        # The bounds of f(t) - f(t) narrow with the window and never close. Those of a pulse do not
+        # narrow until it is found. So bounds that have narrowed everywhere are good enough.
+        loosest = loosest or float(np.max(widths, where=np.isfinite(widths), initial=0))
+        allowed = max(allowed, 0.01 * loosest * (len(low) > 64))
+        wide = ~(widths <= allowed) & ~(np.isnan(least) & np.isnan(most))
         wide &= (high - low > shortest) & (low < middle) & (middle < high)
         opening, low, middle, high = opening[wide], low[wide], middle[wide], high[wide]
         found.append(middle)

@@ -20,6 +20,7 @@ class Baseline(Findings):
             "title": self.scenario.title,
             "time_unit": self.scenario.time_unit,
             "notes": list(self.notes),
+            "compartments": list(self.scenario.compartments),
         }
         return table
 

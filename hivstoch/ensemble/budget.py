@@ -79,9 +79,15 @@ def _distinct(plan: Plan) -> np.ndarray:
 
 
 def _row_bytes(plan: Plan) -> float:
-    """Parquet stores a value in about the bits that it takes to tell it from the others."""
-    outputs = len(plan.solver.system.outputs)
-    return float(np.log2(_distinct(plan)).sum() / 8 + 3 * outputs + 0.5)
+    """Parquet stores a value in about the bits that it takes to tell it from the others, and a run
+    of equal values in next to none."""
+    system = plan.solver.system
+    busy = np.ones(len(system.variables))
+    if plan.ode:
+        changing = -np.expm1(-4 * np.abs(np.diff(plan.ode.events)))
+        present = (np.minimum(8 * np.abs(plan.ode.values[key][1:]), 1) for key in system.variables)
+        busy = np.array([np.mean(changing * np.nan_to_num(share)) for share in present])
+    return float(busy @ np.log2(_distinct(plan)) / 8 + 2 * len(system.outputs) + 0.2)
 
 
 def _size(size: float) -> str:

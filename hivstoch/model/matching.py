@@ -119,10 +119,11 @@ def match_equal_terms(ledger: Ledger) -> None:
         if first is not entry:
             first.term = first.term.sized(first.term.number + entry.term.number)
             ledger.replace([entry])
-    for sides in groups.values():
+    alike = ledger.by_people()
+    for key, sides in groups.items():
         for (compartment, gains), entry in sides.items():
             loss = sides.get((compartment, False))
-            if gains and loss and _is_replacement(entry, loss):
+            if gains and loss and len(sides) == 2 and _is_replacement(entry, loss):
                 ledger.replace([entry, loss])
                 ledger.note(
                     f"Read the gain and loss of {ledger.text(entry.term)} in {compartment} as "
@@ -132,7 +133,12 @@ def match_equal_terms(ledger: Ledger) -> None:
         entries = [entry for entry in sides.values() if entry in ledger.open]
         sources = [entry for entry in entries if entry.term.number < 0]
         targets = [entry for entry in entries if entry.term.number > 0]
-        if sources and not _book_joint(ledger, sources, targets):
+        if not sources:
+            continue
+        # A loss that is shared out by fractions is not also one joint event.
+        near = alike[ledger.algebra.people(sources[0].term)]
+        is_shared = any(e.term.number > 0 and key < e.term.key and e in ledger.open for e in near)
+        if is_shared or not _book_joint(ledger, sources, targets):
             _book_pairs(ledger, sources, targets)
 
 

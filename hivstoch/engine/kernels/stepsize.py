@@ -15,6 +15,7 @@ DRIFT = 0.03  # the expected change in a rate; growth then errs by 0.015% for ea
 NOISE = 0.06  # the sd of that change
 RELAX = 0.3  # a step's share of the relaxation time; the sd at balance then errs by 0.25%
 COUNT_DRIFT, COUNT_NOISE = 0.15, 0.06  # likewise for counts, which keeps zero 14 sd away
+SWING, BEND = 0.1, 0.0015  # the change in a rate with time, and its bow; the error is BEND/3
 MINOR = 0.25  # a rate is judged as if it were at least this share of the flow it is part of
 
 # The rows of `job.work`. Each has room for every event and gap, and for every slot.
@@ -117,15 +118,17 @@ def _within_time_bounds(job: Job, step: float) -> float:
         if not job.timed[index]:
             continue
         is_gap = index >= job.events
-        allowed = 0.25 * abs(value[index]) if is_gap else 0.1 * _weight(job, index)
+        allowed = 0.25 * abs(value[index]) if is_gap else SWING * _weight(job, index)
         if job.timed[index] == 2 and not formula(job, index) <= value[index] + 10.0 * allowed:
             step = 0.0  # a pulse may lie in this window, where two samples could miss it
         while now + step > now:
             job.slots[CLOCK] = now + step
             change = value_now(job, index) - value[index]
-            if abs(change) <= allowed:
+            job.slots[CLOCK] = now + 0.5 * step
+            bend = value_now(job, index) - value[index] - 0.5 * change
+            if abs(change) <= allowed and (is_gap or abs(bend) <= allowed * BEND / SWING):
                 row(job, SLOPE)[index] += change / step
                 break
-            step *= 0.25 if allowed > 0.0 else 0.0
+            step *= 0.5 if allowed > 0.0 else 0.0
         job.slots[CLOCK] = now
-    return step if now + step > now else 0.0
+    return step  # it may be too short for the clock to show, as when a count is exploding

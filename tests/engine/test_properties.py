@@ -1,0 +1,180 @@
+"""What holds for any model and any seed."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import hivstoch as hs
+from hivstoch.engine import solver
+from tests.oracle import NAMES, as_document, gillespie, small_models
+from tests.support import DATA, assert_same_result, model, same_distribution, values
+
+pytestmark = pytest.mark.filterwarnings("ignore:The ODE", "ignore:There is no ODE")
+METHODS = ["exact", "tau", "agents"]
+
+
+def oracle(start, events, replicates=1500):
+    states = [gillespie(start, events, 1.0, seed) for seed in range(replicates)]
+    return {key: np.array([state[key] for state in states], dtype=float) for key in start}
+
+
+@settings(max_examples=12)
+@given(small_models())
+def test_every_kernel_agrees_with_a_plain_gillespie_loop(drawn):
+    expected, document = oracle(*drawn), as_document(*drawn, until=1)
+    results = [
+        hs.run(document, method=method, replicates=4000, seed=1) for method in ("exact", "tau")
+    ]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(solver, "MOST_LANE_EVENTS", 0)
+        results.append(hs.run(document, method="exact", replicates=4000, seed=2))
+    for result in results:
+        assert [k for k in NAMES if not same_distribution(values(result, k), expected[k])] == []
+
+
+def test_that_comparison_catches_a_rate_five_percent_off():
+    start = {"A": 100}
+    result = hs.run(as_document(start, [(["A"], [], 1.05, ["A"])], 1), replicates=4000, seed=1)
+    assert not same_distribution(values(result, "A"), oracle(start, [(["A"], [], 1.0, ["A"])])["A"])
+
+
+@settings(max_examples=12)
+@given(small_models(closed=True, most_people=20_000))
+def test_totals_are_conserved_and_no_count_is_negative(drawn):
+    document = as_document(*drawn, until=3)
+    exact, tau = (hs.run(document, method=m, replicates=200, seed=1) for m in ("exact", "tau"))
+    for result in (exact, tau):
+        counts = result.trajectories[list(NAMES)]
+        assert (counts >= 0).all(axis=None)
+        assert (counts.sum(axis=1) == sum(drawn[0].values())).all()
+    for key in NAMES:
+        a, b = values(exact, key), values(tau, key)
+        assert abs(a.mean() - b.mean()) <= 0.005 * a.mean() + 4.5 * np.sqrt(
+            (a.var() + b.var()) / 200
+        )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_number_of_workers_changes_nothing(method):
+    one, *more = (
+        hs.run("screening", until=2, method=method, replicates=700, seed=3, workers=n)
+        for n in (1, 2, 5)
+    )
+    for other in more:
+        assert_same_result(one, other)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_replicate_is_the_same_in_a_small_run_and_a_large_one(method):
+    small, large = (
+        hs.run("sicat", every=5, method=method, replicates=n, seed=3) for n in (40, 4000)
+    )
+    assert small.trajectories.query("replicate == 37").equals(
+        large.trajectories.query("replicate == 37")
+    )
+    assert small.outcomes.equals(large.outcomes.head(40))
+    assert not large.outcomes.head(40).equals(
+        hs.run("sicat", method=method, replicates=40, seed=4).outcomes
+    )
+
+
+EVENTFUL = {
+    "extends": "sicat",
+    "schedules": {"u1": {"times": [5, 41], "values": [0.01, 0.3], "between": "linear"}},
+    "actions": [{"at": 33, "set": {"I": "I + 4"}}, {"when": "T > 12", "set": {"beta1": 0.001}}],
+}
+
+
+@pytest.mark.parametrize(
+    ("source", "until", "method"),
+    [
+        ("sicat", 100, "exact"),
+        (EVENTFUL, 100, "exact"),
+        (EVENTFUL, 100, "agents"),
+        (DATA / "patches.toml", 0.2, "exact"),
+    ],
+)
+def test_exact_paths_do_not_depend_on_the_grid(source, until, method):
+    coarse, fine = (
+        hs.run(source, until=until, every=until / rows, method=method, replicates=40, seed=5)
+        for rows in (10, 1000)
+    )
+    shared = fine.trajectories[fine.trajectories["time"].isin(coarse.trajectories["time"])]
+    assert len(shared) == 40 * 11
+    assert shared.reset_index(drop=True).equals(coarse.trajectories)
+    assert coarse.outcomes.equals(fine.outcomes)
+
+
+def test_a_tree_of_three_levels_gives_each_event_its_own_rate():
+    size = 300
+    events = {f"X{k} ->": f"{0.1 + k / size}*X{k}" for k in range(size)}
+    result = hs.run(
+        model({f"X{k}": 20 for k in range(size)}, events), method="exact", replicates=400, seed=1
+    )
+    staying, last = np.exp(-0.1 - np.arange(size) / size), result.summary.tail(size)
+    errors = (last["mean"] - 20 * staying) / np.sqrt(20 * staying * (1 - staying) / 400)
+    assert np.abs(errors).max() < 5
+
+
+def test_a_slow_event_is_unharmed_by_the_rounding_of_a_vast_rate_that_has_gone():
+    document = model({"X": 50, "Y": 0}, {"X ->": "1e15*X", "-> Y": "0.001"}, until=5000)
+    result = hs.run(document, method="tau", replicates=4000, seed=1)
+    assert values(result, "Y").mean() == pytest.approx(5, abs=4.5 * np.sqrt(5 / 4000))
+
+
+@pytest.mark.parametrize("method", ["exact", "tau"])
+def test_a_long_sum_in_a_rate_follows_its_members(method):
+    names = [f"X{k}" for k in range(70)]
+    events = {f"{key} ->": key for key in names} | {"-> Y": "+".join(names)}
+    result = hs.run(
+        model(dict.fromkeys(names, 3) | {"Y": 0}, events, until=30),
+        method=method,
+        replicates=1000,
+        seed=1,
+    )
+    assert values(result, "Y").mean() == pytest.approx(210, abs=4.5 * np.sqrt(420 / 1000))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_function_is_worked_out_as_the_ode_does(method):
+    rate = (
+        "exp(-K) + log(K) + sqrt(K) + abs(1 - K) + sin(K) + cos(K) + tanh(K) + floor(K/2) + "
+        "ceil(K/2) + min(K, 2, 9) + max(K, 1) + K^0.5 + if(K > 2 and not K == 4 or K < 0, 1, 9) + "
+        "(K != 3)"
+    )
+    result = hs.run(
+        model({"K": 3, "Y": 0}, {"-> Y": rate}), method=method, replicates=20_000, seed=1
+    )
+    last = result.summary.iloc[-1]
+    assert last["mean"] == pytest.approx(last["ode"], abs=4.5 * np.sqrt(last["ode"] / 20_000))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("rate", "word"),
+    [
+        ("sqrt(2.5 - X)", "nan"),
+        ("1/(3 - X)", "inf"),
+        ("min(sqrt(2.5 - X), 5)", "nan"),
+        ("2 - t", "-"),
+    ],
+)
+def test_a_rate_that_is_not_a_rate_is_an_error(rate, word, method):
+    with pytest.raises(hs.InputError, match=f"'e0'.* is {word}.* at t = .*X = "):
+        hs.run(model({"X": 0}, {"-> X": rate}, until=50), method=method, seed=1)
+
+
+def test_shares_that_add_up_to_one_leave_no_negative_remainder():
+    document = model({"X": 9, "Y": 0}, {"X -> Y": "(1 - p - q)*X"}, parameters={"p": 0.9, "q": 0.1})
+    assert not values(hs.run(document, seed=1), "Y").any()
+
+
+def test_growth_that_only_chance_sets_off_is_stopped_too():
+    document = model({"X": 8}, {"X -> 2 X": "X^2/10", "X ->": "X"}, until=50)
+    with pytest.raises(hs.InputError, match="X grows without bound"):
+        hs.run(document, method="tau", seed=1)
+
+
+def test_a_model_in_which_nothing_happens():
+    result = hs.run({"initial": {"X": 4}, "equations": {"X": "0"}}, seed=1, replicates=3)
+    assert set(result.trajectories["X"]) == {4}

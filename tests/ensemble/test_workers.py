@@ -1,0 +1,122 @@
+"""Threads, and a real Dask scheduler with worker processes on loopback."""
+
+import os
+import signal
+import socket
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import hivstoch as hs
+from hivstoch.engine.faults import Cancelled
+from hivstoch.engine.planning import solver_for
+from hivstoch.ensemble import cluster
+from hivstoch.ensemble.chunks import Chunk, simulate
+from hivstoch.ensemble.listening import listener
+from hivstoch.ensemble.workers import pool
+from hivstoch.model.system import flatten
+from tests.support import assert_same_result, case
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(**options) as local,
+        distributed.Client(local, set_as_default=False) as opened,
+    ):
+        yield opened
+
+
+def test_work_in_flight_is_bounded_and_answers_come_in_order():
+    taken = []
+    with pool(2) as threads:
+        tasks = (taken.append(k) or k for k in range(100))
+        for expected, answer in enumerate(
+            threads.map(lambda k, _: time.sleep(k % 3 / 1000) or k, tasks)
+        ):
+            assert answer == expected
+            assert len(taken) <= expected + 7
+
+
+@pytest.mark.parametrize("method", ["exact", "tau", "agents"])
+def test_every_kernel_can_be_stopped_in_the_middle_of_a_replicate(method):
+    scenario = hs.load(case("two-way-exchange")).with_settings(until=1e12, every=1e12)
+    solver, cancel = (
+        solver_for(flatten(scenario), method, scenario.settings.times()),
+        np.zeros(1, np.int64),
+    )
+    threading.Timer(0.3, cancel.fill, [1]).start()
+    with pytest.raises(Cancelled):
+        simulate(Chunk(solver, 1, 0, 1), cancel)
+
+
+def test_a_cluster_gives_the_numbers_that_threads_give(client, tmp_path):
+    run = {"until": 20, "replicates": 9000, "seed": 1}
+    assert_same_result(
+        hs.run("sicat", **run, client=client, out=tmp_path, report=False), hs.run("sicat", **run)
+    )
+    people = run | {"replicates": 20, "people": True}
+    assert hs.run("sicat", **people, client=client.scheduler.address).people.equals(
+        hs.run("sicat", **people).people
+    )
+    for study in (
+        lambda **k: hs.sweep("sicat", {"u1": [0.01, 0.1]}, **run, **k),
+        lambda **k: hs.extinction(
+            case("sis-small"), estimator=["simulate", "splitting"], **run, **k
+        ),
+        lambda **k: hs.validate("sicat", scales=[1, 4], **run, **k),
+        lambda **k: hs.compare("sicat", hs.load("sicat").set(u1=0.1), **run, **k),
+    ):
+        assert study(client=client).to_dict() == study().to_dict()
+
+
+def test_a_workers_error_arrives_as_it_was_raised(client):
+    with pytest.raises(hs.InputError, match="'arrive'"):
+        hs.run(case("negative-rate"), client=client)
+
+
+def test_a_worker_of_another_version_is_refused(client, monkeypatch):
+    monkeypatch.setattr(cluster, "__version__", "9.9")
+    with pytest.raises(hs.RunError, match=r"but this is 9\.9"):
+        hs.run("sicat", client=client)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_killing_a_worker_mid_run_changes_nothing(client):
+    victims = list(client.run(os.getpid).values())[:1]
+
+    class Killer:
+        def say(self, message):
+            pass
+
+        def progress(self, label, done, total):
+            if victims and done > total / 5:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+    run = {"every": 10, "replicates": 4000, "seed": 1}
+    token = listener.set(Killer())
+    try:
+        survived = hs.run("screening", **run, client=client)
+    finally:
+        listener.reset(token)
+    assert not victims
+    assert_same_result(survived, hs.run("screening", **run))
+
+
+def test_no_scheduler_is_a_clear_error(monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.5)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        with pytest.raises(hs.RunError, match="No Dask scheduler answers"):
+            hs.run("sicat", client=f"tcp://127.0.0.1:{unused.getsockname()[1]}")

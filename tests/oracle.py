@@ -1,0 +1,59 @@
+"""Gillespie's direct method in plain Python, and random small models to try it on."""
+
+import random
+
+from hypothesis import strategies as st
+
+NAMES = ("A", "B", "C")
+
+
+def gillespie(start, events, until, seed):
+    """The state at `until`. An event is (takes, gives, rate constant, the counts it multiplies)."""
+    rng, state, now = random.Random(seed), dict(start), 0.0
+    while True:
+        rates = []
+        for takes, _, constant, factors in events:
+            rate = constant if all(state[key] >= takes.count(key) for key in takes) else 0.0
+            for key in factors:
+                rate *= state[key]
+            rates.append(rate)
+        if not sum(rates):
+            return state
+        now += rng.expovariate(sum(rates))
+        if now > until:
+            return state
+        takes, gives, _, _ = rng.choices(events, rates)[0]
+        for key in takes:
+            state[key] -= 1
+        for key in gives:
+            state[key] += 1
+
+
+def as_document(start, events, until):
+    listed = {
+        f"e{k}": {
+            "move": f"{' + '.join(takes)} -> {' + '.join(gives)}",
+            "rate": "*".join([repr(constant), *factors]),
+        }
+        for k, (takes, gives, constant, factors) in enumerate(events)
+    }
+    return {"initial": start, "events": listed, "run": {"until": until, "every": until / 4}}
+
+
+@st.composite
+def small_models(draw, *, closed=False, most_people=30):
+    """Models that cannot explode: no event gives more than it takes, but for plain arrivals."""
+    name = st.sampled_from(NAMES)
+    start = {key: draw(st.integers(0, most_people)) for key in NAMES}
+    events = []
+    for _ in range(draw(st.integers(2, 6))):
+        takes = draw(st.lists(name, min_size=int(closed), max_size=2))
+        size = len(takes) if closed else draw(st.integers(0, len(takes))) if takes else 1
+        gives = draw(st.lists(name, min_size=size, max_size=size))
+        # Rates need not vanish with the people they take: the simulator must see to that.
+        factors = (
+            draw(st.sampled_from([takes, takes, takes[:1], [], [*takes[:1], "B"]])) if takes else []
+        )
+        constant = draw(st.sampled_from([0.3, 1.0, 2.5])) * (most_people / 3) ** (1 - len(factors))
+        events.append((takes, gives, constant, factors))
+    return start, events
