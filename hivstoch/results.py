@@ -72,7 +72,9 @@ def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = F
     path = Path(folder).expanduser()
     read_record(path)
     with locked(path):
-        Folder(path, read_record(path)).add_extras(extras(_read(path), format, csv))
+        record = read_record(path)
+        had_csv = any(name.endswith(".csv") for name in record.get("extras", []))
+        Folder(path, record).add_extras(extras(_read(path), format, csv or had_csv))
     return path / "report.html"
 
 

@@ -16,6 +16,7 @@ from hivstoch.analysis.sensitivity import Dial
 from hivstoch.ensemble.findings import Findings, Section, as_json, figure
 from hivstoch.errors import InputError
 from hivstoch.model.expr import number_text
+from hivstoch.model.meaning import counting_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import flatten
 
@@ -168,6 +169,7 @@ def analyze(scenario: Scenario, *, at: float | None = None) -> Analysis:
     }
     facts["printed"] = check_claims(scenario.printed, facts, dials)
     notes = (
+        *counting_notes(flatten(scenario)),
         *caveats.on_time(scenario, system, time),
         *caveats.on_waits(system, frozen),
         *caveats.on_disease_free(system, frozen, generation, facts),

@@ -12,12 +12,21 @@ from scipy.special import stdtrit
 from hivstoch.engine.planning import Plan, plan, solver_for
 from hivstoch.ensemble import budget
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
-from hivstoch.ensemble.findings import Findings, Section, as_json, figure, moment, percent
+from hivstoch.ensemble.findings import (
+    Findings,
+    Section,
+    as_json,
+    figure,
+    has_ended,
+    moment,
+    percent,
+)
 from hivstoch.ensemble.listening import progress
-from hivstoch.ensemble.run import import_notes, seeded, undefined_notes
+from hivstoch.ensemble.run import seeded, undefined_notes
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
 from hivstoch.model import coupling
+from hivstoch.model.meaning import can_return, infection_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System, flatten
 
@@ -73,9 +82,9 @@ class Comparison(Findings):
             if ended := arm["ended"]:
                 points = [f"{100 * ended[key]:+.2g}" for key in ("mean", "low", "high")]
                 lines.append(
-                    f"The chance that transmission has ended goes from {percent(ended['base'])} "
-                    f"to {percent(ended['other'])} ({points[0]} points, 95% interval {points[1]} "
-                    f"to {points[2]})."
+                    f"The chance that transmission {has_ended(arm)} goes from "
+                    f"{percent(ended['base'])} to {percent(ended['other'])} ({points[0]} points, "
+                    f"95% interval {points[1]} to {points[2]})."
                 )
             pairing = "paired event by event" if arm["paired"] else "run independently"
             lines.append(
@@ -113,15 +122,25 @@ def run_comparison(
         totals, endings = _simulate(chosen, seed, base.settings.replicates, pool, label)
         tables.append(_table(label, chosen, totals, coupling.shared_variables(system, alternative)))
         arm = {"scenario": label, "paired": not hindrance, "method": chosen.solver.method}
+        arm["imports"] = can_return(system) or can_return(alternative)
         counter = system.infections if system.infections == alternative.infections else None
         arms.append(arm | _averted(tables[-1], counter) | {"ended": _ended(endings)})
-        said = [*other.notes, *import_notes(alternative), *undefined_notes(chosen, totals)]
+        said = [
+            *other.notes,
+            *infection_notes(system),
+            *infection_notes(alternative),
+            *undefined_notes(chosen, totals),
+        ]
         said += [f"{label} was run independently of the base, because {hindrance}."] * bool(
             hindrance
         )
         if other.settings.scale != base.settings.scale:
             said.append(
                 f"{label} has scale {other.settings.scale:g}, and the base {base.settings.scale:g}."
+            )
+        if other.settings.until < base.settings.until:
+            said.append(
+                f"{label} was run to the base's end, beyond its own of {other.settings.until:g}."
             )
         notes |= dict.fromkeys(said)
     facts = {
@@ -149,15 +168,20 @@ def _labels(base: Scenario, others: Sequence[Scenario]) -> list[str]:
         changed = [
             f"{k} = {v:.6g}"
             for k, v in {**other.parameters, **other.initial}.items()
-            if before.get(k) != v
+            if before.get(k) != v or (k in base.schedules and k not in other.schedules)
         ]
         label = (
             f"{other.name} ({', '.join(changed[:3])})"
             if uses[other.name] > 1 and changed
             else other.name
         )
-        labels.append(label if label not in labels else f"{label} #{len(labels) + 1}")
+        is_taken = label in labels or (label == base.name and _model(other) != _model(base))
+        labels.append(f"{label} #{len(labels) + 2}" if is_taken else label)
     return labels
+
+
+def _model(scenario: Scenario) -> dict[str, Any]:
+    return scenario.to_dict() | {"run": None}
 
 
 def _aligned(base: Scenario, other: Scenario, label: str) -> Scenario:

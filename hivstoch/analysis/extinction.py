@@ -14,11 +14,19 @@ from hivstoch.analysis.master import master
 from hivstoch.analysis.question import Estimate, NotApplicable, Question
 from hivstoch.analysis.simulate import simulate
 from hivstoch.ensemble import binomial
-from hivstoch.ensemble.findings import Findings, Section, as_json, moment, percent
-from hivstoch.ensemble.run import import_notes, seeded
+from hivstoch.ensemble.findings import (
+    Findings,
+    Section,
+    as_json,
+    has_ended,
+    moment,
+    percent,
+)
+from hivstoch.ensemble.run import seeded
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError, suggest, whole_number
 from hivstoch.model import limits
+from hivstoch.model.meaning import can_return, infection_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import flatten
 
@@ -53,9 +61,9 @@ class Extinction(Findings):
 
     def _headline(self) -> list[str]:
         facts, (estimator, first) = self._facts, next(iter(self.estimates.items()))
-        event = f"ends before {facts['before'] or 0:,} people are infected at once"
+        event = f"reaches zero before {facts['before'] or 0:,} people are infected at once"
         if facts["by"] is not None:
-            event = f"has ended by {moment(self.scenario, facts['by'])}"
+            event = f"{has_ended(facts)} by {moment(self.scenario, facts['by'])}"
         how, low, high = estimator, percent(first["low"]), percent(first["high"])
         if low != high:
             how += f"; {_RANGES.get(estimator, 'range')} {low} to {high}"
@@ -149,7 +157,7 @@ def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
     """Unless estimators are named, one that does not apply is left out with a note."""
     scenario, seed = seeded(_ending_at(scenario, request.by))
     question = _question(scenario, request)
-    notes = [*scenario.notes, *import_notes(question.system), *_start_notes(question)]
+    notes = [*scenario.notes, *infection_notes(question.system)]
     found, curves = {}, []
     for key in request.estimator or ESTIMATORS[:2]:
         try:
@@ -178,7 +186,11 @@ def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
         "by": request.by,
         "before": request.before,
     }
-    facts |= {"compartments": question.members, "seed": seed}
+    facts |= {
+        "compartments": question.members,
+        "seed": seed,
+        "imports": can_return(question.system),
+    }
     return Extinction(scenario, as_json(facts), tables, as_json(vars(request)), tuple(notes))
 
 
@@ -201,17 +213,6 @@ def _question(scenario: Scenario, request: Request) -> Question:
             f"{infected:,} people are infected at the start, so --before must be more than that."
         )
     return Question(system, request.of, request.by, request.before, scenario.settings.times())
-
-
-def _start_notes(question: Question) -> list[str]:
-    if not question.members:
-        return [
-            "No rate of infection rises with the number infected, so there is no transmission, and "
-            "it counts as ended from the start. You may want --of infection."
-        ]
-    if not any(question.system.initial[key] for key in question.members):
-        return [f"No one is in {', '.join(question.members[:8])} at the start."]
-    return []
 
 
 def _ask(

@@ -16,7 +16,16 @@ from hivstoch.analysis.reproduction import r0
 from hivstoch.engine.planning import Plan, plan
 from hivstoch.ensemble import binomial, budget
 from hivstoch.ensemble.chunks import Totals
-from hivstoch.ensemble.findings import Findings, Section, as_json, figure, moment, percent
+from hivstoch.ensemble.findings import (
+    Findings,
+    Section,
+    as_json,
+    counted,
+    figure,
+    has_ended,
+    moment,
+    percent,
+)
 from hivstoch.ensemble.folder import RESUME, Folder
 from hivstoch.ensemble.listening import progress
 from hivstoch.ensemble.resume import check_same
@@ -24,6 +33,7 @@ from hivstoch.ensemble.run import added_up, caveats, seeded
 from hivstoch.ensemble.summary import QUANTILES
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError, whole_number
+from hivstoch.model.meaning import can_return
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System, Watch, flatten
 
@@ -69,11 +79,11 @@ class Sweep(Findings):
 
     def _headline(self) -> list[str]:
         table, settings, lines = self.points, self.scenario.settings, []
-        over = f"Over {len(table):,} points of {', '.join(self._facts['columns'])}"
+        over = f"Over {counted(len(table), 'point')} of {', '.join(self._facts['columns'])}"
         if table["extinction"].notna().any():
             span = f"{percent(table['extinction'].min())} to {percent(table['extinction'].max())}"
             lines.append(
-                f"{over}, the chance that transmission has ended by "
+                f"{over}, the chance that transmission {has_ended(self._facts)} by "
                 f"{moment(self.scenario, settings.until)} runs from {span}."
             )
         if table["r0"].notna().any():
@@ -145,6 +155,7 @@ def run_sweep(
             pd.DataFrame(points), outcomes.dropna(axis=1, how="all")
         )
     facts = {"columns": runner.columns, "seed": seed, "replicates": scenario.settings.replicates}
+    facts["imports"] = can_return(runner.systems[-1]) or can_return(runner.systems[0])
     return Sweep(scenario, facts, tables, arguments, tuple(list(runner.notes)[:10]))
 
 

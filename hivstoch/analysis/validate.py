@@ -62,6 +62,8 @@ class Validation(Findings):
         if self.passed:
             also = ", and the spread agrees with the linear noise approximation" * has_spread
             return f"Passed: the means converge to the ODE. {course}, within {allowed}{also}."
+        if not last["means_agree"] and first is last:
+            return f"Failed at this one scale. {course}, beyond {allowed}. Try larger --scales."
         if not last["means_agree"]:
             return f"Failed: the means do not converge to the ODE. {course}, beyond {allowed}."
         if self._facts["negative"]:

@@ -161,8 +161,8 @@ def _move(event: Event) -> tuple[str, str]:
     if max(map(len, sides)) > 1 or any(abs(step) != 1 for step in event.change.values()):
         raise InputError(
             f"The method 'agents' follows people, but the event '{event.name}' ({event.move}) is "
-            "not one person arriving, moving or leaving. Use --method exact or tau, or split the "
-            "event."
+            "not one person arriving, moving or leaving. Use --method exact or tau; or if it only "
+            "adds to a running total, make that an output with `count`."
         )
     if event.wait and not sides[0]:
         raise InputError(

@@ -90,9 +90,8 @@ def timeline(system: System, trees: Iterable[Expr], still: Mapping[str, float]) 
     steps = [node for node in walk(*timed) if node.op in _STEPS and line.is_of_time(node)]
     for step in sorted(steps, key=lambda node: node.depth):
         line = _with_edges(line, _jumps(line, _inner_steps_fixed(line, step), step))
-    for signal in _signals(line, [line.within_window(tree) for tree in timed]):
-        line = _with_edges(line, _bends(line, signal))
-    return line
+    signals = _signals(line, [line.within_window(tree) for tree in timed])
+    return _with_edges(line, np.concatenate([[], *(_bends(line, signal) for signal in signals)]))
 
 
 def _inner_steps_fixed(line: Timeline, step: Expr) -> Expr:

@@ -99,6 +99,15 @@ def moment(scenario: Scenario, time: float) -> str:
     return f"{unit} {time:.10g}" if unit else f"t = {time:.10g} {scenario.time_unit}".strip()
 
 
+def has_ended(facts: Mapping[str, Any]) -> str:
+    """The verb for a chance of extinction, which promises less where infection can come back."""
+    return "has been at zero at least once" if facts["imports"] else "has ended"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def shown(table: pd.DataFrame, most: int = _MOST_ROWS) -> pd.DataFrame:
     """A table as text, with its end cut off if it is long."""
     rows = [[figure(cell) for cell in row] for row in table.head(most).itertuples(index=False)]

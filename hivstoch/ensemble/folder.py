@@ -138,7 +138,8 @@ class Folder:
             self.write(name, data)
 
     def remove_extras(self) -> None:
-        for name in set(self.record.pop("extras", [])) & set(_contents(self.path)):
+        """They stay on the record, so that the next report knows what there was."""
+        for name in set(self.record.get("extras", [])) & set(_contents(self.path)):
             (self.path / name).unlink()
 
 

@@ -5,7 +5,15 @@ from functools import cached_property
 import pandas as pd
 
 from hivstoch.ensemble import histories
-from hivstoch.ensemble.findings import Findings, Section, figure, moment, percent
+from hivstoch.ensemble.findings import (
+    Findings,
+    Section,
+    counted,
+    figure,
+    has_ended,
+    moment,
+    percent,
+)
 from hivstoch.ensemble.record import Tables
 from hivstoch.errors import InputError, suggest
 
@@ -103,18 +111,20 @@ class Result(Findings):
     def _headline(self) -> list[str]:
         end, lines = moment(self.scenario, self.scenario.settings.until), []
         for watch, chance in self._facts["ended"].items():
-            lines.append(
-                f"The chance that {watch} has ended by {end} is {percent(chance['probability'])} "
-                f"(95% interval {percent(chance['low'])} to {percent(chance['high'])})."
-            )
+            if watch not in self._facts["at_zero_from_start"]:
+                lines.append(
+                    f"The chance that {watch} {has_ended(self._facts)} by {end} is "
+                    f"{percent(chance['probability'])} (95% interval {percent(chance['low'])} to "
+                    f"{percent(chance['high'])})."
+                )
         if not lines:
-            key, last = next(iter(self._facts["final"].items()))
+            key = next(iter(self.scenario.infected or self.scenario.compartments))
+            last = self._facts["final"][key]
             lines.append(
                 f"At {end}, {key} is {figure(last['mean'])} on average, and between "
                 f"{figure(last['q025'])} and {figure(last['q975'])} in 95% of replicates."
             )
-        plural = "s" * (self.replicates > 1)
-        how = f"{self.replicates:,} replicate{plural} by the {self.method} method"
+        how = f"{counted(self.replicates, 'replicate')} by the {self.method} method"
         picked = f" (picked by auto: {self._facts['why']})" if self._facts["why"] else ""
         return [*lines, f"{how}{picked}, seed {self.seed}."]
 

@@ -19,9 +19,9 @@ from hivstoch.ensemble.resume import check_same
 from hivstoch.ensemble.sinks import FolderSink, MemorySink
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
-from hivstoch.model.infection import imports
+from hivstoch.model.meaning import can_return, infection_notes, starts_at_zero
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import System, flatten
+from hivstoch.model.system import flatten
 
 
 def seeded(scenario: Scenario) -> tuple[Scenario, int]:
@@ -166,6 +166,8 @@ def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any
             key: binomial.estimate(int(counts[-1]), totals.replicates)
             for key, counts in zip(system.watches, totals.ended, strict=True)
         },
+        "imports": can_return(system),
+        "at_zero_from_start": [key for key in system.watches if starts_at_zero(system, key)],
         "final": last.to_dict("index"),
     }
 
@@ -175,7 +177,7 @@ def caveats(chosen: Plan, totals: Totals) -> list[str]:
     if chosen.ode and chosen.ode.approximated:
         waits = ", ".join(chosen.ode.approximated)
         found.append(f"The ODE is an approximation: it uses only the mean of the wait in {waits}.")
-    return found + import_notes(chosen.solver.system)
+    return found + infection_notes(chosen.solver.system)
 
 
 def undefined_notes(chosen: Plan, totals: Totals) -> list[str]:
@@ -186,20 +188,4 @@ def undefined_notes(chosen: Plan, totals: Totals) -> list[str]:
         "the others."
         for key, fewest in zip(variables, counts, strict=True)
         if fewest < totals.replicates
-    ]
-
-
-def import_notes(system: System) -> list[str]:
-    causes = [
-        f"'{e.name}'"
-        for e in imports(system.events, system.infected, system.parameters, system.varying)
-    ]
-    causes += [
-        action.label for action in system.actions if not set(action.set).isdisjoint(system.infected)
-    ]
-    if not causes:
-        return []
-    return [
-        f"Infection can be imported, by {', '.join(causes[:3])}, so zero is not final. "
-        "'Ended' here means the first time at zero."
     ]

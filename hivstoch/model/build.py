@@ -31,7 +31,9 @@ def build(
     notes: list[str] = []
     if equations and not events and not reader.faults:
         with reader.at("equations"):
-            events, notes = derive_events(equations, definitions, reader.expansions, values)
+            events, notes = derive_events(
+                equations, definitions, reader.expansions, values, infected
+            )
     elif equations and not reader.faults:
         for compartment, problem in disagreements(equations, events, reader.expansions, values):
             reader.report(("equations", compartment), problem)

@@ -1,16 +1,17 @@
 """From [equations] to events that have exactly those equations as their ODE."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from hivstoch.errors import InputError
 from hivstoch.model import limits, matching
-from hivstoch.model.evaluate import evaluate
+from hivstoch.model.evaluate import constant, evaluate
 from hivstoch.model.expr import ZERO, Expr, call, name, num, substitute, total
-from hivstoch.model.matching import Ledger
+from hivstoch.model.ledger import Entry, Ledger
 from hivstoch.model.parts import Event, Side, move_text
-from hivstoch.model.terms import Algebra, Term, as_expr
+from hivstoch.model.terms import Algebra, Term, as_expr, collect
 
 
 def derive_events(
@@ -18,6 +19,7 @@ def derive_events(
     definitions: Mapping[str, Expr],
     expansions: Mapping[str, Expr],
     values: Mapping[str, float],
+    infected: Collection[str],
 ) -> tuple[list[Event], list[str]]:
     """The events, one for each move, and a note for each choice between two readings."""
     ledger = Ledger(Algebra(equations, definitions, expansions, values), equations)
@@ -25,14 +27,18 @@ def derive_events(
         raise InputError(f"have more than the limit of {limits.EQUATION_TERMS:,} terms.")
     if not all(0 < entry.size < np.inf for entry in ledger.open):
         raise InputError("hold numbers whose product is too large or too small to represent.")
+    _open(ledger, _is_a_net_flow)
     matching.net_reductions(ledger)
+    matching.match_counted_splits(ledger)
     matching.match_equal_terms(ledger)
     matching.match_shares(ledger)
     matching.match_multiplied_out(ledger)
-    if _open_net_terms(ledger):
+    if _open(ledger, partial(_is_gain_and_loss, infected=infected)):
         matching.match_equal_terms(ledger)
         matching.match_shares(ledger)
+    _attach_running_totals(ledger)
     _book_arrivals_and_exits(ledger)
+    _check_brackets(ledger)
     _settle_signs(ledger)
     order = {key: position for position, key in enumerate(equations)}
 
@@ -41,34 +47,54 @@ def derive_events(
         return (takes or gives)[0], bool(takes), gives[0] if gives else len(order)
 
     events = [
-        Event(move_text(*move), *move, ledger.algebra.written(ledger.flows[move]))
+        Event(move_text(*move), *move, _written(ledger, ledger.flows[move]))
         for move in sorted(ledger.flows, key=rank)
         if ledger.flows[move]
     ]
+    for key, _ in disagreements(equations, events, expansions, values):
+        raise InputError(
+            f"could not be turned into events that give back {key}'s. Write the [events]."
+        )
     return events, list(ledger.notes)
 
 
-def _open_net_terms(ledger: Ledger) -> bool:
-    """With no partner, (b - d)*I and r*X*(1 - X/K) are a gain and a loss. (1 - p)*I is not."""
+def _open(ledger: Ledger, is_wanted: Callable[[Algebra, Entry, Expr], bool]) -> bool:
+    """Multiply out the brackets that `is_wanted`. Gives whether there were any."""
     algebra, changed = ledger.algebra, False
     for entry in list(ledger.open):
         terms = [entry.term]
         for atom, power in entry.term.powers.items():
-            inside = algebra.brackets.get(atom)
-            if inside is None or power != 1:
-                continue
-            is_own = name(entry.compartment) in entry.term.powers and "t" not in atom.names
-            if algebra.counts_people(atom) or (is_own and _is_net_rate(inside)):
-                terms = algebra.multiply([term / Term(1.0, {atom: 1}) for term in terms], inside)
+            if power == 1 and atom in algebra.brackets and is_wanted(algebra, entry, atom):
+                rest = [term / Term(1.0, {atom: 1}) for term in terms]
+                terms = algebra.multiply(rest, algebra.brackets[atom])
         if len(terms) > 1:
             ledger.note(
-                f"Read {ledger.text(entry.term)} in the equation of {entry.compartment} as a "
-                "gain and a loss",
+                f"Read {ledger.text(entry.term)} as a gain and a loss",
                 "one event at the net rate, with less variance",
             )
             ledger.replace([entry], entry.compartment, terms)
             changed = True
     return changed
+
+
+def _is_a_net_flow(algebra: Algebra, entry: Entry, atom: Expr) -> bool:
+    """In k*(K - X) the bracket is the flow itself. In k*I*(K - X) it only scales one."""
+    return algebra.people(entry.term) == {(atom, 1)}
+
+
+def _is_gain_and_loss(
+    algebra: Algebra, entry: Entry, atom: Expr, infected: Collection[str]
+) -> bool:
+    """With no partner, (b - d)*X and r*X*(1 - X/K) are births and deaths.
+
+    Among the infected, b*I*(N - I) is instead infection, with the susceptible left implicit.
+    """
+    if name(entry.compartment) not in entry.term.powers:
+        return False
+    if not algebra.counts_people(atom):
+        return "t" not in atom.names and _is_net_rate(algebra.brackets[atom])
+    has_capacity = [part.number for part in algebra.brackets[atom] if not algebra.people(part)]
+    return entry.term.number * has_capacity[0] > 0 and entry.compartment not in infected
 
 
 def _is_net_rate(inside: list[Term]) -> bool:
@@ -79,20 +105,86 @@ def _is_net_rate(inside: list[Term]) -> bool:
     return all(term.powers for term in inside) and not is_reduction
 
 
+def _attach_running_totals(ledger: Ledger) -> None:
+    """A gain that nothing reads, and that equals part of a move, counts that part."""
+    for entry in [e for e in ledger.open if e.compartment in ledger.unread and e.term.number > 0]:
+        same = (
+            (move, term)
+            for move, terms in ledger.flows.items()
+            for term in terms
+            if (term.key, term.number) == (entry.term.key, entry.size)
+            and entry.compartment not in dict(move[1])
+        )
+        if entry.term.powers and (found := next(same, None)):
+            (takes, gives), term = found
+            ledger.flows[takes, gives].remove(term)
+            ledger.book(takes, (*gives, (entry.compartment, 1)), term)
+            ledger.replace([entry])
+            ledger.note(
+                f"Read {entry.compartment} as a running count of {move_text(takes, gives)}",
+                "independent arrivals",
+            )
+
+
 def _book_arrivals_and_exits(ledger: Ledger) -> None:
+    algebra = ledger.algebra
     for people, entries in ledger.by_people().items():
+        if len(people) > 1:  # what is left of two opposed moves is no birth and death
+            keys = dict.fromkeys(entry.compartment for entry in entries)
+            entries = [
+                Entry(k, t)
+                for k in keys
+                for t in collect(e.term for e in entries if e.compartment == k)
+            ]
         exits = [entry for entry in entries if entry.term.number < 0 and people]
         for entry in entries:
-            side = ((entry.compartment, 1),)
-            if entry.term.number < 0:
-                ledger.book(side, (), entry.term)
-                continue
-            ledger.book((), side, entry.term)
-            if other := next((e for e in exits if e.compartment != entry.compartment), None):
+            side, text = ((entry.compartment, 1),), ledger.text(entry.term)
+            takes, gives = (side, ()) if entry.term.number < 0 else ((), side)
+            ledger.book(takes, gives, entry.term)
+            other = next((e for e in exits if e.compartment != entry.compartment), None)
+            if entry.term.number > 0 and other:
                 ledger.note(
-                    f"Read {ledger.text(entry.term)} as an arrival in {entry.compartment}",
+                    f"Read {text} as an arrival in {entry.compartment}",
                     f"a move {other.compartment} -> {entry.compartment}",
                 )
+            if any(atom in algebra.brackets for atom, _ in people):
+                ledger.note(f"Read {text} as one event", "a gain and a loss, with more variance")
+
+
+def _check_brackets(ledger: Ledger) -> None:
+    """A bracket that is negative as typed turns its flow round, which is seldom what was meant."""
+    algebra = ledger.algebra
+    for move, terms in ledger.flows.items():
+        for atom in {
+            atom: None for term in terms for atom in term.powers if atom in algebra.negative
+        }:
+            parts = algebra.negative[atom]
+            typed = total(as_expr(part, algebra.spelling) for part in parts)
+            value = constant(total(map(as_expr, parts)), algebra.values)
+            fact = f"({typed}) is {value:.6g} at the start"
+            if all(move) and any(part.number == 1 and not part.powers for part in parts):
+                raise InputError(
+                    f"{fact}, which gives {move_text(*move[::-1])} a negative rate. A share lies "
+                    "between 0 and 1."
+                )
+            ledger.note(
+                f"Since {fact}, its term runs the other way, as {move_text(*move)}",
+                "a mistake in the values",
+            )
+
+
+def _written(ledger: Ledger, terms: list[Term]) -> Expr:
+    """A flow's rate, in the user's own words where a whole summand of theirs went into it."""
+    left, found = {(term.key, term.number): term for term in terms}, []
+    if len(left) < max(len(terms), 2):
+        return ledger.algebra.written(terms)
+    for summand, parts in ledger.typed:
+        if (parts[0].key, parts[0].number) in left:
+            wanted = {(part.key, part.number) for part in parts}
+            if len(wanted) == len(parts) and wanted <= left.keys():
+                found.append(summand)
+                left = {key: term for key, term in left.items() if key not in wanted}
+    return total([*found, ledger.algebra.written(list(left.values())) if left else ZERO])
 
 
 def _settle_signs(ledger: Ledger) -> None:
@@ -142,10 +234,12 @@ def disagreements(
     points |= {key: 10 ** random.uniform(0, 6, 32) for key in equations}
     points["t"] = values["t"] + 10 ** random.uniform(-2, 3, 32)
     for key, implied in drift(events, list(equations)).items():
-        typed = evaluate(substitute(equations[key], expansions), points)
-        flat = substitute(implied, expansions)
-        parts = [evaluate(part, points) for part in (flat.args if flat.op == "+" else [flat])]
-        with np.errstate(invalid="ignore"):
-            differs = np.any(np.abs(typed - sum(parts)) > 1e-9 * sum(map(np.abs, parts)))
+        sides = (substitute(tree, expansions) for tree in (equations[key], implied))
+        typed, parts = (
+            [evaluate(p, points) for p in (s.args if s.op == "+" else [s])] for s in sides
+        )
+        with np.errstate(all="ignore"):
+            size = sum(map(np.abs, [*typed, *parts]))
+            differs = np.any(np.abs(sum(typed) - sum(parts)) > 1e-8 * size + 1e-300)
         if differs:
             yield key, f"does not agree with [events], which give: {str(implied)[:300]}"

@@ -4,76 +4,19 @@ Each step takes terms out of the ledger and books them as flows. None changes th
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
 
 from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import Expr, name, substitute
-from hivstoch.model.parts import Side, move_text
-from hivstoch.model.terms import Algebra, Key, Term, as_expr, common_factor
+from hivstoch.model.expr import name, substitute
+from hivstoch.model.ledger import ROUNDING, Entry, Ledger
+from hivstoch.model.parts import move_text
+from hivstoch.model.terms import Algebra, Key, Term, as_expr, collect, common_factor
 
-_ROUNDING = 1e-12
 _MOST_SHARES = 10  # the subsets of this many are searched for one that adds up to the whole
-
-
-@dataclass(eq=False)
-class Entry:
-    """A term of one compartment's equation that no flow accounts for yet."""
-
-    compartment: str
-    term: Term
-
-    @property
-    def size(self) -> float:
-        return abs(self.term.number)
-
-
-class Ledger:
-    def __init__(self, algebra: Algebra, equations: Mapping[str, Expr]) -> None:
-        self.algebra = algebra
-        self.open = dict.fromkeys(
-            Entry(key, term) for key, tree in equations.items() for term in algebra.expand(tree)
-        )
-        self.flows: dict[tuple[Side, Side], list[Term]] = defaultdict(list)
-        self.notes: dict[str, None] = {}
-
-    def book(self, takes: Side, gives: Side, term: Term) -> None:
-        if takes != gives:
-            self.flows[takes, gives].append(term.sized(abs(term.number)))
-
-    def move(self, source: str, target: str, term: Term) -> None:
-        self.book(((source, 1),), ((target, 1),), term)
-
-    def replace(
-        self, old: Iterable[Entry], compartment: str = "", new: Iterable[Term] = ()
-    ) -> None:
-        for entry in old:
-            del self.open[entry]
-        self.open.update((Entry(compartment, term), None) for term in new)
-
-    def use(self, entry: Entry, amount: float) -> None:
-        """Take `amount` off an entry's number, and close the entry when nothing is left."""
-        left = entry.size - amount
-        if left <= _ROUNDING * entry.size:
-            del self.open[entry]
-            left = 0.0
-        entry.term = entry.term.sized(math.copysign(left, entry.term.number))
-
-    def note(self, taken: str, other: str) -> None:
-        self.notes[f"{taken}. It could also be {other}; to choose, write the [events]."] = None
-
-    def text(self, term: Term) -> str:
-        return str(as_expr(term.sized(abs(term.number)), self.algebra.spelling))
-
-    def by_people(self) -> dict[Key, list[Entry]]:
-        groups = defaultdict(list)
-        for entry in self.open:
-            groups[self.algebra.people(entry.term)].append(entry)
-        return groups
 
 
 def _share(part: Term, whole: Term) -> Term | None:
@@ -181,9 +124,9 @@ def _book_pairs(ledger: Ledger, sources: list[Entry], targets: list[Entry]) -> N
     sources.sort(key=lambda entry: name(entry.compartment) not in term.powers)
     moves = []
     for source in sources:
-        whole = source.size * (1 + _ROUNDING)
+        whole = source.size * (1 + ROUNDING)
         for target in sorted(targets, key=lambda entry: not math.isclose(entry.size, source.size)):
-            fits = balanced or target.size <= source.size + whole * _ROUNDING
+            fits = balanced or target.size <= source.size + whole * ROUNDING
             if fits and source.size and target.size and target.compartment != source.compartment:
                 amount = min(source.size, target.size)
                 ledger.move(source.compartment, target.compartment, term.sized(amount))
@@ -195,25 +138,64 @@ def _book_pairs(ledger: Ledger, sources: list[Entry], targets: list[Entry]) -> N
         ledger.note(f"Read the terms in {what} as {', '.join(moves)}", "exits and arrivals")
 
 
+def match_counted_splits(ledger: Ledger) -> None:
+    """-f, split as p*f and (1 - p)*f, and also added to a running total that nothing reads."""
+    totals = defaultdict(list)
+    losses = Counter(entry.term.key for entry in ledger.open if entry.term.number < 0)
+    for entry in ledger.open:
+        if entry.term.number > 0 and entry.compartment in ledger.unread:
+            totals[entry.term.key, entry.size].append(entry)
+    for source, shares in _sources_and_shares(ledger) if totals else ():
+        counted = [e for e in totals[source.term.key, source.size] if e in ledger.open]
+        parts = {
+            entry: share for entry, share in shares.items() if share.powers or share.number < 1
+        }
+        chosen = _whole_split(ledger, source, parts)[0] if counted and parts else []
+        # If the equations balance without it, the total is a destination like any other.
+        if losses[source.term.key] > 1 or {e.compartment for e in counted} & {
+            e.compartment for e in chosen
+        }:
+            continue
+        also = tuple(Counter(entry.compartment for entry in counted).items())
+        for target in chosen:
+            ledger.move(source.compartment, target.compartment, target.term, also)
+        if chosen:
+            ledger.replace([source, *chosen, *counted])
+            ledger.note(
+                f"Read {counted[0].compartment} as a running count of those who leave "
+                f"{source.compartment}",
+                "where they go",
+            )
+
+
 def match_shares(ledger: Ledger) -> None:
     """An outflow split by fractions: -f here, and p*f and (1 - p)*f elsewhere."""
-    gains = defaultdict(list)
-    for entry in ledger.open:
-        for item in entry.term.key if entry.term.number > 0 else ():
-            gains[item].append(entry)
-    sources = [entry for entry in ledger.open if entry.term.number < 0 and entry.term.powers]
-    sources.sort(key=lambda entry: -len(entry.term.powers))
     for choose in (_whole_split, _partial_split):
-        for source in (entry for entry in sources if entry in ledger.open):
-            nearby = min((gains[item] for item in source.term.key), key=len)
-            shares = {
-                e: s for e in nearby if e in ledger.open and (s := _share(e.term, source.term))
-            }
-            chosen, rest = choose(ledger, source, shares) if shares else ([], [])
+        for source, shares in _sources_and_shares(ledger):
+            chosen, rest = choose(ledger, source, shares)
             for target in chosen:
                 ledger.move(source.compartment, target.compartment, target.term)
             if chosen:
                 ledger.replace([source, *chosen], source.compartment, rest)
+            if chosen and chosen[0].term.spread and not source.term.spread:
+                ledger.note(
+                    "Read births that balance deaths as replacing each at once",
+                    "independent births and deaths",
+                )
+
+
+def _sources_and_shares(ledger: Ledger) -> Iterator[tuple[Entry, dict[Entry, Term]]]:
+    """Each open loss with the open gains that hold all its factors, those in dead ends last."""
+    gains = defaultdict(list)
+    for entry in sorted(ledger.open, key=lambda entry: entry.compartment in ledger.unread):
+        for item in entry.term.key if entry.term.number > 0 else ():
+            gains[item].append(entry)
+    sources = [entry for entry in ledger.open if entry.term.number < 0 and entry.term.powers]
+    for source in sorted(sources, key=lambda entry: -len(entry.term.powers)):
+        nearby = min((gains[item] for item in source.term.key), key=len)
+        shares = {e: s for e in nearby if e in ledger.open and (s := _share(e.term, source.term))}
+        if shares:
+            yield source, shares
 
 
 _Split = tuple[list[Entry], list[Term]]
@@ -230,7 +212,7 @@ def _whole_split(ledger: Ledger, source: Entry, shares: Mapping[Entry, Term]) ->
     subsets = (subset for size in range(1, len(few) + 1) for subset in combinations(few, size))
     for subset in (tuple(shares), *subsets):
         with np.errstate(invalid="ignore"):
-            adds_up = np.all(np.abs(sum(sampled[entry] for entry in subset) - 1) < _ROUNDING)
+            adds_up = np.all(np.abs(sum(sampled[entry] for entry in subset) - 1) < ROUNDING)
         if adds_up and any(entry.compartment != source.compartment for entry in subset):
             return list(subset), []
     return [], []
@@ -245,7 +227,7 @@ def _partial_split(ledger: Ledger, source: Entry, shares: Mapping[Entry, Term]) 
         related = has_parameter or (share.number == 1 and source.size != 1)
         if not related or algebra.people(share) or entry.compartment == source.compartment:
             continue
-        if 0 <= algebra.value(share) <= left + _ROUNDING:
+        if 0 <= algebra.value(share) <= left + ROUNDING:
             chosen.append(entry)
             left -= algebra.value(share)
     if not chosen:
@@ -266,7 +248,7 @@ def match_multiplied_out(ledger: Ledger) -> None:
 
     def parts(entry: Entry) -> list[Term]:
         if entry not in opened:
-            opened[entry] = _collect(algebra.expand(as_expr(entry.term), fully=True))
+            opened[entry] = collect(algebra.expand(as_expr(entry.term), fully=True))
         return opened[entry]
 
     holders = defaultdict(list)
@@ -281,27 +263,19 @@ def match_multiplied_out(ledger: Ledger) -> None:
             touching = (p for entry in near if entry.compartment == source for p in parts(entry))
             linked = dict.fromkeys(entry for part in touching for entry in holders[part.key])
             group = [e for e in linked if e.compartment == source and e in ledger.open]
-            held = {part.key: part for part in _collect(p for e in group for p in parts(e))}
+            held = {part.key: part for part in collect(p for e in group for p in parts(e))}
             covered = all(
                 part.powers and part.key in held and 0 < -part.number / held[part.key].number <= 1
                 for part in wanted
             )
             if source != target.compartment and covered:
                 ledger.move(source, target.compartment, target.term)
-                rest = _regrouped(algebra, _collect([*held.values(), *wanted]))
+                rest = _regrouped(algebra, collect([*held.values(), *wanted]))
                 ledger.replace([target, *group], source, rest)
                 for entry in list(ledger.open)[len(ledger.open) - len(rest) :]:
                     for part in parts(entry) if entry.term.number < 0 else ():
                         holders[part.key].append(entry)
                 break
-
-
-def _collect(terms: Iterable[Term]) -> list[Term]:
-    groups = defaultdict(list)
-    for term in terms:
-        groups[term.key].append(term)
-    sums = ((like, math.fsum(term.number for term in like)) for like in groups.values())
-    return [like[0].sized(n) for like, n in sums if abs(n) > _ROUNDING * abs(like[0].number)]
 
 
 def _regrouped(algebra: Algebra, terms: list[Term]) -> list[Term]:

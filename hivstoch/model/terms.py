@@ -1,5 +1,7 @@
 """An equation multiplied out into signed terms, the raw material of events."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -52,6 +54,15 @@ def as_expr(term: Term, spelling: Mapping[Expr, Expr] | None = None) -> Expr:
     return -size if term.number < 0 else size
 
 
+def collect(terms: Iterable[Term]) -> list[Term]:
+    """Like terms added up, without those that cancel."""
+    groups = defaultdict(list)
+    for term in terms:
+        groups[term.key].append(term)
+    sums = ((like, math.fsum(term.number for term in like)) for like in groups.values())
+    return [like[0].sized(n) for like, n in sums if abs(n) > 1e-12 * abs(like[0].number)]
+
+
 def common_factor(terms: list[Term]) -> Term:
     common = frozenset.intersection(*(term.key for term in terms))
     return Term(1.0, {a: p for a, p in terms[0].powers.items() if (a, p) in common})
@@ -83,6 +94,7 @@ class Algebra:
         self.definitions, self.expansions, self.values = definitions, expansions, values
         self.spelling: dict[Expr, Expr] = {}  # an atom as the user first typed it
         self.brackets: dict[Expr, list[Term]] = {}  # the terms inside a bracket kept whole
+        self.negative: dict[Expr, list[Term]] = {}  # those that came out negative, as typed
         self._work = 0
 
     def counts_people(self, atom: Expr) -> bool:
@@ -142,18 +154,18 @@ class Algebra:
         return [a * b for a in left for b in right]
 
     def bracket(self, parts: list[Term]) -> Term:
-        """One term for a sum of `parts`, signed so that the bracket itself is positive."""
-        ordered = sorted(parts, key=lambda part: (len(part.powers), _order(part)))
-        size = 0.0
-        if not any(self.people(part) for part in parts):
-            size = constant(total(map(as_expr, parts)), self.values)
-        lead = parts[0] if any("t" in a.names for p in parts for a in p.powers) else ordered[0]
-        sign = -1.0 if (size or (lead if lead.powers else ordered[0]).number) < 0 else 1.0
+        """One term for a sum of `parts`, signed so that the bracket is positive at the start."""
+        ordered = sorted(parts, key=lambda p: (bool(self.people(p)), len(p.powers), _order(p)))
+        size = constant(total(map(as_expr, parts)), self.values)
+        is_timed = any("t" in atom.names for part in parts for atom in part.powers)
+        lead = parts[0] if is_timed and ordered[0].powers else ordered[0]
+        sign = -1.0 if (size if size and math.isfinite(size) else lead.number) < 0 else 1.0
         inside = sorted((p.sized(p.number * sign) for p in parts), key=lambda p: p.number < 0)
-        atom = total(as_expr(p.sized(p.number * sign)) for p in ordered)
-        atom = _canonical(atom)
+        atom = _canonical(total(as_expr(p.sized(p.number * sign)) for p in ordered))
         self.spelling.setdefault(atom, total(as_expr(part, self.spelling) for part in inside))
         self.brackets.setdefault(atom, inside)
+        if size < 0 and not any(part.number < 0 and not part.powers for part in parts):
+            self.negative[atom] = parts  # but p - 1 is only another way to write -(1 - p)
         return Term(sign, {atom: 1})
 
     def _factor(self, node: Expr, fully: bool) -> list[Term]:
@@ -161,6 +173,8 @@ class Algebra:
         if not node.names:
             return [Term(value)] if (value := constant(node, {})) else []
         parts = self.expand(node, fully=fully)
+        if len({(part.key, part.number < 0) for part in parts}) > len({p.key for p in parts}):
+            parts = collect(parts)  # N - I, where N holds I
         if len(parts) < 2:
             return parts
         if self._stays_whole(parts, fully):
@@ -169,10 +183,10 @@ class Algebra:
         return [replace(part, spread=part.spread or spread) for part in parts]
 
     def _stays_whole(self, parts: list[Term], fully: bool) -> bool:
+        """1 - p and K - T may be coefficients. B - A, with people on both sides, is a net flow."""
         is_difference = len({part.number < 0 for part in parts}) == 2
         if any(self.people(part) for part in parts):
-            is_complement = any(not part.powers and abs(part.number) == 1 for part in parts)
-            return is_difference and is_complement and not fully
+            return is_difference and not fully and not all(map(self.people, parts))
         if any("t" in atom.names for part in parts for atom in part.powers):
             return is_difference or any(map(self.changes_sign, parts))
         return is_difference and not fully

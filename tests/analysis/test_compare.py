@@ -94,3 +94,11 @@ def test_scenarios_on_other_clocks_are_refused():
         hs.compare("slita", hs.load("slita").with_settings(start=5))
     with pytest.raises(hs.InputError, match="one unit"):
         hs.compare("slita", "sicat")
+
+
+def test_dropping_a_schedule_is_named_and_can_be_paired():
+    ramp = {"r": {"times": [0, 1], "values": [0, 20], "between": "linear"}}
+    base = hs.load(model({"X": 0}, {"-> X": "r"}, schedules=ramp))
+    rows = hs.compare(base, base.set(r=0), base, replicates=4000, seed=1).differences
+    assert rows["scenario"].tolist() == ["scenario (r = 0)", "scenario"]
+    assert rows["mean"].tolist() == pytest.approx([-10, 0], abs=4.5 * np.sqrt(10 / 4000))

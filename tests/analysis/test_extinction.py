@@ -184,3 +184,15 @@ def test_the_study_of_waiting_times_shows_that_too():
 def test_bad_questions(arguments, message):
     with pytest.raises(hs.InputError, match=message):
         hs.extinction("sicat", **arguments)
+
+
+def test_an_outbreak_that_is_seeded_later_is_not_said_to_have_ended():
+    document = {
+        "extends": str(case("birth-death")),
+        "initial": {"I": 0},
+        "actions": [{"at": 1, "set": {"I": 50}}],
+    }
+    for function in (hs.run, hs.extinction):
+        text = repr(function(document, replicates=10, seed=1))
+        assert "has ended by" not in text
+        assert "No one can infect at the start" in text

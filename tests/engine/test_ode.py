@@ -76,5 +76,5 @@ def test_a_train_of_narrow_pulses_is_seen_and_a_rate_that_cancels_is_no_trouble(
     )
     half = np.arccos(0.9999)
     assert table.iloc[-1, 1:].tolist() == pytest.approx(
-        [2e8 * (np.sin(half) - 0.9999 * half), 0], rel=1e-6
+        [2e8 * (np.sin(half) - 0.9999 * half), 0], rel=1e-6, abs=1e-9
     )

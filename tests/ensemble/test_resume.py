@@ -11,6 +11,7 @@ import sys
 import time
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import hivstoch as hs
@@ -243,4 +244,12 @@ def test_ctrl_c_stops_a_replicate_that_would_take_hours(tmp_path):
     ]
     assert "hivstoch run big --resume" in interrupted(
         tmp_path, (tmp_path / "big" / "run.json").exists, *words
+    )
+
+
+def test_an_extension_brings_the_csv_files_up_to_date(tmp_path):
+    hs.report(hs.run("sicat", every=365, replicates=5, out=tmp_path, report=False).out, csv=True)
+    extended = hs.run("sicat", every=365, replicates=50, out=tmp_path, resume=True)
+    assert pd.read_csv(tmp_path / "summary.csv")["mean"].tolist() == pytest.approx(
+        extended.summary["mean"].tolist()
     )

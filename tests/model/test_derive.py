@@ -64,6 +64,28 @@ def moves(scenario):
         ({"A": "-a*A*B", "B": "-a*A*B", "C": "a*A*B"}, {"A + B -> C": "a*A*B"}, True),
         ({"X": "-2*a*X^2", "Y": "a*X^2"}, {"2 X -> Y": "a*X^2"}, True),
         ({"S": "a*N - a*S", "I": "-a*I"}, {"I -> S": "a*I"}, True),
+        (
+            {"S": "-(b - a*I/(1 + I))*S*I", "I": "(b - a*I/(1 + I))*S*I"},
+            {"S -> I": "(b - a*I/(1 + I))*S*I"},
+            False,
+        ),
+        ({"I": "-a*I*(K - T)/K", "T": "a*I*(K - T)/K"}, {"I -> T": "a*I*(K - T)/K"}, False),
+        ({"S": "-b*S*(99 - S)", "I": "b*S*(99 - S)"}, {"S -> I": "b*S*(99 - S)"}, False),
+        ({"S": "-b*(N - I)*I", "I": "b*S*I"}, {"S -> I": "b*S*I"}, False),
+        ({"X": "a*(K - X)"}, {"-> X": "a*K", "X ->": "a*X"}, True),
+        ({"X": "b*(K - X)*Y", "Y": "0"}, {"-> X": "b*(K - X)*Y"}, True),
+        ({"S": "-(a - b)*S*I", "I": "(a - b)*S*I"}, {"I -> S": "(b - a)*S*I"}, True),
+        ({"S": "-q*b*I", "I": "q*b*I"}, {"S -> I": "q*b*I"}, True),
+        (
+            {"E": "-a*E", "C": "a*E", "I": "p*a*E - I", "A": "(1 - p)*a*E"},
+            {"E -> I + C": "p*a*E", "E -> A + C": "(1 - p)*a*E", "I ->": "I"},
+            True,
+        ),
+        (
+            {"E": "-a*E", "C": "p*a*E", "I": "p*a*E - I", "A": "(1 - p)*a*E"},
+            {"E -> I + C": "p*a*E", "E -> A": "(1 - p)*a*E", "I ->": "I"},
+            True,
+        ),
         ({"X": "5 - 3*sin(t)"}, {"-> X": "5 - 3*sin(t)"}, False),
         ({"X": "if(t > 1, -a*X, 0)"}, {"X ->": "if(t > 1, a*X, 0)"}, False),
         ({"X": "log(1 - p)*X"}, {"X ->": "(-log(1 - p))*X"}, False),
@@ -172,3 +194,24 @@ def test_events_that_disagree_with_the_equations_are_refused():
 def test_numbers_that_underflow_end_in_our_own_error_or_a_scenario():
     scenario = derived(S="0", L="S/(1e-200*1e-200*L)")
     assert np.isinf(evaluate(scenario.events[0].rate, {"S": 1.0, "L": 1.0}))
+
+
+def test_infection_with_the_susceptible_left_implicit_is_one_event():
+    document = {
+        "infected": ["I"],
+        "initial": {"I": 2},
+        "equations": {"I": "0.5*I*(20 - I)/20 - 0.25*I"},
+    }
+    events = hs.load(document).events
+    assert {e.move: evaluate(e.rate, {"I": 4.0}) for e in events} == pytest.approx(
+        {"-> I": 1.6, "I ->": 1}
+    )
+
+
+def test_a_share_above_one_does_not_quietly_reverse_a_move():
+    with pytest.raises(hs.InputError, match=r"\(1 - p\) is -0.2.*S -> I a negative rate"):
+        derived(S="-(1 - p)*S*I", I="(1 - p)*S*I").set(p=1.2)
+
+
+def test_a_rate_keeps_the_words_it_was_typed_in():
+    assert moves(hs.load("screening"))["S -> I1"] == "force*S"
