@@ -21,7 +21,7 @@ _MOST_SHARES = 10  # the subsets of this many are searched for one that adds up 
 
 def _share(part: Term, whole: Term) -> Term | None:
     """part/whole without its sign, if `part` has every factor of `whole`."""
-    if not whole.key <= part.key:
+    if any(part.powers.get(atom, 0) / power < 1 for atom, power in whole.powers.items()):
         return None
     return (part / whole).sized(abs(part.number / whole.number))
 
@@ -188,11 +188,11 @@ def _sources_and_shares(ledger: Ledger) -> Iterator[tuple[Entry, dict[Entry, Ter
     """Each open loss with the open gains that hold all its factors, those in dead ends last."""
     gains = defaultdict(list)
     for entry in sorted(ledger.open, key=lambda entry: entry.compartment in ledger.unread):
-        for item in entry.term.key if entry.term.number > 0 else ():
-            gains[item].append(entry)
+        for atom in entry.term.powers if entry.term.number > 0 else ():
+            gains[atom].append(entry)
     sources = [entry for entry in ledger.open if entry.term.number < 0 and entry.term.powers]
     for source in sorted(sources, key=lambda entry: -len(entry.term.powers)):
-        nearby = min((gains[item] for item in source.term.key), key=len)
+        nearby = min((gains[atom] for atom in source.term.powers), key=len)
         shares = {e: s for e in nearby if e in ledger.open and (s := _share(e.term, source.term))}
         if shares:
             yield source, shares
