@@ -17,7 +17,7 @@ FUNCTIONS = """\
 from hivstoch.engine.kernels.lanes import ceil, cos, exp, fabs, floor, greater, lesser, log
 from hivstoch.engine.kernels.lanes import negate, power, sin, sqrt, tanh, where"""
 
-_CALM = 64  # the steps for which watches that are far from zero and from their bars go unread
+_CALM = 256  # steps
 _RUN = 4  # rates are summed in runs of this many, which the processor can do side by side
 _MODULE = '''\
 """The exact method for one model: x are its counts and c its constants."""
@@ -79,7 +79,11 @@ def lane_source(layout: Layout) -> str:
 
 
 def _block(lines: list[str], depth: int) -> str:
-    return "\n".join("    " * depth + line if line else "" for line in lines)
+    return "\n".join(_indented(lines, depth))
+
+
+def _indented(lines: list[str], depth: int = 1) -> list[str]:
+    return ["    " * depth + line if line else "" for line in lines]
 
 
 class _Step:
@@ -121,36 +125,41 @@ class _Step:
         return f"{label}{len(terms) - 1}" if terms else "zero"
 
     def _watches(self) -> None:
-        layout, body, near = self.layout, [], []
+        """A watch needs attention only at its `floor`: zero until it has ended, then its low bar.
+
+        While every watch is far from that and from its high bar, they go unread for some steps.
+        """
+        layout, reading, alarms, near, noting = self.layout, [], [], [], ["stop = zero != 0.0"]
         for k, (tree, bars) in enumerate(zip(layout.watched, layout.bars, strict=True)):
+            (low, high), ended = map(self._leaf, bars), f"state, {ENDED + k} * stride"
             moved = (sum(abs(c.get(key, 0)) for key in tree.names) for c in layout.system.changes)
             reach = float(_CALM * max(moved, default=0))
-            low, high = map(self._leaf, bars)
-            ended = f"state, {ENDED + k} * stride"
-            body += [
-                *self._assigned({"people": tree}),
-                f"people, ended = zero + people, load({ended})",
-                f"store({ended}, where(live & (people <= 0.0) & (t < ended), t, ended))",
-                f"stop = stop | (people <= {low}) | (people >= {high})",
-                f"near{k} = (people <= where(t < ended, greater({low}, 0.0), {low}) + {reach})",
-                f"near{k} = near{k} | (people >= {high} - {reach})",
+            floor = f"floor{k} = where(load({ended}) < inf, {low}, greater({low}, 0.0))"
+            self.setup.append(floor)
+            reading += self._assigned({f"watch{k}": tree})
+            alarms.append(f"(watch{k} <= floor{k}) | (watch{k} >= {high})")
+            near.append(f"(watch{k} <= floor{k} + {reach}) | (watch{k} >= {high} - {reach})")
+            noting += [
+                f"ended = load({ended})",
+                f"store({ended}, where(live & (watch{k} <= 0.0) & (t < ended), t, ended))",
+                floor,
+                f"stop = stop | (watch{k} <= {low}) | (watch{k} >= {high})",
             ]
-            near.append(f"near{k}")
-        if not body:
+        if not alarms:
             return
+        noting += [
+            "status = load(state, STATUS * stride)",
+            "store(state, STATUS * stride, where(live & stop, STOPPED, status))",
+            "live = live & negate(stop)",
+        ]
+        reading += [
+            f"if bitmap(live & ({' | '.join(alarms)})):",
+            *_indented(noting),
+            "if calm < -15:",
+            f"    calm = 0 if bitmap(live & ({' | '.join(near)})) else {_CALM - 1}",
+        ]
         self.setup.append("calm = 0")
-        self.lines += ["calm -= 1", "if calm < 0:"]
-        for line in (
-            "stop = zero != 0.0",
-            *body,
-            "if bitmap(live & stop):",
-            "    status = load(state, STATUS * stride)",
-            "    store(state, STATUS * stride, where(live & stop, STOPPED, status))",
-            "    live = live & negate(stop)",
-            f"calm = 0 if bitmap(live & ({' | '.join(near)})) else {_CALM - 1}",
-        ):
-            self.lines.append(f"    {line}")
-        self.lines.append("")
+        self.lines += ["calm -= 1", "if calm < 0:", *_indented(reading), ""]
 
     def _rates(self) -> None:
         layout = self.layout

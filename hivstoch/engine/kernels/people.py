@@ -95,6 +95,9 @@ def anyone(job: Job, people: Population, compartment: int) -> int:
     """The seat of someone in a compartment, or for NOWHERE, of a newcomer."""
     if compartment != NOWHERE:
         pick = int(uniform(beyond(job.slots, STREAM)) * people.size[compartment])
+        has_waits = people.wait_from[compartment] < people.wait_from[compartment + 1]
+        if not has_waits and job.column[0] >= people.logged_columns:
+            pick = people.size[compartment] - 1  # nothing tells them apart, and the last is cached
         return people.member[people.member_from[compartment] + pick]
     seat = people.tally[FREE]
     if seat < 0:

@@ -8,6 +8,7 @@ from numba import types
 
 from hivstoch.engine.kernels.draws import draw, minus_log
 from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, PAUSED, RUNNING, STREAM, Job
+from hivstoch.engine.kernels.lanes import align_stack
 from hivstoch.engine.kernels.memory import beyond, compiled, inlined
 from hivstoch.engine.kernels.samplers import uniform
 from hivstoch.engine.kernels.serial import SAME
@@ -48,6 +49,7 @@ def refresh(job: Job) -> float:
 def exact_steps(job: Job, limit: float, budget: int) -> float:
     """Up to `budget` steps. The draw that overshoots `limit` is left in the stream, to be made
     again after the stop, so that the path does not depend on the stops."""
+    align_stack()
     slots, s = job.slots, beyond(job.slots, STREAM)
     for _ in range(budget):
         wait, a, b, c, d = draw(s[0], s[1], s[2], s[3])

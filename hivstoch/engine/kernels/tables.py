@@ -19,7 +19,7 @@ from hivstoch.engine.kernels.job import (
     TRIGGERED,
     Job,
 )
-from hivstoch.engine.kernels.lanes import LANES, bitmap, load, ones, store
+from hivstoch.engine.kernels.lanes import LANES, bitmap, fma, load, ones, store
 from hivstoch.engine.kernels.memory import beyond, compiled, inlined, invoke, peek
 
 _BITS = LANES.bit_length() - 1
@@ -107,7 +107,7 @@ def maintain(job: Job) -> float:
 @inlined
 def update_rates(job: Job, event: int) -> bool:
     """Bring the tree up to date after `event`. False if a rate is not a rate."""
-    sound, root = True, job.level_from[job.levels - 1]
+    sound, root, leaf = True, job.level_from[job.levels - 1], job.levels > 1
     top = load(job.tree, root)
     for at in range(job.dependent_from[event], job.dependent_from[event + 1]):
         index = job.dependent[at]
@@ -115,14 +115,21 @@ def update_rates(job: Job, event: int) -> bool:
         sound &= is_rate(rate)
         change = rate - job.rates[index]
         job.rates[index] = rate
-        for level in range(job.levels - 1):
-            node = job.level_from[level] + (index & -LANES)
-            rise = load(job.ramp, LANES - (index & (LANES - 1))) * change
-            store(job.tree, node, load(job.tree, node) + rise)
+        if leaf:  # by itself, since few models have a level between this one and the root
+            _raise(job, 0, index, change)
             index >>= _BITS
-        top = top + load(job.ramp, LANES - index) * change
+            for level in range(1, job.levels - 1):
+                _raise(job, job.level_from[level], index, change)
+                index >>= _BITS
+        top = fma(load(job.ramp, LANES - index), change, top)
     store(job.tree, root, top)
     return sound
+
+
+@inlined
+def _raise(job: Job, level_start: int, index: int, change: float) -> None:
+    node, later = level_start + (index & -LANES), load(job.ramp, LANES - (index & (LANES - 1)))
+    store(job.tree, node, fma(later, change, load(job.tree, node)))
 
 
 @inlined

@@ -1,0 +1,187 @@
+"""Speed through the public API, with rate checks and summaries on."""
+
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import llvmlite.binding as llvm
+
+import hivstoch as hs
+from benchmarks.timing import Row, best, duration, fastest_peer, peer, peer_seconds, runner
+from benchmarks.workloads import named, ring, scheduled, waiting
+
+_WIDE = 1.0 if llvm.get_host_cpu_features().get("avx512f") else 0.5
+
+
+def _against_peers(what: str, workload: str, replicates: int, target: float) -> Iterator[Row]:
+    scenario = named(workload)
+    name, theirs = fastest_peer(workload)
+    exact, auto = (
+        s / replicates for s in best(*(runner(scenario, m, replicates) for m in ("exact", "auto")))
+    )
+    tau = best(runner(scenario, "tau", replicates // 5), rounds=1)[0] / (replicates // 5)
+    peer_seconds[workload]["hivstoch"] = exact
+    detail = f"{duration(exact)} a replicate; {name} {duration(theirs)}"
+    yield Row(what, theirs / exact, "× the fastest peer", target, True, detail)
+    yield _auto(what.split(":")[0], auto, exact, tau)
+
+
+def _auto(what: str, auto: float, exact: float, tau: float) -> Row:
+    detail = f"exact {duration(exact)}, tau {duration(tau)}"
+    return Row(
+        f"{what}: `auto`", auto / min(exact, tau), "× the better method's time", 1.5, False, detail
+    )
+
+
+def long() -> Iterator[Row]:
+    yield from _against_peers("Long: `screening`, exact", "long", 4000, 20 * _WIDE)
+
+
+def short() -> Iterator[Row]:
+    yield from _against_peers(
+        "Short: `sicat --every 5`, exact, in memory", "short", 200_000, 15 * _WIDE
+    )
+
+
+def large() -> Iterator[Row]:
+    yield from _against_peers("Large: a ring of 20 patches, exact", "large", 40, 3)
+    small, big = _per_event((ring(20), "exact", 20), (ring(200), "exact", 4))
+    yield Row(
+        "Large: 200 patches",
+        big / small,
+        "× the time an event with 20",
+        2,
+        False,
+        f"{duration(big)} against {duration(small)}",
+    )
+
+
+def _per_event(*runs: tuple[hs.Scenario, str, int]) -> list[float]:
+    calls = [runner(*run) for run in runs]
+    return [
+        s / call().outcomes["events"].sum()
+        for s, call in zip(best(*calls, rounds=2), calls, strict=True)
+    ]
+
+
+def country() -> Iterator[Row]:
+    scenario = named("country")
+    vast = scenario.with_settings(scale=60_000)
+    calls = runner(scenario, "tau", 1000), runner(vast, "tau", 1000), runner(scenario, "auto", 1000)
+    tau, larger, auto = (seconds / 1000 for seconds in best(*calls))
+    exact = best(runner(scenario, "exact", 16), rounds=1)[0] / 16  # as many as fill the lanes
+    theirs = peer("gillespy2-tau", "country", calls[0]())
+    detail = f"{duration(tau)} a replicate; exact {duration(exact)}"
+    detail += f"; GillesPy2's tau-leap {duration(theirs)}" if theirs else ""
+    yield Row(
+        "Country: `slita`, 60 million people, tau",
+        exact / tau,
+        "× our exact method",
+        500,
+        True,
+        detail,
+    )
+    yield Row(
+        "Country: 100 times the people",
+        larger / tau,
+        "× the time",
+        2,
+        False,
+        f"{duration(larger)} a replicate",
+    )
+    yield _auto("Country", auto, exact, tau)
+
+
+def few() -> Iterator[Row]:
+    name, theirs = fastest_peer("long")
+    exact, tau, auto = best(
+        *(runner(named("long"), m, 8) for m in ("exact", "tau", "auto")), rounds=5
+    )
+    detail = f"{duration(exact)} in all; {name} {duration(8 * theirs)}"
+    yield Row(
+        "Few: 8 replicates of `screening`, exact",
+        8 * theirs / exact,
+        "× the fastest peer",
+        1,
+        True,
+        detail,
+    )
+    yield _auto("Few", auto, exact, tau)
+
+
+def workers() -> Iterator[Row]:
+    for name, workload, replicates in (("screening", "long", 10_000), ("sicat", "short", 400_000)):
+        with tempfile.TemporaryDirectory() as folder:
+            output = {"out": Path(folder, "out"), "overwrite": True, "report": False}
+            one, two = best(
+                *(runner(named(workload), "exact", replicates, workers=n, **output) for n in (1, 2))
+            )
+        detail = f"{duration(two)} against {duration(one)}"
+        yield Row(f"Two workers: `{name}`, with Parquet", one / two, "× one", 1.8, True, detail)
+
+
+def schedules() -> Iterator[Row]:
+    plain, *others = _per_event(
+        *((s, "exact", 1000) for s in (named("long"), scheduled("step"), scheduled("linear")))
+    )
+    for between, seconds in zip(("step", "linear"), others, strict=True):
+        detail = f"{duration(seconds)} against {duration(plain)}"
+        yield Row(
+            f"A {between} schedule in `screening`",
+            seconds / plain,
+            "× the time an event",
+            2,
+            False,
+            detail,
+        )
+
+
+def sweep() -> Iterator[Row]:
+    for name, vary in (
+        ("sicat", {"beta1": "0.0004:0.0006:100"}),
+        ("screening", {"theta": "0.01:0.02:100"}),
+    ):
+        whole = runner(hs.load(name), "auto", 100_000, workers=2)
+        swept, run = best(
+            partial(hs.sweep, name, vary, replicates=1000, seed=1, workers=2),
+            whole,
+            rounds=3 if name == "sicat" else 1,
+        )
+        detail = f"{duration(swept)} against {duration(run)}"
+        yield Row(
+            f"Sweep: `{name}`, 100 points × 1,000",
+            swept / run,
+            "× one run of 100,000",
+            2,
+            False,
+            detail,
+        )
+
+
+def agents() -> Iterator[Row]:
+    fastest_peer("long")
+    base = named("long")
+    for label, scenario in (("`screening`", base), ("`screening` with a Weibull wait", waiting())):
+        ours, vast = _per_event(
+            (scenario, "agents", 100), (scenario.with_settings(scale=100), "agents", 2)
+        )
+        if "rebop" in peer_seconds["long"] and scenario is base:
+            theirs = (
+                peer_seconds["long"]["rebop"]
+                / hs.run(base, replicates=100).outcomes["events"].mean()
+            )
+            detail = f"{duration(ours)} against {duration(theirs)}"
+            yield Row(
+                f"Agents: {label}", ours / theirs, "× rebop's time an event", 2, False, detail
+            )
+        # The logarithm of 1.5 million people is 1.48 times that of 15,000.
+        detail = f"{duration(vast)} against {duration(ours)}"
+        yield Row(
+            f"Agents: {label}, 100 times the people",
+            vast / ours,
+            "× the time an event",
+            1.48,
+            False,
+            detail,
+        )
