@@ -27,10 +27,10 @@ from hivstoch.results import deliver
 
 if TYPE_CHECKING:
     from hivstoch.analysis.analyze import Analysis
-    from hivstoch.analysis.compare import Comparison
+    from hivstoch.analysis.comparison import Comparison
     from hivstoch.analysis.extinction import Extinction
     from hivstoch.analysis.sweep import Sweep
-    from hivstoch.analysis.validate import Validation
+    from hivstoch.analysis.validation import Validation
 
 
 def run(

@@ -22,10 +22,10 @@ _CLASSES = {
     "run": "hivstoch.ensemble.result:Result",
     "ode": "hivstoch.ensemble.baseline:Baseline",
     "extinction": "hivstoch.analysis.extinction:Extinction",
-    "validate": "hivstoch.analysis.validate:Validation",
+    "validate": "hivstoch.analysis.validation:Validation",
     "analyze": "hivstoch.analysis.analyze:Analysis",
     "sweep": "hivstoch.analysis.sweep:Sweep",
-    "compare": "hivstoch.analysis.compare:Comparison",
+    "compare": "hivstoch.analysis.comparison:Comparison",
 }
 
 

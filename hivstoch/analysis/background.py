@@ -10,10 +10,10 @@ from scipy.interpolate import CubicSpline
 from hivstoch.analysis.flow import tallies
 from hivstoch.analysis.horizon import calm_time, refusal
 from hivstoch.analysis.linear import Linear, uninfected_events
-from hivstoch.engine.ode import integrate
+from hivstoch.engine.course import integrate
 from hivstoch.engine.timeline import timeline
 from hivstoch.errors import InputError
-from hivstoch.model.derive import drift
+from hivstoch.model.drift import drift
 from hivstoch.model.evaluate import evaluate
 from hivstoch.model.expr import ZERO
 from hivstoch.model.system import System

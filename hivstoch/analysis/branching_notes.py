@@ -4,7 +4,8 @@ import numpy as np
 
 from hivstoch.analysis.background import Background
 from hivstoch.analysis.question import Question
-from hivstoch.engine.ode import OdeError, solve
+from hivstoch.engine.course import OdeError
+from hivstoch.engine.ode import solve
 from hivstoch.model.evaluate import evaluate
 
 _CROWDED = 0.02  # the share by which the pool or a rate may differ from what branching assumes

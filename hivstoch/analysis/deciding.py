@@ -66,7 +66,7 @@ def decider(question: Question, method: str) -> tuple[Decider, Plan]:
     chosen = plan(system, method, _NO_ROWS, stops_early=True)
     method, span = chosen.solver.method, system.until - system.start
     if question.before is None:
-        check_exact_work(method, chosen.events)
+        check_exact_work(method, chosen.events, "--before")
         vast = max(_VAST, 1e3 * sum(system.initial.values()))
         return Decider((chosen.solver,), question.of, vast), chosen
     solvers = [] if method == "agents" else [chosen.solver]

@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from hivstoch.engine.ode import OdeError, integrate
+from hivstoch.engine.course import OdeError, integrate
 from hivstoch.model.evaluate import derivative
 from hivstoch.model.expr import COMPARISONS, ONE, ZERO, Expr, name, num, total, walk
 from hivstoch.model.parts import Action

@@ -150,7 +150,7 @@ def _code(scenario: "Scenario") -> str:
 
 
 def _described(scenario: "Scenario") -> dict[str, Any]:
-    from hivstoch.model.derive import drift
+    from hivstoch.model.drift import drift
     from hivstoch.model.system import flatten
 
     equations = scenario.equations or drift(scenario.events, scenario.compartments)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hivstoch.engine.agents import AgentSolver
+from hivstoch.engine.course import OdeError, Runaway
 from hivstoch.engine.kernels import stepsize
-from hivstoch.engine.ode import OdeError, Runaway, Solution, solve
+from hivstoch.engine.ode import Solution, solve
 from hivstoch.engine.solver import Solver, fits_lanes
 from hivstoch.errors import InputError, warn
 from hivstoch.model import limits
@@ -68,12 +69,12 @@ def solver_for(
     return (AgentSolver if method == "agents" else Solver)(system, method, times, ceiling)
 
 
-def check_exact_work(method: str, events: float) -> None:
+def check_exact_work(method: str, events: float, shorter: str = "an earlier --until") -> None:
     if method != "tau" and events > _MOST_EXACT_EVENTS:
+        leaping = "--method tau, " * (method == "exact")
         raise InputError(
             f"One replicate would take over {_MOST_EXACT_EVENTS:.0g} events, too many for the "
-            f"method '{method}' to fire one by one. Use --method tau, or a smaller --scale or "
-            "--until."
+            f"method '{method}' to fire one by one. Use {leaping}a smaller --scale, or {shorter}."
         )
 
 

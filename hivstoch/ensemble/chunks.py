@@ -13,6 +13,7 @@ from hivstoch.engine.planning import Plan
 from hivstoch.engine.solver import Solver
 from hivstoch.engine.streams import streams
 from hivstoch.ensemble.summary import Summary, summarise
+from hivstoch.errors import InputError
 
 _FIRST_SECONDS, _LAST_SECONDS = 0.03, 0.5
 _MOST_REPLICATES = 4096
@@ -102,6 +103,10 @@ def simulate(chunk: Chunk, cancel: np.ndarray) -> Outcome:
     parts, paths = [], {}
     for key, values in solver.advance(batch, cancel, people=keep * chunk.people).items():
         extremes = None if key in system.outputs else (values.min(axis=1), values.max(axis=1))
+        if extremes and extremes[1].max() > 2.0**62:
+            raise InputError(
+                f"{key} passes 4e18, more than can be stored. Lower --scale or --until."
+            )
         parts.append(summarise(values, extremes))
         kind = np.min_scalar_type(int(extremes[1].max())) if extremes else np.dtype(float)
         paths[key] = values[:, :keep].astype(kind)

@@ -17,7 +17,7 @@ from hivstoch.model.scenario import Scenario
 
 FORMAT = 1
 RECORD = "run.json"
-_CHECKED_ON_OPENING = 64_000_000  # bytes; beyond this, a file's checksum waits until it is read
+_HELD_BYTES = 32_000_000  # read on opening; files beyond this are read and checked when asked for
 _SHAPE = {
     "kind": str,
     "name": str,
@@ -107,22 +107,27 @@ def tables_of(folder: Path, record: Mapping[str, Any]) -> Tables:
     """The tables of a finished folder, after a check that its files are all there."""
     if not record["finished"]:
         raise InputError(_unfinished(folder, record))
-    files, left = record["files"], _CHECKED_ON_OPENING
+    files, left, home = record["files"], _HELD_BYTES, folder.resolve()
+    held: dict[str, bytes] = {}
+
+    def checked(name: str) -> bytes:
+        data = (home / name).read_bytes() if (home / name).is_file() else b""
+        if [len(data), zlib.crc32(data)] != files[name]:
+            raise _damaged(folder, record, f"{name} has changed since it was written")
+        return data
+
     for name in sorted(files, key=lambda name: "/" in name):
-        path, left = folder / name, left - files[name][0]
+        path, left = home / name, left - files[name][0]
         if ".." in Path(name).parts or not path.is_file():
             raise _damaged(folder, record, f"{name} is missing")
-        if path.stat().st_size != files[name][0] or (left > 0 and not is_intact(path, files[name])):
-            raise _damaged(folder, record, f"{name} has changed since it was written")
-    home = folder.resolve()
+        if left > 0 or path.stat().st_size != files[name][0]:
+            held[name] = checked(name)
 
     def parts(table: str) -> Iterator[pa.Table]:
         for name in sorted(
             n for n in files if n == f"{table}.parquet" or n.startswith(f"{table}/")
         ):
-            if not is_intact(home / name, files[name]):
-                raise _damaged(folder, record, f"{name} has changed since it was written")
-            yield pq.ParquetFile(home / name).read()
+            yield pq.ParquetFile(pa.BufferReader(held.get(name) or checked(name))).read()
 
     def frame(table: str, replicates: int | None = None) -> pd.DataFrame:
         return as_frame(parts(table), replicates)

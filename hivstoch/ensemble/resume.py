@@ -47,6 +47,7 @@ def _comparable(
 ) -> dict[str, Any]:
     # The order of compartments and events decides which draw picks which event.
     order = {f"the order of [{key}]": list(document.get(key, {})) for key in ("initial", "events")}
+    order["the order of --vary"] = list(arguments.get("vary", {}))
     parts = {key: value for key, value in document.items() if key != "run"}
     same = {key: value for key, value in settings.items() if key != "replicates"}
     return {

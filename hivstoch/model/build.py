@@ -7,7 +7,8 @@ from typing import Any
 
 from hivstoch.errors import suggest
 from hivstoch.model import limits, sections
-from hivstoch.model.derive import derive_events, disagreements
+from hivstoch.model.derive import derive_events
+from hivstoch.model.drift import disagreements
 from hivstoch.model.evaluate import constant
 from hivstoch.model.expr import Expr, number_text
 from hivstoch.model.parts import Schedule

@@ -1,14 +1,15 @@
 """From [equations] to events that have exactly those equations as their ODE."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 import numpy as np
 
 from hivstoch.errors import InputError
 from hivstoch.model import limits, matching
-from hivstoch.model.evaluate import constant, evaluate
-from hivstoch.model.expr import ZERO, Expr, call, name, num, substitute, total
+from hivstoch.model.drift import disagreements
+from hivstoch.model.evaluate import constant
+from hivstoch.model.expr import ZERO, Expr, call, name, total
 from hivstoch.model.ledger import Entry, Ledger
 from hivstoch.model.parts import Event, Side, move_text
 from hivstoch.model.terms import Algebra, Term, as_expr, collect
@@ -21,8 +22,44 @@ def derive_events(
     values: Mapping[str, float],
     infected: Collection[str],
 ) -> tuple[list[Event], list[str]]:
-    """The events, one for each move, and a note for each choice between two readings."""
-    ledger = Ledger(Algebra(equations, definitions, expansions, values), equations)
+    """The events, one for each move, and a note for each choice between two readings.
+
+    Few values bear on the reading, so the last one is used again while those stay the same. A
+    sweep then derives its events once.
+    """
+    global _last
+    model = [list(part.items()) for part in (equations, definitions, expansions)], list(infected)
+    known, consulted, reading = _last
+    if model != known or any(values.get(key) != value for key, value in consulted.items()):
+        watched = _Consulted(values)
+        reading = _derived(
+            Algebra(equations, definitions, expansions, watched), equations, infected
+        )
+        for key, _ in disagreements(equations, reading[0], expansions, values):
+            raise InputError(
+                f"could not be turned into events that give back {key}'s. Write the [events]."
+            )
+        _last = model, watched, reading
+    return list(reading[0]), list(reading[1])
+
+
+class _Consulted(dict[str, float]):
+    """Holds those of some values that have been looked up."""
+
+    def __init__(self, values: Mapping[str, float]) -> None:
+        self._values = values
+
+    def __missing__(self, key: str) -> float:
+        return self.setdefault(key, self._values[key])
+
+
+_last: tuple[object, Mapping[str, float], tuple[list[Event], list[str]]] = None, {}, ([], [])
+
+
+def _derived(
+    algebra: Algebra, equations: Mapping[str, Expr], infected: Collection[str]
+) -> tuple[list[Event], list[str]]:
+    ledger = Ledger(algebra, equations)
     if len(ledger.open) > limits.EQUATION_TERMS:
         raise InputError(f"have more than the limit of {limits.EQUATION_TERMS:,} terms.")
     if not all(0 < entry.size < np.inf for entry in ledger.open):
@@ -51,10 +88,6 @@ def derive_events(
         for move in sorted(ledger.flows, key=rank)
         if ledger.flows[move]
     ]
-    for key, _ in disagreements(equations, events, expansions, values):
-        raise InputError(
-            f"could not be turned into events that give back {key}'s. Write the [events]."
-        )
     return events, list(ledger.notes)
 
 
@@ -208,38 +241,3 @@ def _settle_signs(ledger: Ledger) -> None:
                 f"Read {ledger.text(term)}, which can change sign, as running both ways",
                 "a one-way event",
             )
-
-
-def drift(events: Sequence[Event], compartments: Sequence[str]) -> dict[str, Expr]:
-    """The ODE that `events` imply."""
-    terms: dict[str, list[Expr]] = {key: [] for key in compartments}
-    for event in events:
-        rate = event.rate
-        if event.wait:
-            rate = name(event.takes[0][0]) / event.wait.mean
-        for key, step in event.change.items():
-            terms[key].append(num(abs(step)) * rate if step > 0 else -(num(-step) * rate))
-    return {key: total(parts) for key, parts in terms.items()}
-
-
-def disagreements(
-    equations: Mapping[str, Expr],
-    events: Sequence[Event],
-    expansions: Mapping[str, Expr],
-    values: Mapping[str, float],
-) -> Iterator[tuple[str, str]]:
-    """The equations that the events do not add up to, tried at states and times of all sizes."""
-    random = np.random.default_rng(0)
-    points = {key: (value or 0.5) * random.uniform(0.5, 1, 32) for key, value in values.items()}
-    points |= {key: 10 ** random.uniform(0, 6, 32) for key in equations}
-    points["t"] = values["t"] + 10 ** random.uniform(-2, 3, 32)
-    for key, implied in drift(events, list(equations)).items():
-        sides = (substitute(tree, expansions) for tree in (equations[key], implied))
-        typed, parts = (
-            [evaluate(p, points) for p in (s.args if s.op == "+" else [s])] for s in sides
-        )
-        with np.errstate(all="ignore"):
-            size = sum(map(np.abs, [*typed, *parts]))
-            differs = np.any(np.abs(sum(typed) - sum(parts)) > 1e-8 * size + 1e-300)
-        if differs:
-            yield key, f"does not agree with [events], which give: {str(implied)[:300]}"

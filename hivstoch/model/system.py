@@ -8,7 +8,7 @@ import numpy as np
 
 from hivstoch.errors import InputError, warn
 from hivstoch.model import limits
-from hivstoch.model.derive import drift
+from hivstoch.model.drift import drift
 from hivstoch.model.evaluate import constant, evaluate
 from hivstoch.model.expr import Expr, num, number_text, substitute
 from hivstoch.model.infection import infections, transmitting

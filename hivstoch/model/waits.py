@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from hivstoch.model.derive import drift
+from hivstoch.model.drift import drift
 from hivstoch.model.expr import ONE, ZERO, Expr, call, name, substitute, total
 from hivstoch.model.parts import Action, Event, Wait
 from hivstoch.model.system import System, Watch

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hivstoch.analysis.noise import spread
 from hivstoch.model.expr import name, num
 from hivstoch.model.parts import Event
 from hivstoch.model.system import flatten
-from tests.support import EXPECTED, case, model
+from tests.support import BUILT_INS, EXPECTED, ROOT, case, model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The ODE")
 
@@ -146,3 +147,11 @@ def test_a_wait_that_the_ode_only_approximates_is_said_to_be_the_cause():
     found = hs.validate(case("weibull-incubation"), scales=[1, 4], replicates=200, seed=1)
     assert not found.passed
     assert any("not a fault" in note for note in found.notes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "source", [*BUILT_INS, *sorted((ROOT / "scenarios").glob("*.toml"))], ids=lambda s: Path(s).stem
+)
+def test_the_papers_and_every_study_pass(source):
+    assert hs.validate(source, seed=1).passed

@@ -75,7 +75,7 @@ def test_replaying_the_people_rebuilds_the_trajectories(source, infectious, tmp_
 
 
 def test_a_first_case_in_sicat():
-    """R0 and its parts by hand, for the 190 susceptible people of the disease-free state."""
+    """The parts of R0 in the paper's formula, for 190 susceptible people."""
     parts = np.array([0.53213, 0.21912, 0.03938]) * 190 / 189.7762
     result = hs.run(
         hs.load("sicat").set(S=190, I=1, C=0, A=0),

@@ -78,3 +78,14 @@ def test_a_train_of_narrow_pulses_is_seen_and_a_rate_that_cancels_is_no_trouble(
     assert table.iloc[-1, 1:].tolist() == pytest.approx(
         [2e8 * (np.sin(half) - 0.9999 * half), 0], rel=1e-6, abs=1e-9
     )
+
+
+def test_switching_off_and_on_at_one_level_stalls_the_ode_but_not_the_simulation():
+    actions = [{"when": "X > 50", "set": {"r": 0}}, {"when": "X <= 50", "set": {"r": 100}}]
+    document = model(
+        {"X": 0}, {"-> X": "r", "X ->": "X"}, until=5, parameters={"r": 100}, actions=actions
+    )
+    with pytest.warns(hs.HivstochWarning, match="fires without end"):
+        result = hs.run(document, replicates=100, seed=1)
+    assert result.trajectories["X"].max() == 51
+    assert result.summary["ode"].isna().all()

@@ -253,3 +253,10 @@ def test_an_extension_brings_the_csv_files_up_to_date(tmp_path):
     assert pd.read_csv(tmp_path / "summary.csv")["mean"].tolist() == pytest.approx(
         extended.summary["mean"].tolist()
     )
+
+
+def test_a_sweep_with_its_names_in_another_order_is_another_sweep(tmp_path):
+    run = {"every": 365, "replicates": 5, "out": tmp_path, "report": False}
+    hs.sweep("sicat", {"u1": [0, 1], "u2": [0, 1]}, **run)
+    with pytest.raises(hs.InputError, match="order of --vary"):
+        hs.sweep("sicat", {"u2": [0, 1], "u1": [0, 1]}, **run, resume=True)
