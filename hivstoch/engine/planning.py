@@ -153,10 +153,9 @@ def _leap_cost(system: System, course: Solution) -> np.ndarray:
     haste = np.zeros(len(course.times))
     for key in read.intersection(system.compartments):
         people = np.maximum(values[key], 1.0)
+        drift = np.clip(people**-0.25, stepsize.LEAST_DRIFT, stepsize.DRIFT)
         relaxing = flow[key] / people * np.maximum(1 / stepsize.RELAX, stepsize.NOISE**-2 / people)
-        haste = np.maximum(
-            haste, np.maximum(relaxing, np.abs(net[key]) / people / stepsize.DRIFT / 2)
-        )
+        haste = np.maximum(haste, np.maximum(relaxing, np.abs(net[key]) / people / drift / 2))
     serial = _SERIAL_STEP * (1 if fits_lanes(system) else 2)
     leap = _LEAP * len(system.events) * (haste + critical + 1e-300) / (leaping + critical + 1e-300)
     return np.minimum(serial, leap)

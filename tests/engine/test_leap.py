@@ -102,3 +102,13 @@ def test_auto_picks_by_the_work_and_says_so(name, changes, scale, method):
 def test_exact_refuses_what_it_could_never_finish():
     with pytest.raises(hs.InputError, match="--method tau"):
         hs.run("screening", scale=1e9, method="exact")
+
+
+def test_the_spread_of_a_vast_count_is_not_swollen_by_uneven_leaps():
+    """A rare event cuts the leaps short in some replicates, which then err less than the others."""
+    events = {"X ->": "X", "G ->": "G", "-> Y": "90*G", "Y ->": "90*Y"}
+    sample = values(leaped(model({"X": 3e9, "G": 1, "Y": 0}, events, until=2)), "X")
+    staying = np.exp(-2)
+    assert sample.std() == pytest.approx(
+        np.sqrt(3e9 * staying * (1 - staying)), rel=0.02 + 4.5 / np.sqrt(8000)
+    )

@@ -12,6 +12,7 @@ from hivstoch.engine.kernels.tables import apply, formula
 
 SMALL = 100.0  # an event is critical while a count that it alters is under this many of its steps
 DRIFT = 0.03  # the expected change in a rate; growth then errs by 0.015% for each factor of e
+LEAST_DRIFT = 0.003  # to which that is tightened for vast counts
 NOISE = 0.06  # the sd of that change
 RELAX = 0.3  # a step's share of the relaxation time; the sd at balance then errs by 0.25%
 COUNT_DRIFT, COUNT_NOISE = 0.15, 0.06  # likewise for counts, which keeps zero 14 sd away
@@ -64,7 +65,9 @@ def longest_leap(job: Job, longest: float) -> float:
         if row(job, TURNOVER)[event] > 0.0:
             per = 1.0 / _weight(job, event)
             haste = max(
-                haste, abs(slope[event]) * per / DRIFT, row(job, TURNOVER)[event] * per / RELAX
+                haste,
+                _haste_for_drift(abs(slope[event]) * per, value[event]),
+                row(job, TURNOVER)[event] * per / RELAX,
             )
             haste = max(haste, variance[event] * (per / NOISE) ** 2)
     for gap in range(job.events, job.events + job.gaps):
@@ -72,6 +75,18 @@ def longest_leap(job: Job, longest: float) -> float:
             per = 1.0 / abs(value[gap])
             haste = max(haste, 4.0 * abs(slope[gap]) * per, variance[gap] * (10.0 * per) ** 2)
     return _within_time_bounds(job, min(longest, 1.0 / haste))
+
+
+@inlined
+def _haste_for_drift(pace: float, rate: float) -> float:
+    """Replicates leap unevenly, so in a vast count the error of a leap would pass for noise.
+
+    While the rate changes by a factor of e, N = rate/pace events fire. Steps that change it by d
+    err by N·d²/6 in all, which is kept under a fifth of the noise, sqrt(N), up to about N = 1e10.
+    """
+    if rate * DRIFT**4 <= 1.44 * pace:
+        return pace / DRIFT
+    return pace / max(math.sqrt(1.2 * math.sqrt(pace / rate)), LEAST_DRIFT)
 
 
 @inlined
