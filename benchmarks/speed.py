@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding as llvm
 
@@ -45,7 +46,7 @@ def short() -> Iterator[Row]:
 
 
 def large() -> Iterator[Row]:
-    yield from _against_peers("Large: a ring of 20 patches, exact", "large", 40, 3)
+    yield from _against_peers("Large: a ring of 20 patches, exact", "large", 64, 3)
     small, big = _per_event((ring(20), "exact", 20), (ring(200), "exact", 4))
     yield Row(
         "Large: 200 patches",
@@ -138,24 +139,27 @@ def schedules() -> Iterator[Row]:
 
 
 def sweep() -> Iterator[Row]:
-    for name, vary in (
-        ("sicat", {"beta1": "0.0004:0.0006:100"}),
-        ("screening", {"theta": "0.01:0.02:100"}),
+    sicat, screening = {"beta1": "0.0004:0.0006:100"}, {"theta": "0.01:0.02:100"}
+    for name, vary, is_stored in (
+        ("sicat", sicat, True),
+        ("sicat", sicat, False),
+        ("screening", screening, True),
     ):
-        whole = runner(hs.load(name), "auto", 100_000, workers=2)
-        swept, run = best(
-            partial(hs.sweep, name, vary, replicates=1000, seed=1, workers=2),
-            whole,
-            rounds=3 if name == "sicat" else 1,
-        )
-        detail = f"{duration(swept)} against {duration(run)}"
+        with tempfile.TemporaryDirectory() as folder:
+            more: dict[str, Any] = (
+                {"out": Path(folder, "out"), "overwrite": True} if is_stored else {}
+            )
+            points = partial(hs.sweep, name, vary, replicates=1000, seed=1, workers=2, **more)
+            whole = runner(hs.load(name), "auto", 100_000, workers=2, **more)
+            swept, run = best(points, whole, rounds=3 if name == "sicat" else 1)
+        what = f"Sweep: `{name}`, 100 points × 1,000, {'with files' if is_stored else 'in memory'}"
         yield Row(
-            f"Sweep: `{name}`, 100 points × 1,000",
+            what,
             swept / run,
             "× one run of 100,000",
             2,
             False,
-            detail,
+            f"{duration(swept)} against {duration(run)}",
         )
 
 

@@ -19,7 +19,7 @@ from hivstoch.engine.kernels.job import (
     TRIGGERED,
     Job,
 )
-from hivstoch.engine.kernels.lanes import LANES, bitmap, fma, load, ones, store
+from hivstoch.engine.kernels.lanes import LANES, bitmap, fma, load, ones, store, where
 from hivstoch.engine.kernels.memory import beyond, compiled, inlined, invoke, peek
 
 _BITS = LANES.bit_length() - 1
@@ -140,7 +140,9 @@ def choose(job: Job, share: float) -> int:
         node = job.level_from[level] + index * LANES
         if node >= job.level_from[level + 1]:
             return -1
-        child = min(ones(bitmap(load(job.tree, node) <= pick)), LANES - 1)
-        pick -= job.tree[node + max(child - 1, 0)] * (child > 0)
-        index = index * LANES + child
+        passed = ones(bitmap(load(job.tree, node) <= pick))
+        if passed == LANES:
+            return -1
+        pick -= where(passed > 0, job.tree[node + passed - (passed > 0)], 0.0)
+        index = index * LANES + passed
     return index if index < job.events and job.rates[index] > 0.0 else -1
