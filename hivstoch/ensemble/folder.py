@@ -27,7 +27,7 @@ from hivstoch.version import __version__
 
 RESUME = ".resume"  # what an unfinished or extended run goes on from
 _LOCK, _PARTIAL = ".lock", ".partial"
-_PART = re.compile(r"(trajectories|people)/part-\d+\.parquet")
+_PART = re.compile(r"(trajectories|people)/part-(\d+)\.parquet")
 
 
 @dataclass(frozen=True)
@@ -137,10 +137,21 @@ class Folder:
         for name, data in files.items():
             self.write(name, data)
 
+    def remove_stray_parts(self) -> None:
+        """Those of replicates beyond the last, which an abandoned extension leaves."""
+        _remove(
+            self.path, [n for n in _contents(self.path) if first_of(n) >= 0 and n not in self.files]
+        )
+
     def remove_extras(self) -> None:
         """They stay on the record, so that the next report knows what there was."""
         for name in set(self.record.get("extras", [])) & set(_contents(self.path)):
             (self.path / name).unlink()
+
+
+def first_of(name: str) -> int:
+    """The first replicate in a file of trajectories or people; -1 for any other file."""
+    return int(match[2]) if (match := _PART.fullmatch(name)) else -1
 
 
 def _contents(path: Path) -> list[str]:

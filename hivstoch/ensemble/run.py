@@ -111,10 +111,9 @@ def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
             f"Cannot resume {folder.path}: its method was {record['method']} and is now "
             f"{chosen.solver.method}."
         )
-    # Its trajectories may already reach that far, beyond the last checkpoint.
-    if record and replicates < record["settings"]["replicates"]:
+    if record.get("finished") and replicates < record["settings"]["replicates"]:
         raise InputError(
-            f"Cannot resume {folder.path} with fewer replicates: it was begun with "
+            f"Cannot resume {folder.path} with fewer replicates: it holds "
             f"{record['settings']['replicates']:,}, not {replicates:,}."
         )
 

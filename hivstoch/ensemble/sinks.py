@@ -15,10 +15,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch.ensemble.chunks import Outcome, Totals, as_table, encoded, outcomes_table
-from hivstoch.ensemble.folder import RESUME, Folder
+from hivstoch.ensemble.folder import RESUME, Folder, first_of
 from hivstoch.ensemble.record import as_frame, is_intact
 from hivstoch.ensemble.summary import Summary
-from hivstoch.errors import InputError, warn
+from hivstoch.errors import warn
 
 _CHECKPOINT = f"{RESUME}/checkpoint.npz"
 _SAVE_SECONDS = 2.0
@@ -65,14 +65,16 @@ class FolderSink:
         self._parts: list[str] = []
         self._earlier = 0  # the rows of outcomes.parquet that come before those parts
         self.totals = self._restored() or empty
-        if self.totals.replicates > replicates:
-            raise InputError(f"{folder.path} already holds more than {replicates:,} replicates.")
         self._whole: tuple[Totals, list[dict[str, np.ndarray]], dict[str, list[int]]]
         self._whole = (self.totals, [], folder.files)  # after the last full chunk
         self._rest: list[dict[str, np.ndarray]] = []
         self._saved, self._due = self.totals.replicates, time.monotonic() + _SAVE_SECONDS
 
     def add(self, outcome: Outcome, is_full: bool) -> None:
+        if (
+            not self.totals.replicates
+        ):  # a checkpoint that was passed over must not outlive its files
+            (self._folder.path / _CHECKPOINT).unlink(missing_ok=True)
         if not is_full:
             self.save()
         first = self.totals.replicates
@@ -96,7 +98,7 @@ class FolderSink:
         self._folder.write(part, encoded(outcomes_table(waiting)))
         parts = list(dict.fromkeys([*self._parts, part]))
         state = {
-            "files": {k: v for k, v in files.items() if "/" in k},
+            "files": {k: v for k, v in files.items() if 0 <= first_of(k) < totals.replicates},
             "parts": parts,
             "earlier": self._earlier,
         }
@@ -121,6 +123,8 @@ class FolderSink:
                 totals = Totals(
                     int(saved["replicates"]), summary, saved["ended"], float(saved["events"])
                 )
+            if totals.replicates > self._replicates:  # an extension is being given up
+                return None
             self._parts, self._earlier = state["parts"], state["earlier"]
             if not all((path / part).exists() for part in self._parts):  # they have been joined
                 self._parts, self._earlier = [], totals.replicates
@@ -160,6 +164,7 @@ class FolderSink:
     def tables(self) -> dict[str, Callable[..., pd.DataFrame]]:
         """Join the outcomes. The tables are read once the folder is finished, not from here."""
         self.save()
+        self._folder.remove_stray_parts()
         rest = [outcomes_table(self._rest)] if self._rest else []
         with self._folder.writing("outcomes.parquet") as path:
             writer = None

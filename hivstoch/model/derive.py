@@ -7,6 +7,7 @@ import numpy as np
 
 from hivstoch.errors import InputError
 from hivstoch.model import limits, matching
+from hivstoch.model.balance import restore_balance
 from hivstoch.model.drift import disagreements
 from hivstoch.model.evaluate import constant
 from hivstoch.model.expr import ZERO, Expr, call, name, total
@@ -75,6 +76,7 @@ def _derived(
         matching.match_shares(ledger)
     _attach_running_totals(ledger)
     _book_arrivals_and_exits(ledger)
+    restore_balance(ledger)
     _check_brackets(ledger)
     _settle_signs(ledger)
     order = {key: position for position, key in enumerate(equations)}

@@ -26,6 +26,12 @@ def _share(part: Term, whole: Term) -> Term | None:
     return (part / whole).sized(abs(part.number / whole.number))
 
 
+def _is_related(ledger: Ledger, whole: Entry, share: Term) -> bool:
+    """p*a*X is a share of a*X, and p*0.5*X of 0.5*X. But b*X is no share of X or of 0.5*X."""
+    has_parameter = whole.term.key != ledger.algebra.people(whole.term)
+    return has_parameter or (share.number == 1 and whole.size != 1)
+
+
 def net_reductions(ledger: Ledger) -> None:
     """Within one equation, beta*S*I - eps*beta*S*I is one flow at a reduced rate."""
     algebra = ledger.algebra
@@ -40,12 +46,9 @@ def net_reductions(ledger: Ledger) -> None:
             for entry in entries:
                 opposed = entry in ledger.open and entry.term.number * whole.term.number < 0
                 share = _share(entry.term, whole.term) if opposed else None
-                if (
-                    share
-                    and share.powers
-                    and whole.term.powers
-                    and 0 <= algebra.value(share) <= left
-                ):
+                if not (share and share.powers and _is_related(ledger, whole, share)):
+                    continue
+                if 0 <= algebra.value(share) <= left:
                     cuts[entry] = -share
                     left -= algebra.value(share)
             if cuts and whole in ledger.open:
@@ -221,10 +224,9 @@ def _whole_split(ledger: Ledger, source: Entry, shares: Mapping[Entry, Term]) ->
 def _partial_split(ledger: Ledger, source: Entry, shares: Mapping[Entry, Term]) -> _Split:
     """Shares whose present values add up to 1 or less. The rest of the outflow is an exit."""
     algebra = ledger.algebra
-    has_parameter = source.term.key != algebra.people(source.term)
     chosen, left = [], 1.0
     for entry, share in shares.items():
-        related = has_parameter or (share.number == 1 and source.size != 1)
+        related = _is_related(ledger, source, share)
         if not related or algebra.people(share) or entry.compartment == source.compartment:
             continue
         if 0 <= algebra.value(share) <= left + ROUNDING:

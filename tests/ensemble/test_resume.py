@@ -260,3 +260,16 @@ def test_a_sweep_with_its_names_in_another_order_is_another_sweep(tmp_path):
     hs.sweep("sicat", {"u1": [0, 1], "u2": [0, 1]}, **run)
     with pytest.raises(hs.InputError, match="order of --vary"):
         hs.sweep("sicat", {"u2": [0, 1], "u1": [0, 1]}, **run, resume=True)
+
+
+@pytest.mark.parametrize("after", [3, 12])
+def test_an_extension_that_fails_can_be_given_up(after, tmp_path):
+    hs.run("screening", replicates=300, out=tmp_path, **RUN)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sinks, "_MOST_WAITING", 0)
+        fill_the_disk(patch, after)
+        with pytest.raises(hs.RunError):
+            hs.run("screening", replicates=5000, out=tmp_path, resume=True, **RUN)
+    again = hs.run("screening", replicates=300, out=tmp_path, resume=True, **RUN)
+    assert_same_result(again, hs.run("screening", replicates=300, **RUN))
+    assert pd.read_parquet(tmp_path / "trajectories").equals(again.trajectories)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import hivstoch as hs
@@ -179,6 +179,14 @@ def test_derived_events_give_back_the_ode(equations, numbers):
 
 @settings(max_examples=300)
 @given(flows(closed=True))
+@example(
+    {
+        "A": "a*B*(A + q*B) - a*A*(A + q*B)",
+        "B": "q*a*A*(A + q*B) - a*B*(A + q*B)",
+        "C": "(1 - q)*a*A*(A + q*B)",
+    }
+)
+@example({"A": "q*k*C*B + k*C*(A + q*B)", "B": "(1 - q)*k*C*B", "C": "-k*C*(A + q*B) - k*C*B"})
 def test_a_conserved_total_is_conserved_by_every_event(equations):
     scenario = derived(**equations)
     assert [event.move for event in scenario.events if sum(event.change.values())] == []

@@ -79,7 +79,7 @@ def test_each_event_has_an_arrow_that_crosses_no_box(name):
 
 def test_arrows_show_rates_for_each_person_or_the_events_number():
     labels = {arrow.label.striptags() for arrow in drawn("screening")[1].arrows}
-    assert labels == {"π", "β (I1 + η I2)", "θ", "σ", "γ", "μ", "μ + d"}
+    assert labels == {"π", "force", "θ", "σ", "γ", "μ", "μ + d"}
     arrows = drawn(EVENTS)[1].arrows
     assert {(a.label.striptags(), a.is_joint) for a in arrows} == {("[1]", True), ("rate", False)}
 
