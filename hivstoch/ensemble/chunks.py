@@ -15,7 +15,7 @@ from hivstoch.engine.streams import streams
 from hivstoch.ensemble.summary import Summary, summarise
 from hivstoch.errors import InputError
 
-_FIRST_SECONDS, _LAST_SECONDS = 0.03, 0.5
+_FIRST_SECONDS, _LAST_SECONDS = 0.06, 0.5
 _MOST_REPLICATES = 4096
 _MOST_CELLS = 2_500_000  # times by variables by replicates
 _MOST_MOVES = 500_000  # rows of the people table

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The ODE")
 @pytest.mark.parametrize(
     "source",
     [
-        "seir",
+        "screening",
         case("sis-small"),
         case("short-campaign"),
         case("import-after-die-out"),

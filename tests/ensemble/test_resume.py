@@ -15,11 +15,16 @@ import pandas as pd
 import pytest
 
 import hivstoch as hs
-from hivstoch.ensemble import sinks
+from hivstoch.ensemble import chunks, sinks
 from tests.support import assert_same_result, command
 
 RUN = {"until": 10, "every": 2, "seed": 1, "keep": 900, "report": False}
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(chunks, "_FIRST_SECONDS", 0.03)
 
 
 def wait_for(condition, process):
@@ -136,7 +141,7 @@ def test_a_sweep_goes_on_from_its_finished_points(tmp_path, monkeypatch):
 
 KILLED = """
 import sys, hivstoch as hs
-from hivstoch.ensemble import sinks
+from hivstoch.ensemble import chunks, sinks
 sinks._MOST_WAITING = 0  # save after every chunk, so that some kills fall in the middle of a save
 hs.run("sicat", every=73, replicates=1, workers=1)
 settings = dict(every=73, replicates=2_000_000, keep=300_000, seed=1)
