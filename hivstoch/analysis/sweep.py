@@ -1,6 +1,6 @@
 """R0, the ODE, an ensemble and the chance of extinction at each of many parameter values."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import tee
@@ -81,15 +81,13 @@ class Sweep(Findings):
         table, settings, lines = self.points, self.scenario.settings, []
         over = f"Over {counted(len(table), 'point')} of {', '.join(self._facts['columns'])}"
         if table["extinction"].notna().any():
-            span = f"{percent(table['extinction'].min())} to {percent(table['extinction'].max())}"
+            ended = f"{has_ended(self._facts)} by {moment(self.scenario, settings.until)}"
             lines.append(
-                f"{over}, the chance that transmission {has_ended(self._facts)} by "
-                f"{moment(self.scenario, settings.until)} runs from {span}."
+                f"{over}, the chance that transmission {ended} "
+                f"{_span(table['extinction'], percent)}."
             )
         if table["r0"].notna().any():
-            lines.append(
-                f"R0 runs from {figure(table['r0'].min())} to {figure(table['r0'].max())}."
-            )
+            lines.append(f"R0 {_span(table['r0'], figure)}.")
         return [
             *lines,
             f"{'Each point has' if lines else over + ', each has'} {settings.replicates:,} "
@@ -112,6 +110,11 @@ class Sweep(Findings):
                 ("Partial rank correlations", wide.round(3).reset_index(allow_duplicates=True))
             )
         return sections
+
+
+def _span(values: pd.Series, text: Callable[[float], str]) -> str:
+    low, high = text(values.min()), text(values.max())
+    return f"is {low} throughout" if low == high else f"runs from {low} to {high}"
 
 
 def _finals(summary: pd.DataFrame) -> pd.DataFrame:

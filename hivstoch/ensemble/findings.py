@@ -85,7 +85,7 @@ def figure(value: Any, digits: int = 4) -> str:
 
 def percent(share: float) -> str:
     """A probability in words' company. Only exactly 0 and 1 read as 0% and 100%."""
-    if 0 < share < 1e-4:
+    if 0 < share < 1e-6:
         return f"{share:.3g}"
     digits = (
         3 if share <= 0.99 or share == 1 else min(15, 2 - math.floor(math.log10(1 - share)) - 1)
