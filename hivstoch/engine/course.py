@@ -20,7 +20,7 @@ from hivstoch.model.system import System
 _MOST_STEPS = 100_000  # within one window
 _MOST_FIRINGS = 10_000
 _HUGE, _FAINTEST = 1e200, 1e-100
-_solver_lock = threading.RLock()  # older LSODA builds keep their state in globals
+_solver_lock = threading.RLock()  # scipy does not promise that LSODA is re-entrant
 
 
 class OdeError(InputError):
