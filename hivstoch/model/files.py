@@ -3,11 +3,9 @@
 import codecs
 import re
 from pathlib import Path
-from typing import Any
 
 from hivstoch.errors import InputError, warn
 from hivstoch.model import limits
-from hivstoch.model.syntax import parse_toml
 
 _MARKS = (  # UTF-32 comes first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -78,10 +76,3 @@ def _check_code_page(data: bytes, text: str, label: str) -> None:
         warn(
             f"{label} is read as Windows-1252, giving {odd[0]!r}. If that is wrong, save as UTF-8."
         )
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    document, faults = parse_toml(read_text(path), str(path))
-    if document is None or faults:
-        raise InputError("\n".join(f"{path}: {fault}" for fault in faults))
-    return document
