@@ -17,7 +17,7 @@ from hivstoch.ensemble.findings import (
     as_json,
 )
 from hivstoch.ensemble.listening import progress
-from hivstoch.ensemble.run import seeded, undefined_notes
+from hivstoch.ensemble.run import seeded, summary_columns, undefined_notes
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
 from hivstoch.model import coupling
@@ -172,9 +172,7 @@ def _simulate(
 
 def _table(label: str, chosen: Plan, totals: Totals, keys: list[str]) -> pd.DataFrame:
     solver, summary = chosen.solver, totals.summary
-    columns = summary.columns(
-        solver.times, solver.system.variables, chosen.ode.values if chosen.ode else None
-    )
+    columns = summary_columns(chosen, totals)
     columns["count"] = summary.moments[:, 0].reshape(-1, len(solver.times)).T.ravel()
 
     def part(column: str, side: int) -> np.ndarray:

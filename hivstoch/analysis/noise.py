@@ -29,7 +29,7 @@ def spread(system: System, times: np.ndarray) -> dict[str, np.ndarray]:
     """The sd of each compartment and counter at `times`."""
     staged = without_waits(system)
     flat = staged.system
-    counted = {key: total(flat.events[j].rate for j in js) for key, js in flat.counters.items()}
+    counted = flat.counter_rates
     means = {**flat.equations, **counted}
     _check(flat, len(means))
     position = {key: index for index, key in enumerate(means)}

@@ -29,7 +29,7 @@ from hivstoch.ensemble.findings import (
 from hivstoch.ensemble.folder import RESUME, Folder
 from hivstoch.ensemble.listening import progress
 from hivstoch.ensemble.resume import check_same
-from hivstoch.ensemble.run import added_up, caveats, seeded
+from hivstoch.ensemble.run import added_up, caveats, seeded, summary_columns
 from hivstoch.ensemble.summary import QUANTILES
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError, whole_number
@@ -216,9 +216,7 @@ class _Runner:
                 self._r0(system),
                 *binomial.estimate(int(totals.ended[0, -1]), totals.replicates).values(),
             ]
-        columns = totals.summary.columns(
-            solver.times, system.variables, chosen.ode.values if chosen.ode else None
-        )
+        columns = summary_columns(chosen, totals)
         size = len(columns["time"])
         before = {"point": index} | {
             self.columns[key]: value for key, value in self.points[index].items()

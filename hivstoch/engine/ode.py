@@ -43,7 +43,7 @@ def solve(system: System, times: np.ndarray, *, tolerance: float = 1e-10) -> Sol
     """The solution at `times`, which rise from the system's start to its end."""
     staged = without_waits(system)
     flat = staged.system
-    counted = {key: total(flat.events[j].rate for j in js) for key, js in flat.counters.items()}
+    counted = flat.counter_rates
     slopes = {**flat.equations, **counted, ".events": total(e.rate for e in flat.events)}
     start = {key: flat.initial.get(key, 0.0) for key in slopes}
     course = integrate(flat, slopes, start, times, tolerance=tolerance)

@@ -78,7 +78,7 @@ def ensemble(
             sink.save()
         raise
     small = {
-        "summary": _summary_table(chosen, sink.totals),
+        "summary": pd.DataFrame(summary_columns(chosen, sink.totals)),
         "ended": _ended_table(chosen, sink.totals),
     }
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
@@ -143,9 +143,10 @@ def added_up(
             yield totals
 
 
-def _summary_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
+def summary_columns(chosen: Plan, totals: Totals) -> dict[str, Any]:
+    """Those of the tidy summary, with the plan's ODE beside them."""
     solver, ode = chosen.solver, chosen.ode.values if chosen.ode else None
-    return pd.DataFrame(totals.summary.columns(solver.times, solver.system.variables, ode))
+    return totals.summary.columns(solver.times, solver.system.variables, ode)
 
 
 def _ended_table(chosen: Plan, totals: Totals) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from hivstoch.errors import InputError, warn
 from hivstoch.model import limits
 from hivstoch.model.drift import drift
 from hivstoch.model.evaluate import constant, evaluate
-from hivstoch.model.expr import Expr, num, number_text, substitute
+from hivstoch.model.expr import Expr, num, number_text, substitute, total
 from hivstoch.model.infection import infections, transmitting
 from hivstoch.model.parts import Action, Event, Schedule, Wait
 from hivstoch.model.scaling import Scaling
@@ -76,6 +76,11 @@ class System:
             for position in counted:
                 found[position][key] = 1
         return found
+
+    @property
+    def counter_rates(self) -> dict[str, Expr]:
+        """The equation of each counter: the sum of the rates of the events that it counts."""
+        return {key: total(self.events[j].rate for j in js) for key, js in self.counters.items()}
 
     @property
     def has_waits(self) -> bool:
