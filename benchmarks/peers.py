@@ -18,7 +18,7 @@ import numpy as np
 import hivstoch as hs
 from benchmarks.workloads import named
 from hivstoch.model.evaluate import constant
-from hivstoch.model.system import flatten
+from hivstoch.model.flatten import flatten
 from hivstoch.model.terms import Algebra, as_expr
 
 Reaction = tuple[float, list[str], list[str]]  # the rate constant, reactants and products

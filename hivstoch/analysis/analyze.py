@@ -16,9 +16,9 @@ from hivstoch.analysis.sensitivity import Dial
 from hivstoch.ensemble.findings import Findings, Section, as_json, figure
 from hivstoch.errors import InputError
 from hivstoch.model.expr import number_text
+from hivstoch.model.flatten import flatten
 from hivstoch.model.meaning import counting_notes
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import flatten
 
 _VERDICTS = {True: "locally stable", False: "unstable", None: "of undecided stability"}
 

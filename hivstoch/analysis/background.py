@@ -43,7 +43,7 @@ class Background:
     def __init__(self, system: System, linear: Linear) -> None:
         self.system, self.linear = system, linear
         self._events = uninfected_events(system.events, system.infected)
-        acted = {k for a in system.actions for s, tree in a.set.items() for k in (s, *tree.names)}
+        acted = {key for action in system.actions for key in action.names}
         idle = {*system.infected, *tallies(system.events, system.compartments)} - acted
         changes = drift(self._events, system.compartments)
         self._slopes = {k: tree for k, tree in changes.items() if k not in idle} or {".none": ZERO}
@@ -111,7 +111,7 @@ class Background:
     def _edges(self, end: float) -> np.ndarray:
         """Found afresh after each action, since the parameters it sets can move later jumps."""
         system = self.system
-        acts = [a.at for a in system.actions if a.at is not None and a.at < end]
+        acts = [time for time in system.timetable if time < end]
         marks = np.unique([system.start, *acts, end])
         values = self.course(marks) if system.assigned else {}
         edges = []

@@ -6,15 +6,14 @@ import numpy as np
 
 from hivstoch.analysis.background import Background, Window
 from hivstoch.analysis.branching_notes import crowding, threshold_notes
-from hivstoch.analysis.frozen import parameters_in_force
 from hivstoch.analysis.horizon import markovian, refusal
 from hivstoch.analysis.lineages import Lineages
 from hivstoch.analysis.linear import check_no_imports, linearise
 from hivstoch.analysis.question import Estimate, NotApplicable, Question
 from hivstoch.errors import InputError
+from hivstoch.model.actions import Action
 from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import walk
-from hivstoch.model.parts import Action
+from hivstoch.model.expr import Expr, name, walk
 from hivstoch.model.system import System
 
 _MANY = 1000
@@ -44,10 +43,11 @@ def _estimate(question: Question, system: System, arrivals: Arrivals) -> Estimat
         time: np.array([people.get(key.removesuffix("#0"), 0.0) for key in members])
         for time, people in sorted(arrivals.items())
     }
+    watch = system.watches[question.of]
     if not counts[system.start].any():
-        return Estimate(
-            1.0, 1.0, 1.0, None if question.by is None else np.ones(len(question.times))
-        )
+        counts = {time: people for time, people in counts.items() if people.any()}
+        if not counts or watch.seeded_until <= system.start:
+            return _with_no_first_case(question, max(watch.seeded_until, system.start))
     linear = linearise(system.events, system.infected)
     background, lineages = Background(system, linear), Lineages(linear, members)
     if question.by is None:
@@ -56,15 +56,22 @@ def _estimate(question: Question, system: System, arrivals: Arrivals) -> Estimat
     else:
         end, times, last = question.by, np.append(question.times, question.by), None
     windows = background.windows(end)
+    _check_sources(background)
     _check_closed(background, windows, members)
     curve = _first_time_at_zero(lineages, windows, counts, times, last)
-    probability, notes = float(curve[-1]), crowding(question, background, arrivals[system.start])
+    probability, notes = float(curve[-1]), crowding(question, background, arrivals[min(counts)])
     if last is not None:
         early = lineages.eventually(windows[0].rates(np.array([system.start]))[0])
         notes += threshold_notes(question, early, last)
     return Estimate(
         probability, probability, probability, curve[:-1] if last is None else None, tuple(notes)
     )
+
+
+def _with_no_first_case(question: Question, ended_at: float) -> Estimate:
+    chance = float(ended_at < np.inf if question.by is None else ended_at <= question.by)
+    curve = None if question.by is None else (question.times >= ended_at) * 1.0
+    return Estimate(chance, chance, chance, curve)
 
 
 def _first_time_at_zero(
@@ -104,6 +111,16 @@ def _first_time_at_zero(
     return np.clip(fresh + earlier, 0, 1)[np.searchsorted(ends, times)]
 
 
+def _check_sources(background: Background) -> None:
+    """Refuse if an action that moves people may have found too few of them."""
+    system = background.system
+    moves = [(a, m) for a in system.actions for m in a.moves if not (m.is_share or m.target)]
+    for action, move in moves:
+        left = background.course(np.array(action.times)).get(move.source, 1.0)
+        if np.min(left) <= 0:
+            raise refusal("branching", f"{action.label} may find too few people in {move.source}")
+
+
 def _check_closed(background: Background, windows: list[Window], members: tuple[str, ...]) -> None:
     linear = background.linear
     is_member = np.isin(linear.infected, members)
@@ -124,24 +141,31 @@ def _split_off_arrivals(question: Question) -> tuple[System, Arrivals]:
             actions.append(action)
             continue
         rest = {key: tree for key, tree in action.set.items() if key not in infected}
-        if any(not tree.names.isdisjoint(infected) for tree in rest.values()):
+        moves = tuple(move for move in action.moves if infected.keys().isdisjoint(move.change))
+        uninfected = replace(action, set=rest, moves=moves)
+        if not uninfected.names.isdisjoint(infected):
             raise _not_an_addition(action)
-        for key in action.set.keys() - rest:
-            count = _added(system, action, key, action.at)
+        added = [(key, action.set[key]) for key in action.set.keys() - rest]
+        for move in (move for move in action.moves if move not in moves):
+            if move.is_share or move.source in infected:
+                raise _not_an_addition(action)
+            added.append((move.target, name(move.target) + move.amount))
+        for key, tree in added:
+            count = _added(system, action, key, tree)
             if action.at != question.by:  # then it is too late to matter
                 people = arrivals.setdefault(action.at, {})
                 people[key] = people.get(key, 0.0) + count
-        actions.append(replace(action, set=rest))
+        leaving = (replace(m, target="") for m in action.moves if m.source and m not in moves)
+        actions.append(replace(uninfected, moves=(*moves, *leaving)))
     return replace(system, actions=tuple(actions)), arrivals
 
 
-def _added(system: System, action: Action, key: str, time: float) -> float:
+def _added(system: System, action: Action, key: str, tree: Expr) -> float:
     """How many people the action adds to `key`, if that is the same whatever the state."""
-    tree = action.set[key]
     steps = (node for node in walk(tree) if key in node.names and node.op not in _LINEAR)
     if any(steps) or not (tree.names - {key}).isdisjoint([*system.initial, *system.assigned]):
         raise _not_an_addition(action)
-    values = parameters_in_force(system, time)
+    values = system.parameters_in_force(action.times[0])
     counts = [constant(tree, values | {key: present}) - present for present in (0, 1, 2, 1000)]
     whole = np.round(counts[0])
     if not (whole >= 0 and np.allclose(counts, whole, rtol=1e-13, atol=1e-9)):

@@ -23,12 +23,8 @@ def on_time(scenario: Scenario, system: System, time: float) -> Iterator[str]:
             "that stays as it is then."
         )
     people = frozenset(system.compartments)
-    left_out = [
-        action.label
-        for action in system.actions
-        if action.at is None
-        or any(not people.isdisjoint({key, *tree.names}) for key, tree in action.set.items())
-    ]
+    numbers = {a.number for a in system.actions if a.at is None or not people.isdisjoint(a.names)}
+    left_out = [action.label for action in scenario.actions if action.number in numbers]
     if left_out:
         yield (
             "Actions count here only where they set a parameter, at a fixed time, to a value that "

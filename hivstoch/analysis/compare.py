@@ -21,9 +21,10 @@ from hivstoch.ensemble.run import seeded, summary_columns, undefined_notes
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
 from hivstoch.model import coupling
-from hivstoch.model.meaning import can_return, infection_notes
+from hivstoch.model.flatten import flatten
+from hivstoch.model.meaning import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import System, flatten
+from hivstoch.model.system import System
 
 
 def run_comparison(
@@ -42,7 +43,7 @@ def run_comparison(
         totals, endings = _simulate(chosen, seed, base.settings.replicates, pool, label)
         tables.append(_table(label, chosen, totals, coupling.shared_variables(system, alternative)))
         arm = {"scenario": label, "paired": not hindrance, "method": chosen.solver.method}
-        arm["imports"] = can_return(system) or can_return(alternative)
+        arm |= ending_facts(system, alternative)
         counter = system.infections if system.infections == alternative.infections else None
         arms.append(arm | _averted(tables[-1], counter) | {"ended": _ended(endings)})
         said = [

@@ -1,7 +1,7 @@
 """Runs replicates until an extinction question is decided for each, storing no trajectories."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def decider(question: Question, method: str) -> tuple[Decider, Plan]:
     for times in (100,) if method == "agents" else (10, 100, 1000):  # people cannot be handed on
         try:
             solvers.append(
-                solver_for(replace(system, until=system.start + times * span), method, _NO_ROWS)
+                solver_for(system.lasting(system.start + times * span), method, _NO_ROWS)
             )
         except InputError:  # more time windows than can be held
             break

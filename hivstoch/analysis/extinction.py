@@ -26,9 +26,9 @@ from hivstoch.ensemble.run import seeded
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError, suggest, whole_number
 from hivstoch.model import limits
-from hivstoch.model.meaning import can_return, infection_notes
+from hivstoch.model.flatten import flatten
+from hivstoch.model.meaning import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import flatten
 
 ESTIMATORS = ("simulate", "branching", "master", "splitting")
 _OF = ("transmission", "infection")
@@ -189,7 +189,7 @@ def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
     facts |= {
         "compartments": question.members,
         "seed": seed,
-        "imports": can_return(question.system),
+        **ending_facts(question.system),
     }
     return Extinction(scenario, as_json(facts), tables, as_json(vars(request)), tuple(notes))
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from hivstoch.model.evaluate import constant
 from hivstoch.model.parts import Event
 from hivstoch.model.system import System
 from hivstoch.model.waits import without_waits
@@ -31,7 +30,7 @@ class Frozen:
 
 
 def freeze(system: System, time: float) -> Frozen:
-    still = replace(system, parameters=parameters_in_force(system, time), schedules={}, actions=())
+    still = replace(system, parameters=system.parameters_in_force(time), schedules={}, actions=())
     staged = without_waits(still)
     inexact = tuple(
         event.name
@@ -45,21 +44,3 @@ def freeze(system: System, time: float) -> Frozen:
 def _interrupts(other: Event, waiting: Event) -> bool:
     source = waiting.takes[0][0]
     return other.change.get(source, 0) < 0 or bool(other.wait and other.takes[0][0] == source)
-
-
-def parameters_in_force(system: System, time: float) -> dict[str, float]:
-    """The parameters and `t`, after the timed actions whose values do not depend on the state."""
-    assigned: dict[str, float] = {}
-
-    def values(now: float) -> dict[str, float]:
-        return {key: float(value) for key, value in system.parameters_at(now).items()} | assigned
-
-    for now in sorted({a.at for a in system.actions if a.at is not None and a.at <= time}):
-        for action in (action for action in system.actions if action.at == now):
-            before = values(now)
-            assigned |= {
-                key: constant(tree, before)
-                for key, tree in action.set.items()
-                if key in system.parameters and tree.names <= before.keys()
-            }
-    return values(time)

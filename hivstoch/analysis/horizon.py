@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from hivstoch.analysis.frozen import parameters_in_force
 from hivstoch.analysis.question import NotApplicable, Question
 from hivstoch.model.evaluate import evaluate
 from hivstoch.model.expr import Expr, rewrite
@@ -34,10 +33,14 @@ def markovian(question: Question, estimator: str) -> System:
 def calm_time(system: System, trees: Iterable[Expr], estimator: str) -> float:
     """A time after which no action is due and `trees` depend on the state alone."""
     trees = list(trees)
+    for action in (action for action in system.actions if action.every):
+        raise refusal(
+            estimator, f"--before sets no time limit, and action {action.number} repeats for ever"
+        )
     used = set().union(*(tree.names for tree in trees))
     knots = [schedule.times[-1] for key, schedule in system.schedules.items() if key in used]
-    last = max([system.start, *knots, *(a.at for a in system.actions if a.at is not None)])
-    values = parameters_in_force(system, last)
+    last = max([system.start, *knots, *system.timetable])
+    values = system.parameters_in_force(last)
     signals: dict[Expr, None] = {}
 
     def gather(node: Expr) -> Expr | None:

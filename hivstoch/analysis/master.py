@@ -6,19 +6,19 @@ state projection of Munsky and Khammash 2006).
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from hivstoch.analysis.evolve import Budget, at_changing_rates, at_constant_rates, to_the_end
-from hivstoch.analysis.frozen import parameters_in_force
 from hivstoch.analysis.horizon import calm_time, markovian, refusal
 from hivstoch.analysis.question import Estimate, NotApplicable, Question
 from hivstoch.analysis.states import ENDED, LOST, MOST_STATES, Box, Space, TooLarge
-from hivstoch.engine.actions import Values, new_values
+from hivstoch.engine.actions import Values, after_moves, move_amounts, new_values, of_some
 from hivstoch.engine.timeline import Timeline, timeline
+from hivstoch.model.actions import Action
 from hivstoch.model.expr import num, substitute
-from hivstoch.model.parts import Action
 from hivstoch.model.system import System
 
 _AIM = 1e-8  # the gap between the bounds, relative to the answer
@@ -31,11 +31,14 @@ def master(question: Question) -> Estimate:
     whole = replace(question.system, initial=question.system.whole_initial())
     system = _essential(markovian(replace(question, system=whole), "master"), question)
     start = np.array(list(system.initial.values()), dtype=int)
-    members = np.isin(system.compartments, system.watches[question.of].members)
+    watch = system.watches[question.of]
+    members = np.isin(system.compartments, watch.members)
     infected = np.isin(system.compartments, system.infected)
     margin = 64 if len(start) <= 2 else 8
     low = np.where(members, 0, np.maximum(start - margin, 0))
     box = Box(system.compartments, low, start + margin, members, infected, question.before)
+    if watch.seeded_until > system.start:
+        box, start = box.awaiting_first_case(), np.append(start, 1)
     budget, best = Budget(), None
     try:
         while True:
@@ -50,9 +53,9 @@ def master(question: Question) -> Estimate:
     except TooLarge:
         if best is None or best.high - best.low > max(_USABLE * best.low, _NIL):
             raise NotApplicable(
-                f"master cannot answer this: following {', '.join(box.keys[:8])}"
-                f"{' and more' * (len(box.keys) > 8)} takes too many states (the limit is "
-                f"{MOST_STATES:,}) or too many steps. Use --estimator simulate, or splitting "
+                f"master cannot answer this: following {', '.join(system.compartments[:8])}"
+                f"{' and more' * (len(system.compartments) > 8)} takes too many states (the limit "
+                f"is {MOST_STATES:,}) or too many steps. Use --estimator simulate, or splitting "
                 "if extinction is rare."
             ) from None
     note = "The master equation was cut short by its size; the truth lies between its bounds."
@@ -71,11 +74,11 @@ def _essential(system: System, question: Question) -> System:
     while True:
         events = tuple(e for e in system.events if not needed.isdisjoint(e.change))
         read = {key for event in events for key in (*event.rate.names, *dict(event.takes))}
-        read |= {k for a in system.actions for s in needed & a.set.keys() for k in a.set[s].names}
+        read |= set().union(*(_restricted(action, needed).names for action in system.actions))
         if read <= needed:
             break
         needed |= read
-    actions = [replace(a, set={k: a.set[k] for k in a.set if k in needed}) for a in system.actions]
+    actions = [_restricted(action, needed) for action in system.actions]
     for action in actions:
         for key in action.set.keys() & system.parameters.keys():
             if not action.set[key].names.isdisjoint(system.initial):
@@ -83,8 +86,19 @@ def _essential(system: System, question: Question) -> System:
     initial = {key: value for key, value in system.initial.items() if key in needed}
     initial = initial or dict.fromkeys(system.infected[:1], 0.0)
     return replace(
-        system, initial=initial, events=events, actions=tuple(a for a in actions if a.set)
+        system, initial=initial, events=events, actions=tuple(a for a in actions if a.expected)
     )
+
+
+def _restricted(action: Action, needed: set[str]) -> Action:
+    """The part of an action that changes something in `needed`."""
+    moves = (
+        replace(move, target=move.target * (move.target in needed), counters=())
+        for move in action.moves
+        if move.source in needed or move.target in needed
+    )
+    changes = {key: tree for key, tree in action.set.items() if key in needed}
+    return replace(action, set=changes, moves=tuple(moves))
 
 
 class _Passage:
@@ -92,26 +106,35 @@ class _Passage:
 
     def __init__(self, question: Question, system: System, box: Box, budget: Budget) -> None:
         self.system, self.box, self.budget = system, box, budget
+        self.watch = system.watches[question.of]
         self.trees = [event.rate for event in system.events]
         self.is_timed = question.by is not None
-        self.end = calm_time(system, self.trees, "master") if question.by is None else question.by
+        self.end = question.by if question.by is not None else self._calm_time()
         self.times = question.times if self.is_timed else np.empty(0)
         self.curve = np.zeros(len(self.times))
+
+    def _calm_time(self) -> float:
+        ends = [*self.watch.expiry.values(), self.watch.seeded_until]
+        return max([calm_time(self.system, self.trees, "master"), *filter(np.isfinite, ends)])
 
     def follow(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The chance of each sink at the end, and of having ended by each time."""
         system, count = self.system, self.box.sinks
-        marks = sorted(
-            {system.start, self.end, *(a.at for a in system.actions if a.at is not None)}
-        )
+        ends = [*self.watch.expiry.values(), self.watch.seeded_until]
+        inside = (time for time in ends if system.start < time <= self.end)
+        marks = sorted({system.start, self.end, *system.timetable, *inside})
         states, vector = start[None], np.append(np.zeros(count), 1.0)
         for now, until in pairwise([*marks, np.inf]):
-            values = parameters_in_force(system, now)
+            values = system.parameters_in_force(now)
             changing = {"t", *system.schedules} if until < np.inf else set()
             still = {key: value for key, value in values.items() if key not in changing}
-            states = self._acted(states, now)
+            states, chances = self._acted(states, vector[count:], now)
+            vector = np.append(vector[:count], chances)
+            weights = [self.watch.weight(key, now) for key in system.compartments]
+            box = self.box.counting(np.array(weights, dtype=bool))
+            states[:, len(weights) :] *= now < self.watch.seeded_until
             events = () if self.is_timed and now == self.end else system.events
-            space = Space(self.box, events, still, states)
+            space = Space(box, events, still, states)
             places = np.append(np.arange(count), space.place(states))
             vector = np.bincount(places, vector, space.size)
             self.curve[self.times >= now] = vector[ENDED]
@@ -126,15 +149,26 @@ class _Passage:
             states, vector = space.states[held], np.append(vector[:count], vector[count:][held])
         return vector[:count], np.clip(self.curve, 0, 1)
 
-    def _acted(self, states: np.ndarray, now: float) -> np.ndarray:
-        """The states after the actions due now, each of which sees what those before it did."""
+    def _acted(
+        self, states: np.ndarray, chances: np.ndarray, now: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The states and their chances after the actions due now, each of which sees what those
+        before it did."""
         system, keys = self.system, self.box.keys
         earlier = replace(system, actions=tuple(a for a in system.actions if (a.at or 0) < now))
-        values = parameters_in_force(earlier, now) | dict(zip(keys, states.T * 1.0, strict=True))
-        for action in (action for action in system.actions if action.at == now):
-            _check_no_one_is_chosen(system, action, values, len(states))
-            values |= new_values(system, action, values, len(states), whole=True)
-        return np.column_stack([values[key] for key in keys]).astype(int)
+        values = earlier.parameters_in_force(now) | dict(zip(keys, states.T * 1.0, strict=True))
+        for action in system.timetable.get(now, []):
+            _check_no_one_is_chosen(system, action, values, len(chances))
+            for k in range(len(action.moves)):
+                values[f"moved.{k}"] = move_amounts(action, values, len(chances), whole=True)[k]
+            for k in (k for k, move in enumerate(action.moves) if move.is_share):
+                values, chances = _each_outcome(
+                    values, chances, action.moves[k].source, f"moved.{k}"
+                )
+            moved = [values[f"moved.{k}"] for k in range(len(action.moves))]
+            changes = new_values(system, action, values, len(chances), whole=True)
+            values |= changes | after_moves(action, values, moved)
+        return np.column_stack([values[key] for key in keys]).astype(int), chances
 
     def _through(self, space: Space, line: Timeline, window: int, vector: np.ndarray) -> np.ndarray:
         start, end = line.edges[window : window + 2]
@@ -160,8 +194,27 @@ class _Passage:
         return after
 
 
+def _each_outcome(
+    values: dict[str, Any], chances: np.ndarray, source: str, share: str
+) -> tuple[dict[str, Any], np.ndarray]:
+    """A state for each number of people that a share of `source` can come to, which takes the
+    place of the share among the values."""
+    from scipy.stats import binom  # slow to import
+
+    outcomes = values[source].astype(int) + 1
+    if outcomes.sum() > 10 * MOST_STATES:
+        raise TooLarge
+    origin = np.repeat(np.arange(len(chances)), outcomes)
+    moved = np.arange(len(origin)) - np.repeat(np.cumsum(outcomes) - outcomes, outcomes)
+    spread = chances[origin] * binom.pmf(moved, values[source][origin], values[share][origin])
+    kept = spread > 0
+    return {**of_some(values, origin[kept]), share: moved[kept] * 1.0}, spread[kept]
+
+
 def _check_no_one_is_chosen(system: System, action: Action, values: Values, count: int) -> None:
     """Removing only some of those in a wait is a random choice among its stages."""
+    if any(m.is_share and "#" in m.source and m.source in m.amount.names for m in action.moves):
+        raise refusal("master", f"{action.label} takes a count of those who are in a wait")
     for key, after in new_values(system, action, values, count, whole=False).items():
         if "#" in key and np.any((after > 0) & (after < values[key])):
             raise refusal("master", f"{action.label} removes some of those who are in a wait")

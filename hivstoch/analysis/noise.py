@@ -12,9 +12,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from hivstoch.engine.course import OdeError, integrate
+from hivstoch.model.actions import Action
 from hivstoch.model.evaluate import derivative
 from hivstoch.model.expr import COMPARISONS, ONE, ZERO, Expr, name, num, total, walk
-from hivstoch.model.parts import Action
 from hivstoch.model.system import System
 from hivstoch.model.waits import without_waits
 
@@ -50,12 +50,19 @@ def spread(system: System, times: np.ndarray) -> dict[str, np.ndarray]:
     }
 
     def carried(action: Action) -> Action:
-        """An action that sets x to g(x) sets C to G·C·G'."""
-        moved = {key: _gradient(tree, means) for key, tree in action.set.items() if key in means}
+        """An action that sets x to g(x) sets C to G·C·G', and a share adds a binomial variance."""
+        moved = {k: _gradient(tree, means) for k, tree in action.expected.items() if k in means}
         rows = {key: moved.get(key, {key: ONE}) for key in means}
+        shares = [move for move in action.moves if move.is_share]
         changes = {
             cov(a, b).id: total(
-                g * h * cov(k, m) for k, g in rows[a].items() for m, h in rows[b].items()
+                [
+                    *(g * h * cov(k, m) for k, g in rows[a].items() for m, h in rows[b].items()),
+                    *(
+                        num(m.change.get(a, 0) * m.change.get(b, 0)) * m.expected * (ONE - m.amount)
+                        for m in shares
+                    ),
+                ]
             )
             for a in moved
             for b in means
@@ -84,6 +91,8 @@ def _check(system: System, counts: int) -> None:
     for action in system.actions:
         reads = [action.when or ZERO, *(v for k, v in action.set.items() if k not in people)]
         jumps |= any(not people.isdisjoint(tree.names) for tree in reads)
+    if any(m.is_share and m.source in m.amount.names for a in system.actions for m in a.moves):
+        raise NoApproximation("the share that an action moves depends on how many are there")
     if jumps:
         raise NoApproximation("rates jump when counts pass a threshold, which it does not cover")
     if counts > _MOST_COUNTS:

@@ -10,8 +10,9 @@ from hivstoch.analysis.frozen import Frozen, freeze
 from hivstoch.analysis.reproduction import next_generation
 from hivstoch.errors import InputError
 from hivstoch.model.evaluate import constant
+from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import System, flatten
+from hivstoch.model.system import System
 
 _STEPS = (2.0**-8, 2.0**-14, 2.0**-20)  # relative; a smaller one is tried when a kink is near
 _CENTRAL = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # weights of a first derivative, sixth order

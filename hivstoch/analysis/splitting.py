@@ -95,10 +95,11 @@ def _in_counts(question: Question) -> Question:
     """A replicate is copied by its counts, so waits must be written as stages."""
     staged = without_waits(question.system)
     moved = {key for action in question.system.actions for key in action.set}
+    moved |= {m.source for a in question.system.actions for m in a.moves if not m.is_share}
     if staged.approximated or any(len(staged.stages.get(key, ())) > 1 for key in moved):
         raise NotApplicable(
             "splitting copies counts, so it needs every wait to be a gamma of whole shape, in a "
-            "compartment that no action sets. Use --estimator simulate."
+            "compartment that no action sets or takes a count from. Use --estimator simulate."
         )
     return replace(question, system=staged.system)
 

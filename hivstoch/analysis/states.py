@@ -1,7 +1,7 @@
 """The states that a system can reach within a box of counts, and the jumps between them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -31,6 +31,23 @@ class Box:
     members: np.ndarray  # a mask over `keys`
     infected: np.ndarray  # likewise
     before: int | None
+    has_flag: bool = False  # the last count is no compartment: it is 1 until the first case
+
+    def awaiting_first_case(self) -> "Box":
+        keys, low, high = (*self.keys, ".unseeded"), np.append(self.low, 0), np.append(self.high, 1)
+        masks = np.append(self.members, True), np.append(self.infected, False)
+        return Box(keys, low, high, *masks, self.before, has_flag=True)
+
+    def counting(self, members: np.ndarray) -> "Box":
+        """The box with a new mask of the compartments that are members."""
+        return replace(self, members=np.append(members, self.members[len(members) :]))
+
+    def seeded(self, states: np.ndarray) -> np.ndarray:
+        """`states` with the flag lowered in those that have a case."""
+        if not self.has_flag:
+            return states
+        is_waiting = states[:, :-1] @ self.members[:-1] == 0
+        return np.column_stack([states[:, :-1], states[:, -1] * is_waiting])
 
     @property
     def sinks(self) -> int:
@@ -77,6 +94,7 @@ class Space:
 
     def place(self, states: np.ndarray) -> np.ndarray:
         """Where each state stands in a vector."""
+        states = self.box.seeded(states)
         sink = self.box.sink(states)
         position = np.searchsorted(self._codes, self.box.codes(states))
         return np.where(sink < 0, self.box.sinks + position, sink)
@@ -123,6 +141,7 @@ class Space:
         seen: set[int] = set()
         found, waiting = [seeds[:0]], seeds
         while len(waiting):
+            waiting = self.box.seeded(waiting)
             codes, first = np.unique(self.box.codes(waiting), return_index=True)
             fresh = waiting[first[[code not in seen for code in codes.tolist()]]]
             seen.update(codes.tolist())

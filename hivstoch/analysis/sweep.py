@@ -33,9 +33,10 @@ from hivstoch.ensemble.run import added_up, caveats, seeded, summary_columns
 from hivstoch.ensemble.summary import QUANTILES
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError, whole_number
-from hivstoch.model.meaning import can_return
+from hivstoch.model.flatten import flatten
+from hivstoch.model.meaning import ending_facts
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import System, Watch, flatten
+from hivstoch.model.system import System
 
 _PER_POINT = ["r0", "extinction", "extinction_low", "extinction_high", "method"]
 _TAKEN = {"point", "variable", "mean", "sd", "ode", *QUANTILES, *_PER_POINT}
@@ -158,7 +159,7 @@ def run_sweep(
             pd.DataFrame(points), outcomes.dropna(axis=1, how="all")
         )
     facts = {"columns": runner.columns, "seed": seed, "replicates": scenario.settings.replicates}
-    facts["imports"] = can_return(runner.systems[-1]) or can_return(runner.systems[0])
+    facts |= ending_facts(*runner.systems)
     return Sweep(scenario, facts, tables, arguments, tuple(list(runner.notes)[:10]))
 
 
@@ -261,14 +262,14 @@ def _packed(table: pa.Table) -> bytes:
 
 def _sharing_a_kernel(systems: list[System]) -> list[System]:
     """A value of zero can change who is able to infect, which must not change the kernel."""
-    if len({system.watches.get("transmission") for system in systems}) == 1:
+    if len({w.members for s in systems for k, w in s.watches.items() if k == "transmission"}) < 2:
         return systems
     return [
         replace(
             s,
             watches={
                 **s.watches,
-                "transmission": Watch(s.watches["transmission"].members, s.infected),
+                "transmission": replace(s.watches["transmission"], among=s.infected),
             },
         )
         for s in systems

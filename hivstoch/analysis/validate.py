@@ -16,8 +16,8 @@ from hivstoch.ensemble.findings import as_json
 from hivstoch.ensemble.run import seeded
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
+from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import flatten
 
 _FACTORS = (1, 4, 16, 64, 256, 1024, *(4096 * 16**k for k in range(7)))
 _FEWEST_RUNGS = 3

@@ -141,7 +141,7 @@ def show(
 
 def _code(scenario: "Scenario") -> str:
     from hivstoch.engine.planning import solver_for
-    from hivstoch.model.system import flatten
+    from hivstoch.model.flatten import flatten
 
     system, method = flatten(scenario), scenario.settings.method
     if method == "auto":
@@ -151,7 +151,7 @@ def _code(scenario: "Scenario") -> str:
 
 def _described(scenario: "Scenario") -> dict[str, Any]:
     from hivstoch.model.drift import drift
-    from hivstoch.model.system import flatten
+    from hivstoch.model.flatten import flatten
 
     equations = scenario.equations or drift(scenario.events, scenario.compartments)
     watch = flatten(scenario).watches.get("transmission")
@@ -181,7 +181,14 @@ def _described(scenario: "Scenario") -> dict[str, Any]:
         },
         "schedules": {key: vars(schedule) for key, schedule in scenario.schedules.items()},
         "actions": [
-            {"action": a.label, "set": {k: str(v) for k, v in a.set.items()}}
+            {
+                "action": a.label,
+                "set": {k: str(v) for k, v in a.set.items()},
+                "moves": [
+                    {"move": m.text, "share" if m.is_share else "count": str(m.amount)}
+                    for m in a.moves
+                ],
+            }
             for a in scenario.actions
         ],
         "settings": vars(scenario.settings),
@@ -222,10 +229,10 @@ def _print_described(scenario: "Scenario", facts: dict[str, Any]) -> None:
     ]
     terminal.table("Schedules", ["name", "between", "values"], knots)
     actions = [
-        (a["action"], ", ".join(f"{k} = {v}" for k, v in a["set"].items()))
-        for a in facts["actions"]
+        (a.label, ", ".join([*(f"{k} = {v}" for k, v in a.set.items()), *map(str, a.moves)]))
+        for a in scenario.actions
     ]
-    terminal.table("Actions", ["", "sets"], actions)
+    terminal.table("Actions", ["", "does"], actions)
     run = scenario.settings
     terminal.line(
         f"\nFrom {run.start:g} to {run.until:g}, every {run.every:g} {scenario.time_unit}".rstrip()

@@ -1,14 +1,15 @@
 """Actions, applied to many replicates at once. Every solver, the ODE too, goes through here."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hivstoch.errors import InputError
 from hivstoch.model import limits
+from hivstoch.model.actions import Action
 from hivstoch.model.evaluate import evaluate
-from hivstoch.model.parts import Action
+from hivstoch.model.expr import Expr
 from hivstoch.model.system import System
 
 _MOST_ROUNDS = 1000  # of actions setting one another off within one instant
@@ -19,9 +20,11 @@ class Triggers:
     """The conditions of a system's actions. `held` is whether each was true when last tested."""
 
     def __init__(self, system: System) -> None:
-        self._timed = [action for action in system.actions if action.when is None]
+        self._timetable = system.timetable
         self._actions = [action for action in system.actions if action.when is not None]
         self.conditions = [action.when for action in system.actions if action.when is not None]
+        self._persistent = np.array([a.persistent for a in self._actions], dtype=bool)[:, None]
+        self._is_like_sbml = any(a.values_from_trigger or not a.persistent for a in self._actions)
 
     def initial(self, count: int) -> np.ndarray:
         held = np.array([not action.fire_at_start for action in self._actions], dtype=bool)
@@ -36,34 +39,53 @@ class Triggers:
     def run(
         self,
         values: Callable[[], Values],
-        apply: Callable[[Action, np.ndarray], None],
+        apply: Callable[[Action, np.ndarray, Values], None],
         held: np.ndarray,
         time: float | None,
+        test: Callable[[], np.ndarray] | None = None,
     ) -> None:
         """Apply the actions due at `time`, then those whose conditions have turned true.
 
         Actions run in the order of the file, each seeing what those before it did. `apply` gets
-        the action and which replicates it is for. `held` is brought up to date in place.
+        the action, a mask of the replicates it is for, and the values that it reads. `held` is
+        brought up to date in place. `test` takes the place of evaluating the conditions.
         """
         count = held.shape[1]
-        for action in self._timed:
-            if action.at == time:
-                apply(action, np.ones(count, dtype=bool))
-        for _ in range(_MOST_ROUNDS):
-            truths = self.test(values(), count)
-            turned = truths & ~held
-            held[:] = truths
-            if not turned.any():
+        for action in self._timetable.get(time, []) if time is not None else []:
+            apply(action, np.ones(count, dtype=bool), values())
+        waiting = np.zeros_like(held)
+        at_trigger: dict[int, Values] = {}
+        fired: list[tuple[Action, int]] = []
+        while self._actions:
+            if self._is_like_sbml or not waiting.any():  # SBML looks again after every event
+                truths = test() if test else self.test(values(), count)
+                turned, held[:] = truths & ~held, truths
+                waiting = (waiting | turned) & (truths | self._persistent)
+                for k in np.flatnonzero(turned.any(axis=1)).tolist():
+                    if self._actions[k].values_from_trigger:
+                        at_trigger[k] = _where(turned[k], values(), at_trigger.get(k))
+            if not waiting.any():
                 return
-            for action, chosen in zip(self._actions, turned, strict=True):
-                if chosen.any():
-                    apply(action, chosen)
-        labels = [a.label for a, chosen in zip(self._actions, turned, strict=True) if chosen.any()]
-        now = np.broadcast_to(values()["t"], count)[turned.any(axis=0)][0]
-        raise InputError(
-            f"At t = {now:.6g}, triggers set each other off for ever, among them "
-            f"{' and '.join(labels)}. Change them so that they do not undo one another."
-        )
+            k = int(np.argmax(waiting.any(axis=1)))
+            apply(self._actions[k], waiting[k], at_trigger.get(k) or values())
+            fired.append((self._actions[k], int(np.argmax(waiting[k]))))
+            waiting[k] = False
+            if len(fired) > _MOST_ROUNDS * len(self._actions):
+                now = np.broadcast_to(values()["t"], count)[fired[-1][1]]
+                labels = dict.fromkeys(action.label for action, _ in fired[-10:])
+                raise InputError(
+                    f"At t = {now:.6g}, triggers set each other off for ever, among them "
+                    f"{' and '.join(labels)}. Change them so that they do not undo one another."
+                )
+
+
+def _where(chosen: np.ndarray, new: Values, old: Values | None) -> Values:
+    return {key: np.where(chosen, value, (old or new)[key]) for key, value in new.items()}
+
+
+def of_some(values: Values, chosen: np.ndarray) -> Values:
+    """The values in the replicates that a mask chooses."""
+    return {key: value[chosen] if np.ndim(value) else value for key, value in values.items()}
 
 
 def new_values(
@@ -72,21 +94,58 @@ def new_values(
     """What `action` sets, checked. With `whole`, counts must be whole numbers of people."""
     found = {}
     for key, tree in action.set.items():
-        value = np.broadcast_to(evaluate(tree, values, snap=True), count).astype(float)
-        rules = [(np.isfinite(value), "which is not a finite number. Check its expression")]
-        if key in system.initial:
-            nearest = np.round(value) + 0.0
-            rules.append((value >= -1e-9, "a negative count. Use max(0, ...) to stop at zero"))
-            if whole:
-                is_whole = np.isclose(value, nearest, rtol=1e-13, atol=1e-9)
-                rules.append((is_whole, "a fractional count. Use floor(...) to make it whole"))
-                rules.append((value <= limits.COUNT, "more than can be counted exactly"))
-        for is_sound, problem in rules:
-            if not is_sound.all():
-                first = int(np.argmin(is_sound))
-                now, bad = np.broadcast_to(values["t"], count)[first], value[first]
-                raise InputError(
-                    f"At t = {now:.6g}, {action.label} sets {key} to {bad:.12g}, {problem}."
-                )
-        found[key] = nearest if whole and key in system.initial else value
+        check = _Check(action, f"sets {key} to", tree, values, count)
+        found[key] = check.people(whole) if key in system.initial else check.value
     return found
+
+
+def move_amounts(action: Action, values: Values, count: int, *, whole: bool) -> list[np.ndarray]:
+    """For each of an action's moves, its share, or its count if so many are there."""
+    found = []
+    for move in action.moves:
+        kind = "share" if move.is_share else "count"
+        check = _Check(action, f"gives '{move.text}' a {kind} of", move.amount, values, count)
+        if move.is_share:
+            check.require(np.abs(check.value - 0.5) <= 0.5 + 1e-12, "which is not from 0 to 1")
+            found.append(np.clip(check.value, 0, 1))
+        else:
+            if move.source:
+                check.value = np.minimum(check.value, np.maximum(values[move.source], 0))
+            found.append(check.people(whole))
+    return found
+
+
+def after_moves(action: Action, values: Values, moved: Sequence[Any]) -> dict[str, Any]:
+    """The new counts, given the number of people in each of an action's moves."""
+    found: dict[str, Any] = {}
+    for move, people in zip(action.moves, moved, strict=True):
+        for key in move.change.keys() & values.keys():
+            found[key] = found.get(key, values[key]) + move.change[key] * people
+    return found
+
+
+class _Check:
+    """The value of one of an action's expressions, in each replicate, with the errors it can be."""
+
+    def __init__(self, action: Action, verb: str, tree: Expr, values: Values, count: int) -> None:
+        self._subject, self._times = f"{action.label} {verb}", np.broadcast_to(values["t"], count)
+        self.value = np.broadcast_to(evaluate(tree, values, snap=True), count).astype(float)
+        self.require(np.isfinite(self.value), "which is not a finite number. Check its expression")
+
+    def require(self, is_valid: np.ndarray, problem: str) -> None:
+        if not is_valid.all():
+            first = int(np.argmin(is_valid))
+            raise InputError(
+                f"At t = {self._times[first]:.6g}, {self._subject} {self.value[first]:.12g}, "
+                f"{problem}."
+            )
+
+    def people(self, whole: bool) -> np.ndarray:
+        self.require(self.value >= -1e-9, "a negative count. Use max(0, ...) to stop at zero")
+        if not whole:
+            return self.value
+        nearest = np.round(self.value) + 0.0
+        is_whole = np.abs(self.value - nearest) <= 1e-9 + 1e-13 * nearest
+        self.require(is_whole, "a fractional count. Use floor(...) to make it whole")
+        self.require(self.value <= limits.COUNT, "more than can be counted exactly")
+        return nearest

@@ -8,6 +8,8 @@ import numpy as np
 import psutil
 import pyarrow as pa
 
+from hivstoch.engine.actions import Values
+from hivstoch.engine.agent_transfers import PeopleTransfers
 from hivstoch.engine.batch import Batch
 from hivstoch.engine.kernels import people as codes
 from hivstoch.engine.kernels import samplers
@@ -16,12 +18,13 @@ from hivstoch.engine.kernels.people import NOWHERE, Population
 from hivstoch.engine.serial_source import Tables, lists
 from hivstoch.engine.solver import Solver
 from hivstoch.errors import InputError
+from hivstoch.model.actions import Action
 from hivstoch.model.expr import Expr
 from hivstoch.model.infection import forces
 from hivstoch.model.parts import Event, Wait
 from hivstoch.model.system import System
 
-_SEAT_ARRAYS = ("place", "number", "fate", "rank", "queue")
+_SEAT_ARRAYS = ("place", "number", "fate", "rank", "queue", "picked")
 
 
 class _Crowded(Exception):
@@ -35,6 +38,7 @@ class AgentSolver(Solver):
     def __init__(self, system: System, method: str, times: np.ndarray, ceiling: float) -> None:
         self._moves = [_move(event) for event in system.events]
         super().__init__(system, method, times, ceiling)
+        self._transfers = PeopleTransfers(system)
         self._forces = forces(system.events, system.infected, system.parameters, system.varying)
         self._extra: list[Expr] = [
             self.layout.prepared(t) for some in self._forces for t in some.values()
@@ -67,6 +71,8 @@ class AgentSolver(Solver):
         }
 
     def _follow_all(self, job: Job, batch: Batch, people: int) -> None:
+        if people:
+            self._transfers.check_histories()
         start = np.array(list(self._start.values()))
         room = (
             np.minimum(2 * start.sum(), np.maximum(2 * start, 2e7 / len(start))).astype(np.int64)
@@ -77,12 +83,16 @@ class AgentSolver(Solver):
             tally=np.zeros(codes.TALLIES, np.int64), size=np.zeros(len(start), np.int64)
         )
         population.update(log=np.empty((1 << 16, codes.LOG_WIDTH)), log_room=1 << 16)
+        population.update(unpicked=np.zeros(len(start), np.int64))
+        grid = self.system.grid
+        population.update(time_rounding=grid.tolerance(grid.until))
         _furnish(population, room, int(2 * start.sum()) + 1024)
         job.update(agents=population.address)
+        batch.population = population
         began, first = batch.state.copy(), 0
         while first < batch.count:
             # Actions hand back to Python, and only one replicate's people are held at a time.
-            last = first + 1 if self.system.actions else batch.count
+            last = first + 1 if self.layout.system.actions else batch.count
             try:
                 self._follow(job, batch, first, last)
                 first = last
@@ -91,6 +101,27 @@ class AgentSolver(Solver):
                 batch.state[:, first] = began[:, first]
                 self._enlarge(population, first)
         batch.log = population.log[: population.tally[codes.LOGGED]]
+
+    def _change(
+        self,
+        batch: Batch,
+        columns: np.ndarray,
+        action: Action,
+        values: Values,
+        changes: dict[str, np.ndarray],
+        moved: list[np.ndarray],
+    ) -> None:
+        """Also tell the kernel who goes where. At the start there are no people yet to move."""
+        population = batch.population
+        if population is not None:
+            is_logged = columns[0] < population.logged_columns
+            before = batch.values(columns)
+            rows = self._transfers.rows(action, values, before, changes, moved, is_logged)
+            waiting = population.tally[codes.TRANSFERS]
+            rows = np.concatenate([population.transfers[:waiting], rows]) if waiting else rows
+            population.update(transfers=rows)
+            population.tally[codes.TRANSFERS] = len(rows)
+        super()._change(batch, columns, action, values, changes, moved)
 
     def _serve(self, job: Job, batch: Batch) -> None:
         if batch.state[STATUS, job.column[0]] == CROWDED:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.engine.kernels.job import CLOCK, ENDED, EVENTS, STATUS, STOPPED, STREAM, WAIT
+from hivstoch.engine import cache
+from hivstoch.engine.kernels.job import CLOCK, ENDED, EVENTS, STATUS, STOPPED, STREAM, WAIT, Draws
 from hivstoch.engine.kernels.lanes import LANES
 from hivstoch.engine.layout import Layout
 
@@ -28,6 +29,7 @@ class Batch:
         self.state[STREAM : STREAM + 4] = streams
         self.state[WAIT] = 0.0
         self.log = np.empty((0, 0))  # the moves of individuals, if they are followed
+        self.population: Any = None  # and the individuals of the replicate in hand
 
     @property
     def clock(self) -> np.ndarray:
@@ -47,8 +49,19 @@ class Batch:
         return self.state[ENDED + list(self.layout.system.watches).index(watch)]
 
     def total(self, watch: str) -> np.ndarray:
-        rows = [self.layout.row[key] for key in self.layout.system.watches[watch].members]
-        return self.state[rows].sum(axis=0)
+        watched, row = self.layout.system.watches[watch], self.layout.row
+        parts = [watched.weight(key, self.clock) * self.state[row[key]] for key in watched.members]
+        if flag := self.layout.flags.get(watch):
+            parts.append(self.state[row[flag]])
+        return sum(parts, np.zeros(self.count))
+
+    def uniforms(self, columns: np.ndarray) -> np.ndarray:
+        """The next uniform draw from the stream of each of some replicates."""
+        streams = np.ascontiguousarray(self.state[STREAM : STREAM + 4, columns].T)
+        draws = Draws(count=len(columns), streams=streams, values=np.empty(len(columns)))
+        cache.driver("uniforms")(draws)
+        self.state[STREAM : STREAM + 4, columns] = streams.T
+        return draws.values
 
     def values(self, columns: Any) -> dict[str, Any]:
         """Every name's value in some replicates, each at its own time."""

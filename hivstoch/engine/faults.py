@@ -1,5 +1,8 @@
 """Turns a kernel's code into a message that names the event, the time and the state."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from hivstoch.engine.batch import Batch
@@ -7,6 +10,7 @@ from hivstoch.engine.kernels.job import CANCELLED, STATUS, TOO_MANY
 from hivstoch.errors import HivstochError, InputError, RunError
 from hivstoch.model.evaluate import evaluate
 from hivstoch.model.parts import Event
+from hivstoch.model.system import System
 
 
 class Cancelled(RunError):
@@ -42,8 +46,25 @@ def fault(batch: Batch, column: int) -> HivstochError:
     )
 
 
+def check_rates(system: System, fewest: int = 0) -> None:
+    """Raise an InputError if a rate is negative at the start, given at least `fewest` people in
+    each compartment. Rates that an action may change first are left to the simulation."""
+    people = {key: max(round(min(value, 1e300)), fewest) for key, value in system.initial.items()}
+    values = system.parameters_at(system.start) | {k: float(v) for k, v in people.items()}
+    early = [action for action in system.actions if action.at in (None, system.start)]
+    changed = {key for action in early for key in action.expected}
+    negative = {key for key in system.parameters if values[key] < 0}
+    for event in system.events:
+        is_able = all(people[key] >= count for key, count in event.takes)
+        is_suspect = not fewest or not negative.isdisjoint(event.rate.names)
+        if is_able and is_suspect and changed.isdisjoint(event.rate.names):
+            rate = float(evaluate(event.rate, values, snap=True))
+            if rate < 0:
+                raise _bad_rate(event, rate, system.start, people, values)
+
+
 def _bad_rate(
-    event: Event, rate: float, time: float, people: dict[str, float], values: dict[str, np.ndarray]
+    event: Event, rate: float, time: float, people: Mapping[str, Any], values: Mapping[str, Any]
 ) -> InputError:
     read = [key for key in people if key in event.rate.names] or list(people)
     state = ", ".join(f"{key} = {people[key]:.0f}" for key in read[:12])

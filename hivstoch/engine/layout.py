@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hivstoch.engine.kernels.job import ENDED
+from hivstoch.engine.time_signs import with_time_signs
 from hivstoch.engine.timeline import timeline
 from hivstoch.errors import InputError
 from hivstoch.model.evaluate import evaluate
@@ -29,7 +30,8 @@ from hivstoch.model.expr import (
 )
 from hivstoch.model.intervals import Enclosure
 from hivstoch.model.parts import Event
-from hivstoch.model.system import System
+from hivstoch.model.system import System, Watch
+from hivstoch.model.watches import with_seeding_flags
 
 _SLACK = 1 + 1e-12  # on a bound, for libraries whose exp and sin differ in the last place
 _NEVER = 1e300
@@ -38,14 +40,17 @@ Bars = Mapping[str, tuple[float, float]]  # a replicate stops when a watch is at
 
 
 class Layout:
+    """`system` is the given one with the parameters, schedules and actions that kernels need."""
+
     def __init__(self, system: System) -> None:
-        self.system = system
+        system, self.flags = with_seeding_flags(system)
+        still = {k: v for k, v in system.parameters.items() if k not in system.varying}
+        self.system = system = with_time_signs(system, still)
         self.names = (*system.compartments, *system.counters, *system.assigned)
         triggers = [action for action in system.actions if action.when is not None]
         self.first_count = ENDED + len(system.watches) + len(triggers)
         self.fields = self.first_count + len(self.names)
         self.row = {key: self.first_count + k for k, key in enumerate(self.names)}
-        still = {k: v for k, v in system.parameters.items() if k not in system.varying}
         trees = [event.rate for event in system.events] + [a.when for a in triggers if a.when]
         self.line = timeline(system, trees, still)
         self._columns: list[np.ndarray] = []
@@ -53,12 +58,7 @@ class Layout:
         self._signs: dict[Expr, bool] = {}
         self.bars = [[self._constant(bar) for bar in (-_NEVER, _NEVER)] for _ in system.watches]
         self.one = self._constant(1.0)
-        self.watched = [
-            total(self._constant(key in watch.members) * name(key) for key in watch.among)
-            if watch.among
-            else total(map(name, watch.members))
-            for watch in system.watches.values()
-        ]
+        self.watched = [self._watched(key, watch) for key, watch in system.watches.items()]
         inside = [self.line.within_window(event.rate) for event in system.events]
         self.timed = [self._timing(tree) for tree in inside]
         bound = Enclosure(self.never_negative)
@@ -82,6 +82,12 @@ class Layout:
     def prepared(self, tree: Expr) -> Expr:
         """Any other expression of the system, as a kernel can read it."""
         return self._hoist(self.line.within_window(tree))
+
+    def _watched(self, key: str, watch: Watch) -> Expr:
+        weighted = watch.among or tuple(watch.expiry)
+        terms = [total(name(member) for member in watch.members if member not in weighted)]
+        terms += [self._constant(watch.weight(k, self.line.edges)) * name(k) for k in weighted]
+        return total([*terms, *([name(self.flags[key])] if key in self.flags else [])])
 
     def _constant(self, values: float | np.ndarray) -> Expr:
         self._columns.append(np.broadcast_to(values, self.line.edges.shape) + 0.0)

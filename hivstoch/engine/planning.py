@@ -9,6 +9,7 @@ import numpy as np
 
 from hivstoch.engine.agents import AgentSolver
 from hivstoch.engine.course import OdeError, Runaway
+from hivstoch.engine.faults import check_rates
 from hivstoch.engine.kernels import stepsize
 from hivstoch.engine.ode import Solution, solve
 from hivstoch.engine.solver import Solver, fits_lanes
@@ -37,6 +38,7 @@ class Plan:
 
 def plan(system: System, method: str, times: np.ndarray, *, stops_early: bool = False) -> Plan:
     """With `stops_early`, replicates end at a bar, so growth without bound is no fault."""
+    check_rates(system)
     span = system.until - system.start
     samples = system.start + span * np.append(
         np.linspace(0, 1, 41)[:-1], np.geomspace(1e-6, 0.02, 16)
@@ -87,6 +89,7 @@ def _forecast(
         _check_countable(system, course)
     except Runaway:
         if not stops_early:
+            check_rates(system, fewest=1)  # a negative rate is the likelier mistake
             raise
         return None, np.inf, {"exact": 1e-3, "tau": 1e-4, "agents": 1e-3}
     except OdeError as error:

@@ -6,6 +6,7 @@ model of a thousand like patches compiles as quickly as one patch does.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,12 +44,13 @@ class Tables:
 
     def __init__(self, layout: Layout, extra: Sequence[Expr] = ()) -> None:
         self.layout = layout
-        self._totals = [watch.members for watch in layout.system.watches.values()]
+        self._totals: list[tuple[str, ...]] = []
         self._sums: dict[tuple[str, ...], Expr] = {}
         self._shapes: dict[Expr, int] = {}
-        bars = [name(f"total.{k}") - bar for k, pair in enumerate(layout.bars) for bar in pair]
+        watches = [rewrite(tree, partial(self._as_total, fewest=2)) for tree in layout.watched]
+        bars = [tree - bar for tree, pair in zip(watches, layout.bars, strict=True) for bar in pair]
         gaps = [*layout.gaps, *bars]
-        trees = [*layout.bounds, *layout.rates, *layout.conditions, *gaps, *extra]
+        trees = [*layout.bounds, *layout.rates, *layout.conditions, *gaps, *watches, *extra]
         self.first_extra = len(trees) - len(extra)
         trees = [rewrite(tree, self._as_total) for tree in trees]
         self.first_constant = layout.fields + len(self._totals)
@@ -57,13 +59,15 @@ class Tables:
         }
         self._slots["t"] = CLOCK
         events = len(layout.rates)
-        watched = trees[2 * events + len(layout.conditions) : self.first_extra]
+        first_watch = self.first_extra - len(watches)
+        watched = trees[2 * events + len(layout.conditions) : first_watch]
         self.fields: dict[str, Any] = {
             "events": events,
             "gaps": len(gaps),
             "first_total": layout.fields,
             "first_constant": self.first_constant,
             "first_bar": self.first_constant,
+            "first_watch": first_watch,
             "totals": len(self._totals),
             "timed": _ints([*layout.timed, *("t" in gap.names for gap in gaps)]),
             "ramp": np.repeat([0.0, 1.0], LANES),
@@ -76,14 +80,10 @@ class Tables:
             functions=FUNCTIONS, cases="".join(map(_case, self._shapes.items()))
         )
 
-    def _as_total(self, node: Expr) -> Expr | None:
+    def _as_total(self, node: Expr, fewest: int = _LONG_SUM) -> Expr | None:
         people = [arg for arg in node.args if arg.id in self.layout.system.initial]
         keys = tuple(sorted({arg.id for arg in people}))
-        if (
-            node.op != "+"
-            or len(keys) < max(_LONG_SUM, len(people))
-            or len(people) < len(node.args)
-        ):
+        if node.op != "+" or len(keys) < max(fewest, len(people)) or len(people) < len(node.args):
             return None
         if keys not in self._sums:
             self._sums[keys] = name(f"total.{len(self._totals)}")

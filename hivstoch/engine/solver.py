@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hivstoch.engine import cache
-from hivstoch.engine.actions import Triggers, new_values
+from hivstoch.engine.actions import Triggers, Values, after_moves, move_amounts, new_values, of_some
 from hivstoch.engine.batch import Batch, aligned
 from hivstoch.engine.faults import Cancelled, fault
 from hivstoch.engine.kernels import stepsize
@@ -30,9 +30,9 @@ from hivstoch.engine.layout import Bars, Layout
 from hivstoch.engine.serial_source import Tables
 from hivstoch.errors import InputError, RunError
 from hivstoch.model import limits
+from hivstoch.model.actions import Action
 from hivstoch.model.evaluate import evaluate
 from hivstoch.model.expr import walk
-from hivstoch.model.parts import Action
 from hivstoch.model.system import System
 
 MOST_LANE_EVENTS = 64  # beyond this, working out every rate at every step no longer pays
@@ -44,6 +44,13 @@ def fits_lanes(system: System) -> bool:
     nodes = sum(1 for _ in walk(*(event.rate for event in system.events)))
     rows = len(system.compartments) + len(system.counters)
     return max(len(system.events), rows) <= MOST_LANE_EVENTS and nodes <= _MOST_LANE_NODES
+
+
+def _binomial(uniforms: np.ndarray, trials: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Binomial draws by inversion, so that the arms of a comparison can share `uniforms`."""
+    from scipy.stats import binom  # slow to import
+
+    return np.where(chance > 0, binom.ppf(uniforms, trials, chance), 0.0) * (trials > 0)
 
 
 @lru_cache(maxsize=16)
@@ -74,7 +81,7 @@ class Solver:
         self.uses_lanes = method == "exact" and fits_lanes(system)
         self.layout = Layout(system)
         self._start = system.whole_initial()
-        self._triggers = Triggers(system)
+        self._triggers = Triggers(self.layout.system)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _revived, (self._pickled,)
@@ -105,7 +112,7 @@ class Solver:
         column[CLOCK] = self.system.start
         column[ENDED : ENDED + len(self.system.watches)] = np.inf
         for key, row in layout.row.items():
-            column[row] = self._start.get(key, self.system.parameters.get(key, 0.0))
+            column[row] = self._start.get(key, layout.system.parameters.get(key, 0.0))
         batch = Batch(layout, column[:, None], streams)
         batch.held[:] = self._triggers.initial(1)
         self._act(batch, np.arange(batch.count), self.system.start)
@@ -155,16 +162,42 @@ class Solver:
         status[columns] = RUNNING
 
     def _act(self, batch: Batch, columns: np.ndarray, time: float | None) -> None:
-        def apply(action: Action, chosen: np.ndarray) -> None:
-            some = columns[chosen]
-            values = new_values(self.system, action, batch.values(some), len(some), whole=True)
-            for key, value in values.items():
-                batch.state[self.layout.row[key], some] = value
+        paired: dict[str, np.ndarray] = {}
 
-        if self.system.actions and len(columns):
+        def uniforms(pairing: str, some: np.ndarray) -> np.ndarray:
+            if not pairing:
+                return batch.uniforms(some)
+            if pairing not in paired:
+                paired[pairing] = batch.uniforms(some)
+            return paired[pairing]
+
+        def apply(action: Action, chosen: np.ndarray, values: Values) -> None:
+            some, values = columns[chosen], of_some(values, chosen)
+            moved = move_amounts(action, values, len(some), whole=True)
+            for k, move in enumerate(action.moves):
+                if move.is_share:
+                    pairing = move.pairing if action.times else ""
+                    moved[k] = _binomial(uniforms(pairing, some), values[move.source], moved[k])
+            changes = new_values(self.system, action, values, len(some), whole=True)
+            self._change(batch, some, action, values, changes, moved)
+
+        if self.layout.system.actions and len(columns):
             held = batch.held[:, columns] != 0
             self._triggers.run(lambda: batch.values(columns), apply, held, time)
             batch.held[:, columns] = held
+
+    def _change(
+        self,
+        batch: Batch,
+        columns: np.ndarray,
+        action: Action,
+        values: Values,
+        changes: dict[str, np.ndarray],
+        moved: list[np.ndarray],
+    ) -> None:
+        """Store what an action sets, and the outcome of its moves."""
+        for key, value in (changes | after_moves(action, values, moved)).items():
+            batch.state[self.layout.row[key], columns] = value
 
     @cached_property
     def _legs(self) -> list[tuple[float | None, dict[str, np.ndarray]]]:
@@ -181,9 +214,7 @@ class Solver:
         }
         order = np.argsort(stops["stop_restart"], kind="stable")
         stops = {key: values[order] for key, values in stops.items()}
-        due = sorted(
-            {a.at for a in self.system.actions if a.at is not None and edges[0] < a.at <= edges[-1]}
-        )
+        due = [time for time in self.layout.system.breaks if edges[0] < time <= edges[-1]]
         cuts = np.searchsorted(stops["stop_restart"], due) + 1
         parts = {key: np.split(values, cuts) for key, values in stops.items()}
         return [(end, {key: parts[key][k] for key in parts}) for k, end in enumerate([*due, None])]

@@ -85,7 +85,7 @@ class Writer:
         return head
 
 
-_SAME_NAME = ("exp", "log", "sqrt", "fabs", "sin", "cos", "tanh", "floor", "ceil")
+_SAME_NAME = ("exp", "log", "sqrt", "fabs", "sin", "cos", "tanh", "floor", "ceil", "expm1", "log1p")
 _ON_FLOATS = {key: getattr(math, key) for key in _SAME_NAME} | {
     "where": lambda test, yes, no: yes if test else no,
     "negate": lambda test: not test,

@@ -46,7 +46,9 @@ class Timeline:
         for key, schedule in self.system.schedules.items():
             times, values = np.array(schedule.times), np.array(schedule.values)
             piece = np.searchsorted(times, opening, side="right")
-            slopes = np.concatenate([[0.0], np.diff(values) / np.diff(times), [0.0]])
+            slopes = np.zeros(len(times) + 1)
+            if schedule.between == "linear":
+                slopes[1:-1] = np.diff(values) / np.diff(times)
             anchor = np.maximum(piece - 1, 0)
             found |= {f"{key}.value": values[anchor], f"{key}.since": times[anchor]}
             found |= {f"{key}.slope": slopes[piece], f"{key}.least": values.min()}
@@ -80,17 +82,22 @@ class Timeline:
         return "t" in node.names and node.names - {"t"} <= self.constant_names
 
 
-def timeline(system: System, trees: Iterable[Expr], still: Mapping[str, float]) -> Timeline:
-    """The windows for `trees`, given the parameters that hold `still`."""
+def timeline(
+    system: System, trees: Iterable[Expr], still: Mapping[str, float], *, smooth: bool = True
+) -> Timeline:
+    """The windows for `trees`, given the parameters that hold `still`.
+
+    Without `smooth`, they end only at jumps, however much a tree changes between them.
+    """
     knots = [time for schedule in system.schedules.values() for time in schedule.times]
-    knots += [action.at for action in system.actions if action.at is not None]
+    knots += system.breaks
     inside = [time for time in knots if system.start < time < system.until]
     line = Timeline(system, np.unique([system.start, *inside, system.until]), still)
     timed = [tree for tree in map(line.with_schedules, trees) if "t" in tree.names]
     steps = [node for node in walk(*timed) if node.op in _STEPS and line.is_of_time(node)]
     for step in sorted(steps, key=lambda node: node.depth):
         line = _with_edges(line, _jumps(line, _inner_steps_fixed(line, step), step))
-    signals = _signals(line, [line.within_window(tree) for tree in timed])
+    signals = _signals(line, [line.within_window(tree) for tree in timed if smooth])
     return _with_edges(line, np.concatenate([[], *(_bends(line, signal) for signal in signals)]))
 
 

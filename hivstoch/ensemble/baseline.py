@@ -6,8 +6,8 @@ import pandas as pd
 
 from hivstoch.engine.ode import solve
 from hivstoch.ensemble.findings import Findings, Section, as_json, figure, moment
+from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import flatten
 
 
 class Baseline(Findings):

@@ -101,6 +101,8 @@ def moment(scenario: Scenario, time: float) -> str:
 
 def has_ended(facts: Mapping[str, Any]) -> str:
     """The verb for a chance of extinction, which promises less where infection can come back."""
+    if facts.get("seeded_later"):
+        return "has come back to zero"
     return "has been at zero at least once" if facts["imports"] else "has ended"
 
 

@@ -19,9 +19,9 @@ from hivstoch.ensemble.resume import check_same
 from hivstoch.ensemble.sinks import FolderSink, MemorySink
 from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
-from hivstoch.model.meaning import can_return, infection_notes, starts_at_zero
+from hivstoch.model.flatten import flatten
+from hivstoch.model.meaning import ending_facts, infection_notes, starts_at_zero
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import flatten
 
 
 def seeded(scenario: Scenario) -> tuple[Scenario, int]:
@@ -166,7 +166,7 @@ def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any
             key: binomial.estimate(int(counts[-1]), totals.replicates)
             for key, counts in zip(system.watches, totals.ended, strict=True)
         },
-        "imports": can_return(system),
+        **ending_facts(system),
         "at_zero_from_start": [key for key in system.watches if starts_at_zero(system, key)],
         "final": last.to_dict("index"),
     }

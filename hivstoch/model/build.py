@@ -7,6 +7,7 @@ from typing import Any
 
 from hivstoch.errors import suggest
 from hivstoch.model import limits, sections
+from hivstoch.model.action_section import read_actions
 from hivstoch.model.derive import derive_events
 from hivstoch.model.drift import disagreements
 from hivstoch.model.evaluate import constant
@@ -24,10 +25,10 @@ def build(
     settings = sections.settings(reader)
     schedules = sections.schedules(reader)
     definitions = _expressions(reader, "definitions")
-    values = _values(reader, definitions, schedules, settings.start)
+    values, starts = _values(reader, definitions, schedules, settings.start)
     equations = _equations(reader)
     events = sections.events(reader, values)
-    actions = sections.actions(reader, values, settings.start)
+    actions = read_actions(reader, values, settings)
     infected = _infected(reader)
     notes: list[str] = []
     if equations and not events and not reader.faults:
@@ -40,7 +41,7 @@ def build(
             reader.report(("equations", compartment), problem)
     if len(events) > limits.EVENTS:
         reader.report(("equations",), f"give more than the limit of {limits.EVENTS:,} events.")
-    outputs = sections.outputs(reader, events, counts_infections=bool(infected))
+    outputs = sections.outputs(reader, events, actions, counts_infections=bool(infected))
     sections.check_references(reader, settings, len(outputs))
     reader.finish()
     return Scenario(
@@ -66,6 +67,14 @@ def build(
         settings=settings,
         notes=tuple(notes),
         _expansions=MappingProxyType(reader.expansions),
+        _starts=MappingProxyType(starts),
+        _in_people=MappingProxyType(
+            {
+                key: entry["people"]
+                for key, entry in reader.entries("outputs")
+                if isinstance(entry, dict) and "people" in entry
+            }
+        ),
         _document=document,
         _used=frozenset(reader.used),
     )
@@ -77,12 +86,16 @@ def _expressions(reader: Reader, section: str) -> dict[str, Expr]:
 
 def _values(
     reader: Reader, definitions: dict[str, Expr], schedules: Mapping[str, Schedule], start: float
-) -> dict[str, float]:
-    """Every name's value at the start. Also fills in the reader's expansions."""
+) -> tuple[dict[str, float], dict[str, Expr]]:
+    """Every name's value at the start, and the compartments' as expressions.
+
+    Also fills in the reader's expansions.
+    """
+    starts = {}
     home = {key: s for s in ("definitions", "initial", "parameters") for key in reader.section(s)}
     trees = _expressions(reader, "parameters") | _expressions(reader, "initial") | definitions
     trees = {key: tree for key, tree in trees.items() if key not in schedules and key != "t"}
-    assigned = {key for _, action in reader.entries("actions") for key in action["set"]}
+    assigned = {key for _, action in reader.entries("actions") for key in action.get("set", ())}
     values = dict.fromkeys(reader.known, 1.0) | {"t": start, "pi": math.pi}
     values |= {key: float(schedule.at(start)) for key, schedule in schedules.items()}
     for key in reader.in_order(trees, home):
@@ -96,6 +109,8 @@ def _values(
             reader.expansions[key] = flat
         if path[0] == "definitions":
             continue
+        if path[0] == "initial":
+            starts[key] = flat
         if path[0] == "parameters":
             if key in assigned:
                 reader.expansions.pop(key, None)
@@ -106,7 +121,7 @@ def _values(
             values[key] = 1.0
         elif path[0] == "initial" and value < 0:
             reader.report(path, f"is negative ({number_text(value)}). Start with 0 people or more.")
-    return values
+    return values, starts
 
 
 def _equations(reader: Reader) -> dict[str, Expr]:

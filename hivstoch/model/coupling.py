@@ -1,11 +1,12 @@
 """Two systems as one, so that one kernel runs both and records their differences."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import replace
 
+from hivstoch.model.actions import Action, Move
 from hivstoch.model.expr import ZERO, Expr, call, name, num, substitute
-from hivstoch.model.parts import Action, Event, Side
-from hivstoch.model.system import System, Watch
+from hivstoch.model.parts import Event, Side
+from hivstoch.model.system import System
 
 BASE, OTHER, DIFFERENCE = "base.", "other.", "difference."
 
@@ -54,7 +55,7 @@ def coupled(base: System, other: System) -> System:
     An event of both fires in both at the smaller of its two rates, and in one alone at the excess.
     Each side thus keeps its own rates, and so its own distribution.
     """
-    joint, first = side_by_side(base, other), len(base.events)
+    joint, first = side_by_side(_with_pairings(base), _with_pairings(other)), len(base.events)
     pairs = {j: first + k for j, k in _matches(base, other).items()}
     matched = {*pairs, *pairs.values()}
     events: list[tuple[Event, set[int]]] = [
@@ -77,6 +78,18 @@ def coupled(base: System, other: System) -> System:
         for key, counted in joint.counters.items()
     }
     return replace(joint, events=tuple(event for event, _ in events), counters=counters)
+
+
+def _with_pairings(system: System) -> System:
+    """The system with a key on each action's move, which the like move of the other side shares."""
+    seen: Counter[str] = Counter()
+
+    def paired(action: Action, move: Move) -> Move:
+        seen[key := f"{move.text} at {action.at}"] += 1
+        return replace(move, pairing=f"{key} #{seen[key]}")
+
+    actions = (replace(a, moves=tuple(paired(a, m) for m in a.moves)) for a in system.actions)
+    return replace(system, actions=tuple(actions))
 
 
 def _matches(base: System, other: System) -> dict[int, int]:
@@ -114,9 +127,15 @@ def _renamed(system: System, prefix: str) -> System:
     def side(old: Side) -> Side:
         return tuple((prefix + key, count) for key, count in old)
 
+    def move(old: Move) -> Move:
+        source, target = (key and prefix + key for key in (old.source, old.target))
+        counters = tuple(prefix + key for key in old.counters)
+        return replace(old, source=source, target=target, counters=counters)
+
     def action(old: Action) -> Action:
-        changes = {prefix + key: tree(value) for key, value in old.set.items()}
-        return replace(old, set=changes, when=old.when and tree(old.when))
+        new = old.with_values(names)
+        changes = {prefix + key: value for key, value in new.set.items()}
+        return replace(new, set=changes, moves=tuple(map(move, new.moves)))
 
     return replace(
         system,
@@ -132,7 +151,7 @@ def _renamed(system: System, prefix: str) -> System:
         schedules={prefix + key: schedule for key, schedule in system.schedules.items()},
         actions=tuple(map(action, system.actions)),
         watches={
-            prefix + k: Watch(tuple(prefix + m for m in w.members))
+            prefix + k: w.renamed(lambda key: [prefix + key])
             for k, w in system.watches.items()
             if k == "transmission"
         },

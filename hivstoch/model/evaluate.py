@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hivstoch.model.expr import LOGICAL, ONE, ZERO, Expr, call, num, product, total
+from hivstoch.model.rounding import tolerant
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": lambda *terms: reduce(np.add, terms),
@@ -29,6 +30,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "!=": np.not_equal,
     "exp": np.exp,
     "log": np.log,
+    "expm1": np.expm1,  # this and the next are for the ODE's own use
+    "log1p": np.log1p,
     "sqrt": np.sqrt,
     "abs": np.abs,
     "sin": np.sin,
@@ -69,7 +72,7 @@ def constant(root: Expr, values: Mapping[str, float]) -> float:
     """The value of an expression of parameters."""
     if not root.args:
         return values[root.id] if root.id else root.value
-    return float(evaluate(root, values, snap=True))
+    return float(evaluate(tolerant(root), values, snap=True))
 
 
 def is_finite_literal(root: Expr) -> bool:
@@ -101,9 +104,10 @@ def derivative(node: Expr, by: str) -> Expr:
     if op == "if":
         return call("if", args[0], slopes[1], slopes[2])
     if op in ("min", "max"):
-        result = slopes[-1]
+        result, rest = slopes[-1], args[-1]
         for arg, slope in zip(args[-2::-1], slopes[-2::-1], strict=True):
-            result = call("if", call("==", arg, node), slope, result)
+            result = call("if", call("<=" if op == "min" else ">=", arg, rest), slope, result)
+            rest = call(op, arg, rest)
         return result
     return _outer_slope(node) * slopes[0]
 

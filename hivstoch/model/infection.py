@@ -75,10 +75,14 @@ def transmitting(
     infected: Sequence[str],
     parameters: Mapping[str, float],
     varying: Collection[str],
+    goals: Collection[str] = (),
 ) -> tuple[str, ...]:
-    """The infected compartments whose people can infect, or can come to."""
+    """The infected compartments whose people can infect, or can come to by events.
+
+    With `goals`, those whose people are in one of the goals, or can come to be.
+    """
     probe, everyone = Probe(infected, parameters, varying), frozenset(infected)
-    found = {
+    found = set(goals) or {
         key for j in infections(events, infected) for key in infectious(events[j], infected, probe)
     }
     feeders: dict[str, list[Event]] = {}

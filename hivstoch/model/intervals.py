@@ -1,31 +1,42 @@
-"""Guaranteed bounds on an expression while the time runs through an interval."""
+"""Interval arithmetic: guaranteed bounds on an expression while some names run through ranges."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from hivstoch.model.expr import ONE, ZERO, Expr, call, name, num, total
 
-EARLIEST, LATEST = name("t.low"), name("t.high")  # a dot keeps these apart from users' names
 _INFINITY = call("/", ONE, ZERO)
-_RISING = ("exp", "log", "sqrt", "tanh", "floor", "ceil", "min", "max", "+")
+_RISING = ("exp", "log", "expm1", "log1p", "sqrt", "tanh", "floor", "ceil", "min", "max", "+")
 Bounds = tuple[Expr, Expr]
 
 
+def range_of(key: str) -> Bounds:
+    """The names of the ends of a name's range. A dot keeps them apart from users' names."""
+    return name(f"{key}.low"), name(f"{key}.high")
+
+
+EARLIEST, LATEST = range_of("t")
+
+
 class Enclosure:
-    """Interval arithmetic on trees: expressions in EARLIEST and LATEST that bound one in `t`.
+    """Gives expressions that bound a tree while each name in `ranging` is within its `range_of`.
 
     Every other name is held still. `never_negative` only makes the bounds shorter.
     """
 
-    def __init__(self, never_negative: Callable[[Expr], bool] = lambda _: False) -> None:
-        self._never_negative = never_negative
+    def __init__(
+        self,
+        never_negative: Callable[[Expr], bool] = lambda _: False,
+        ranging: Collection[str] = ("t",),
+    ) -> None:
+        self._never_negative, self._ranging = never_negative, frozenset(ranging)
         self._done: dict[Expr, Bounds] = {}
 
     def __call__(self, node: Expr) -> Bounds:
-        if "t" not in node.names:
+        if self._ranging.isdisjoint(node.names):
             return node, node
         if node not in self._done:
-            self._done[node] = self._bounds(node) if node.args else (EARLIEST, LATEST)
+            self._done[node] = self._bounds(node) if node.args else range_of(node.id)
         return self._done[node]
 
     def _bounds(self, node: Expr) -> Bounds:

@@ -1,46 +1,72 @@
 """What a reader must know before taking a count of infections, or its end, at face value."""
 
+from typing import Any
+
 from hivstoch.model.infection import imports
 from hivstoch.model.system import System
+from hivstoch.model.watches import importing_actions
 
 
 def _ways_back(system: System) -> list[str]:
     events = imports(system.events, system.infected, system.parameters, system.varying)
-    actions = (a for a in system.actions if not set(a.set).isdisjoint(system.infected))
-    return [*(f"'{event.name}'" for event in events), *(action.label for action in actions)]
+    actions = importing_actions(system, system.infected)
+    later = (action.label for action in actions if action.at != system.start or action.every)
+    return [*(f"'{event.name}'" for event in events), *later]
 
 
-def can_return(system: System) -> bool:
-    """Whether infection can be imported, so that zero is not final."""
-    return bool(_ways_back(system))
+def ending_facts(*systems: System) -> dict[str, Any]:
+    """Whether infection can be imported, so that zero is not final, and whether it has to be."""
+    return {
+        "imports": any(map(_ways_back, systems)),
+        "seeded_later": any(map(_is_seeded_later, systems)),
+    }
+
+
+def _is_seeded_later(system: System) -> bool:
+    is_pending = any(watch.seeded_until > system.start for watch in system.watches.values())
+    return is_pending and not _is_seeded_at_start(system, "transmission")
+
+
+def _is_seeded_at_start(system: System, watch: str) -> bool:
+    members = system.watches[watch].members
+    starting = system.timetable.get(system.start, [])
+    return any(not action.expected.keys().isdisjoint(members) for action in starting)
 
 
 def starts_at_zero(system: System, watch: str) -> bool:
-    members = system.watches[watch].members
-    is_seeded = any(
-        a.at == system.start and not set(a.set).isdisjoint(members) for a in system.actions
-    )
-    return not is_seeded and not any(system.initial[key] for key in members)
+    """Whether the total is zero at the start, with no first case to come."""
+    watched = system.watches[watch]
+    is_seeded = watched.seeded_until >= system.start or _is_seeded_at_start(system, watch)
+    return not is_seeded and not any(system.initial[key] for key in watched.members)
 
 
 def infection_notes(system: System) -> list[str]:
     if not system.infected:
         return []
-    notes = counting_notes(system)
-    if causes := _ways_back(system):
+    notes, watch = counting_notes(system), system.watches["transmission"]
+    causes = ", ".join(_ways_back(system)[:3])
+    if _is_seeded_later(system):
         notes.append(
-            f"Infection can be imported, by {', '.join(causes[:3])}, so zero is not final. "
+            f"No one can infect at the start, and infection is brought in by {causes}. 'Ended' "
+            "here means the first time at zero after the first case, or the time from which no "
+            "first case can come."
+        )
+    elif causes:
+        notes.append(
+            f"Infection can be imported, by {causes}, so zero is not final. "
             "'Ended' here means the first time at zero."
         )
-    if not system.watches["transmission"].members:
+    if not watch.members:
         notes.append(
             "No rate of infection rises with the number infected, so there is no transmission, and "
             "it counts as ended from the start. The end of infection may say more."
         )
     elif starts_at_zero(system, "transmission"):
+        notes.append("No one can infect at the start or later, so transmission has ended by then.")
+    if watch.expiry:
+        listed = ", ".join(f"{key} until t = {time:.10g}" for key, time in watch.expiry.items())
         notes.append(
-            "No one can infect at the start, so that is the first time at zero. To ask about an "
-            "outbreak that is seeded later, start the run at that time, with its first cases."
+            f"Those whom an action can yet make infectious count towards transmission: {listed}."
         )
     return notes
 

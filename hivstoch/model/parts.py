@@ -1,10 +1,9 @@
-"""The parts of a scenario: events, waits, schedules, actions and run settings."""
+"""The parts of a scenario: events, waits, schedules and run settings."""
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from hivstoch.errors import InputError, suggest
 from hivstoch.model import limits
 from hivstoch.model.expr import ZERO, Expr
+from hivstoch.model.grid import Grid
 from hivstoch.model.tokens import plain
 
 Side = tuple[tuple[str, int], ...]
@@ -99,20 +99,6 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Action:
-    """New values for compartments or parameters, at a time or when a condition turns true.
-
-    All of an action's values are worked out from the state before it.
-    """
-
-    label: str
-    set: Mapping[str, Expr]
-    at: float | None = None
-    when: Expr | None = None
-    fire_at_start: bool = True  # whether a condition that already holds at the start fires
-
-
-@dataclass(frozen=True)
 class Settings:
     """The [run] section, with its defaults filled in."""
 
@@ -124,9 +110,10 @@ class Settings:
     method: str
     scale: float
 
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.start, self.until, self.every)
+
     def times(self) -> np.ndarray:
-        """The output grid. It always ends at `until`, and 3 × 0.1 is 0.3."""
-        steps = int(np.ceil((self.until - self.start) / self.every * (1 - 1e-12)))
-        start, every = Decimal(repr(self.start)), Decimal(repr(self.every))
-        grid = [float(start + k * every) for k in range(max(steps, 1))]
-        return np.array([*(time for time in grid if time < self.until), self.until])
+        """The output times. They always end at `until`, and 3 × 0.1 is 0.3."""
+        return self.grid.times()

@@ -58,7 +58,7 @@ class Reader:
     @cached_property
     def varying(self) -> frozenset[str]:
         """The names whose values can change during a run."""
-        assigned = (key for _, action in self.entries("actions") for key in action["set"])
+        assigned = (key for _, action in self.entries("actions") for key in action.get("set", ()))
         return frozenset({"t", *self.compartments, *self.section("schedules"), *assigned})
 
     def section(self, key: str) -> Any:

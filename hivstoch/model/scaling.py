@@ -2,7 +2,8 @@
 
 from collections.abc import Collection
 
-from hivstoch.model.expr import Expr, call, num
+from hivstoch.model.expr import Expr, call, num, walk
+from hivstoch.model.rounding import ROUNDINGS
 
 
 class Scaling:
@@ -11,8 +12,10 @@ class Scaling:
     Mass action then stays mass action, and (I1 + I2)/W > 100 is decided without rounding error.
     """
 
-    def __init__(self, compartments: Collection[str], size: float) -> None:
-        self._compartments, self._size = frozenset(compartments), size
+    def __init__(
+        self, compartments: Collection[str], size: float, *, rounding: bool = True
+    ) -> None:
+        self._compartments, self._size, self._rounding = frozenset(compartments), size, rounding
         self._done: dict[Expr, tuple[Expr, int]] = {}
 
     def value(self, tree: Expr) -> Expr:
@@ -20,8 +23,31 @@ class Scaling:
         return self._times(tree, 0)
 
     def amount(self, tree: Expr) -> Expr:
-        """W·f(x/W): for rates, and for numbers of people."""
+        """W·f(x/W): for rates."""
         return self._times(tree, 1)
+
+    def people(self, tree: Expr) -> Expr:
+        """W·f(x/W) for a number of people, whom floor and ceil round after they are scaled."""
+        op, args = tree.op, tree.args
+        if not _rounds(tree) or (self._size == 1 and self._rounding):
+            return self.amount(tree)
+        if op in ROUNDINGS and (self._reads_counts(tree) or "t" not in tree.names):
+            return call(op, self.people(args[0])) if self._rounding else self.people(args[0])
+        if op in ("+", "neg", "abs", "min", "max"):
+            return call(op, *map(self.people, args))
+        if op == "if":
+            return call(op, self.value(args[0]), *map(self.people, args[1:]))
+        counted = [k for k, arg in enumerate(args) if self._reads_counts(arg)]
+        if (op == "*" and len(counted) == 1) or (op == "/" and counted == [0]):
+            return call(op, *(self.people(a) if k in counted else a for k, a in enumerate(args)))
+        return self.amount(tree)
+
+    def is_free(self, tree: Expr) -> bool:
+        """True only if `tree` is the same at every scale, as a ratio of counts is."""
+        return self.value(tree) is tree
+
+    def _reads_counts(self, node: Expr) -> bool:
+        return not self._compartments.isdisjoint(node.names)
 
     def _times(self, tree: Expr, power: int) -> Expr:
         if self._size == 1:
@@ -51,3 +77,7 @@ class Scaling:
             degree = max(degrees) if len(set(degrees)) == 1 else 1
             return call(op, *(self._times(arg, degree) for arg in args)), degree
         return call(op, *map(self.value, args)), 0
+
+
+def _rounds(tree: Expr) -> bool:
+    return any(node.op in ROUNDINGS for node in walk(tree))

@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hivstoch.errors import InputError, suggest
+from hivstoch.model.actions import Action
 from hivstoch.model.expr import Expr
-from hivstoch.model.parts import Action, Event, Schedule, Settings
+from hivstoch.model.parts import Event, Schedule, Settings
 from hivstoch.model.tokens import plain
 
 
@@ -43,6 +44,8 @@ class Scenario:
     notes: tuple[str, ...]
     # Each definition and each parameter made of others, in terms of what is left.
     _expansions: Mapping[str, Expr] = field(repr=False)
+    _starts: Mapping[str, Expr] = field(repr=False)  # the start values, each after those it uses
+    _in_people: Mapping[str, bool] = field(repr=False)  # what outputs declare with `people`
     _document: Mapping[str, Any] = field(repr=False)
     _used: frozenset[str] = field(repr=False, default=frozenset())  # the names in its expressions
 

@@ -52,10 +52,21 @@ class _Event(_Table):
     wait: _Wait | None = None
 
 
-class _Count(_Table):
-    count: Annotated[
-        _Text | Annotated[list[str], Tag("<list>")], _one_of("should name an event, or list some")
-    ]
+_Texts = Annotated[
+    _Text | Annotated[list[str], Tag("<list>")], _one_of("should be text in quotes, or a list")
+]
+
+
+class _OutputTable(_Table):
+    count: (
+        Annotated[
+            _Text | Annotated[list[str], Tag("<list>")],
+            _one_of("should name an event, or list some"),
+        ]
+        | None
+    ) = None
+    value: Formula | None = None
+    people: bool | None = None
 
 
 class _Schedule(_Table):
@@ -70,10 +81,23 @@ class _Schedule(_Table):
 
 
 class _Action(_Table):
-    at: Formula | None = None
+    at: (
+        Annotated[
+            _Number | _Text | Annotated[list[Formula], Tag("<list>")],
+            _one_of("should be a time, or a list of times"),
+        ]
+        | None
+    ) = None
+    every: Formula | None = None
+    until: Formula | None = None
     when: str | None = None
-    set: dict[str, Formula]
+    set: dict[str, Formula] = {}
+    move: _Texts | None = None
+    share: Formula | None = None
+    count: Formula | None = None
     fire_at_start: bool = True
+    use_values_from_trigger_time: bool = False
+    persistent: bool = True
 
 
 class _Printed(_Table):
@@ -97,7 +121,7 @@ _Value = Annotated[
     _Number | _Text | Annotated[_Described, Tag("<table>")], _one_of(_NUMBER_OR_TEXT)
 ]
 _Output = Annotated[
-    _Number | _Text | Annotated[_Count, Tag("<table>")],
+    _Number | _Text | Annotated[_OutputTable, Tag("<table>")],
     _one_of("should be an expression in quotes, or { count = ... }"),
 ]
 _Values = Annotated[
@@ -132,7 +156,7 @@ _TABLES: dict[str, type[_Table]] = {
     "parameters": _Described,
     "initial": _Described,
     "events": _Event,
-    "outputs": _Count,
+    "outputs": _OutputTable,
     "schedules": _Schedule,
     "actions": _Action,
     "printed": _Printed,

@@ -9,9 +9,11 @@ from typing import Any
 
 from hivstoch.errors import InputError, suggest
 from hivstoch.model import limits
+from hivstoch.model.actions import Action
 from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import ONE, Expr, number_text
-from hivstoch.model.parts import Action, Event, Schedule, Settings, Wait, parse_move
+from hivstoch.model.expr import Expr, number_text
+from hivstoch.model.grid import as_fraction
+from hivstoch.model.parts import Event, Schedule, Settings, Wait, parse_move
 from hivstoch.model.reader import Reader
 
 _SPREADS = {"gamma": ("shape", "sd"), "weibull": ("shape",), "lognormal": ("sd",), "fixed": ()}
@@ -25,7 +27,8 @@ def settings(reader: Reader) -> Settings:
         if "start" in run or "start" not in reader.section("run"):  # else that is the fault
             reader.report(("run", "until"), f"must come after the start, {number_text(start)}.")
         start, until = 0.0, 1.0
-    every = float(run.get("every", max((until - start) / 100, 5e-324)))
+    hundredth = float((as_fraction(until) - as_fraction(start)) / 100)
+    every = float(run.get("every", max(hundredth, 5e-324)))
     return Settings(
         start=start,
         until=until,
@@ -99,42 +102,7 @@ def _wait(
     return Wait(family, **trees)
 
 
-def actions(reader: Reader, values: Mapping[str, float], start: float) -> list[Action]:
-    found = []
-    for index, entry in reader.entries("actions"):
-        changes = {}
-        for key, text in entry["set"].items():
-            path = ("actions", index, "set", key)
-            changes[key] = reader.expression(text, *path)
-            reader.expanded(changes[key], *path)
-            _check_settable(reader, key, path)
-            if key in reader.section("schedules"):
-                reader.report(path, "follows a schedule, so an action cannot also set it.")
-        if ("at" in entry) == ("when" in entry):
-            reader.report(("actions", index), "needs `at` or `when`, and not both.")
-            continue
-        key = "at" if "at" in entry else "when"
-        tree = reader.expression(entry[key], "actions", index, key)
-        flat = reader.expanded(tree, "actions", index, key)
-        if key == "when":
-            label = f"action {index + 1} (when {tree})"
-            at_start = entry.get("fire_at_start", True)
-            found.append(Action(label, changes, when=tree, fire_at_start=at_start))
-            continue
-        at = constant(tree, values)
-        if any(used == "t" or used in reader.compartments for used in flat.names):
-            reader.report(("actions", index, "at"), "must be a fixed time. Use `when` instead.")
-        elif reader.faults and (tree is ONE or not reader.guessed.isdisjoint(tree.names)):
-            continue  # its time is only a stand-in
-        elif not math.isfinite(at):
-            reader.report(("actions", index, "at"), f"comes to {at}, not a finite time.")
-        elif at < start:
-            reader.report(("actions", index, "at"), f"is before the start, {number_text(start)}.")
-        found.append(Action(f"action {index + 1} (at {number_text(at)})", changes, at=at))
-    return found
-
-
-def _check_settable(reader: Reader, key: str, path: tuple[str | int, ...]) -> None:
+def check_settable(reader: Reader, key: str, path: tuple[str | int, ...]) -> None:
     if key not in reader.compartments and key not in reader.parameters:
         hint = suggest(key, [*reader.parameters, *reader.compartments])
         reader.report(path, f"is neither a parameter nor a compartment.{hint}")
@@ -149,17 +117,26 @@ def infections_name(taken: Collection[str]) -> str:
 
 
 def outputs(
-    reader: Reader, known_events: Sequence[Event], *, counts_infections: bool
+    reader: Reader,
+    known_events: Sequence[Event],
+    actions: Sequence[Action],
+    *,
+    counts_infections: bool,
 ) -> dict[str, Expr | tuple[str, ...]]:
     """Outputs may use one another and the count of infections; they come back written out."""
     typed = reader.section("outputs")
     also = dict.fromkeys(typed)
     if counts_infections:
         also[infections_name({*reader.known, *typed})] = None
-    events_are_sound, index = not reader.faults, _EventIndex(known_events, reader.compartments)
+    events_are_sound = not reader.faults
+    index = _EventIndex(known_events, actions, reader.compartments)
     found: dict[str, Expr | tuple[str, ...]] = {}
     for key, entry in reader.entries("outputs"):
-        if not isinstance(entry, dict):
+        if isinstance(entry, dict) and entry.keys() - {"people"} not in ({"value"}, {"count"}):
+            reader.report(("outputs", key), "needs `value` or `count`, and not both.")
+        elif isinstance(entry, dict) and entry.keys() == {"count", "people"}:
+            reader.report(("outputs", key, "people"), "applies to a `value`, not to a `count`.")
+        elif not isinstance(entry, dict) or "value" in entry:
             found[key] = reader.expression(entry, "outputs", key, also=also)
         elif key in reader.known:
             reader.report(("outputs", key), "a count needs a name of its own. Rename it.")
@@ -178,14 +155,22 @@ def outputs(
 
 
 class _EventIndex:
-    """Finds events by name or by move."""
+    """Finds events by name or by move. A move also finds the actions that make it."""
 
-    def __init__(self, known_events: Sequence[Event], compartments: Collection[str]) -> None:
+    def __init__(
+        self,
+        known_events: Sequence[Event],
+        actions: Sequence[Action],
+        compartments: Collection[str],
+    ) -> None:
         self._compartments = compartments
         self._names = dict.fromkeys(event.name for event in known_events)
         self._moves = defaultdict(list)
         for event in known_events:
             self._moves[frozenset(event.takes), frozenset(event.gives)].append(event.name)
+        for move in (move for action in actions for move in action.moves):
+            takes, gives = parse_move(move.text, compartments)
+            self._moves[frozenset(takes), frozenset(gives)].append(move.key)
 
     def counted(self, wanted: str | list[str]) -> tuple[str, ...]:
         texts = dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
@@ -204,7 +189,7 @@ class _EventIndex:
 def check_references(reader: Reader, run: Settings, output_count: int) -> None:
     """Check the names in [sweep] and [printed], and that the output grid is of a sane size."""
     for key, _ in reader.entries("sweep"):
-        _check_settable(reader, key, ("sweep", key))
+        check_settable(reader, key, ("sweep", key))
     for section, claims in reader.entries("printed"):
         for key in claims if isinstance(claims, dict) else ():
             if key not in reader.parameters:

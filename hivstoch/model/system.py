@@ -1,21 +1,19 @@
 """The flat form of a scenario that solvers read: definitions written out, the scale applied."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from hivstoch.errors import InputError, warn
 from hivstoch.model import limits
-from hivstoch.model.drift import drift
-from hivstoch.model.evaluate import constant, evaluate
-from hivstoch.model.expr import Expr, num, number_text, substitute, total
-from hivstoch.model.infection import infections, transmitting
-from hivstoch.model.parts import Action, Event, Schedule, Wait
-from hivstoch.model.scaling import Scaling
-from hivstoch.model.scenario import Scenario
-from hivstoch.model.sections import infections_name
+from hivstoch.model.actions import Action, occurrences
+from hivstoch.model.evaluate import constant
+from hivstoch.model.expr import Expr, number_text, total
+from hivstoch.model.grid import Grid
+from hivstoch.model.parts import Event, Schedule
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,21 @@ class Watch:
 
     members: tuple[str, ...]
     among: tuple[str, ...] = ()
+    expiry: Mapping[str, float] = field(default_factory=dict)  # when a member stops counting
+    # If the total starts at zero: until this time, it has not ended before it has had a first case.
+    seeded_until: float = -math.inf
+
+    def weight(self, key: str, time: float | np.ndarray) -> np.ndarray:
+        """1 at the times when a compartment counts, and 0 at the others."""
+        return np.less(time, self.expiry.get(key, math.inf)) * float(key in self.members)
+
+    def renamed(self, names: Callable[[str], Iterable[str]]) -> "Watch":
+        """The watch with each compartment replaced by its `names`."""
+        members, among = (
+            tuple(new for key in keys for new in names(key)) for keys in (self.members, self.among)
+        )
+        expiry = {new: time for key, time in self.expiry.items() for new in names(key)}
+        return Watch(members, among, expiry, self.seeded_until)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +65,30 @@ class System:
     infections: str | None  # the name of the counter of new infections
     start: float
     until: float
+    every: float
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.start, self.until, self.every)
+
+    def lasting(self, until: float) -> "System":
+        """The system with another end, up to which its endless actions go on repeating."""
+        longer = replace(self, until=until)
+        return replace(longer, actions=occurrences(self.actions, longer.grid))
+
+    @cached_property
+    def timetable(self) -> dict[float, list[Action]]:
+        """The timed actions by their time, in the order in which they happen."""
+        found: dict[float, list[Action]] = {}
+        for action in sorted((a for a in self.actions if a.times), key=lambda a: a.times):
+            found.setdefault(action.times[0], []).append(action)
+        return found
+
+    @cached_property
+    def breaks(self) -> list[float]:
+        """The times, in order, at which an action is due or a watch loses a member."""
+        expiries = (time for watch in self.watches.values() for time in watch.expiry.values())
+        return sorted({*self.timetable, *expiries})
 
     @cached_property
     def compartments(self) -> tuple[str, ...]:
@@ -91,6 +128,24 @@ class System:
         scheduled = {key: schedule.at(time) for key, schedule in self.schedules.items()}
         return {**self.parameters, **scheduled, "t": time}
 
+    def parameters_in_force(self, time: float) -> dict[str, float]:
+        """The parameters and `t`, after the timed actions whose values do not use the state."""
+        assigned: dict[str, float] = {}
+
+        def values(now: float) -> dict[str, float]:
+            return {key: float(value) for key, value in self.parameters_at(now).items()} | assigned
+
+        timetable = (self if time <= self.until else self.lasting(time)).timetable
+        for now, actions in timetable.items() if self.assigned else ():
+            for action in actions if now <= time else ():
+                before = values(now)
+                assigned |= {
+                    key: constant(tree, before)
+                    for key, tree in action.set.items()
+                    if key in self.parameters and tree.names <= before.keys()
+                }
+        return values(time)
+
     def whole_initial(self) -> dict[str, float]:
         """The start in whole people. Warns if rounding changes it, and refuses beyond 1%."""
         whole = {key: float(round(min(value, 1e300))) for key, value in self.initial.items()}
@@ -106,84 +161,3 @@ class System:
             if gap > max(1e-13 * value, 1e-12):
                 warn(f"{text}; the simulation rounds it to {number_text(whole[key])}.")
         return whole
-
-
-def flatten(scenario: Scenario, factor: float = 1) -> System:
-    """`factor` multiplies the scenario's own scale."""
-    settings = replace(scenario.settings, scale=scenario.settings.scale * factor)
-    scaling = Scaling(scenario.compartments, settings.scale)
-    values = {**scenario.parameters, **scenario.initial, "t": settings.start}
-
-    def flat(tree: Expr) -> Expr:
-        return substitute(tree, scenario._expansions)
-
-    def fixed(wait: Wait) -> Wait:
-        sizes = {key: num(constant(flat(tree), values)) for key, tree in wait.arguments().items()}
-        return Wait(wait.distribution, **sizes)
-
-    events = tuple(
-        replace(e, rate=scaling.amount(flat(e.rate)), wait=fixed(e.wait) if e.wait else None)
-        for e in scenario.events
-    )
-    typed = {key: scaling.amount(flat(tree)) for key, tree in scenario.equations.items()}
-    position = {event.name: index for index, event in enumerate(events)}
-    counters = {
-        key: tuple(position[event] for event in counted)
-        for key, counted in scenario.outputs.items()
-        if isinstance(counted, tuple)
-    }
-    label = None
-    if scenario.infected:
-        label = infections_name({*values, *scenario.definitions, *scenario.outputs})
-        counters[label] = infections(events, scenario.infected)
-    system = System(
-        initial={key: value * settings.scale for key, value in scenario.initial.items()},
-        parameters={k: v for k, v in scenario.parameters.items() if k not in scenario._expansions},
-        events=events,
-        equations=typed or drift(events, scenario.compartments),
-        counters=counters,
-        outputs={k: flat(v) for k, v in scenario.outputs.items() if isinstance(v, Expr)},
-        variables=(*scenario.compartments, *scenario.outputs, *([label] if label else [])),
-        schedules=dict(scenario.schedules),
-        actions=tuple(_scaled(action, scenario, scaling, flat) for action in scenario.actions),
-        watches={},
-        infected=scenario.infected,
-        infections=label,
-        start=settings.start,
-        until=settings.until,
-    )
-    if scenario.settings.scale != 1:
-        _check_outputs_scale(system)
-    if not scenario.infected:
-        return system
-    members = transmitting(events, system.infected, system.parameters, system.varying)
-    watches = {"transmission": Watch(members), "infection": Watch(system.infected)}
-    return replace(system, watches=watches)
-
-
-def _scaled(
-    action: Action, scenario: Scenario, scaling: Scaling, flat: Callable[[Expr], Expr]
-) -> Action:
-    changes = {
-        key: (scaling.amount if key in scenario.initial else scaling.value)(flat(tree))
-        for key, tree in action.set.items()
-    }
-    return replace(action, set=changes, when=action.when and scaling.value(flat(action.when)))
-
-
-def _check_outputs_scale(system: System) -> None:
-    """Outputs are worked out from the scaled counts, which suits totals and ratios only."""
-    counted = [*system.compartments, *system.counters]
-    point = dict(zip(counted, np.random.default_rng(0).uniform(10, 99, len(counted)), strict=True))
-    for key, tree in system.outputs.items():
-        base, doubled = (
-            evaluate(
-                tree, system.parameters_at(system.until) | {k: v * n for k, v in point.items()}
-            )
-            for n in (1, 2)
-        )
-        if not np.isclose(doubled, [base, 2 * base], atol=0, equal_nan=True).any():
-            warn(
-                f"The output {key} is neither a total nor a ratio. It is worked out from the "
-                "scaled counts with unscaled parameters, so check that it means what you intend."
-            )

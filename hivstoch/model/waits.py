@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 
+from hivstoch.model.actions import Action
 from hivstoch.model.drift import drift
 from hivstoch.model.expr import ONE, ZERO, Expr, call, name, substitute, total
-from hivstoch.model.parts import Action, Event, Wait
-from hivstoch.model.system import System, Watch
+from hivstoch.model.parts import Event, Wait
+from hivstoch.model.system import System
+from hivstoch.model.transfers import read_transfers, unclear_error
 
 MOST_STAGES = 200  # for one compartment
 
@@ -74,7 +76,7 @@ def without_waits(system: System) -> Staged:
         },
         outputs=sums | {key: substitute(tree, sums) for key, tree in system.outputs.items()},
         actions=tuple(_staged_action(action, stages, sums) for action in system.actions),
-        watches={k: Watch(spread(w.members), spread(w.among)) for k, w in system.watches.items()},
+        watches={key: w.renamed(stages.__getitem__) for key, w in system.watches.items()},
         infected=spread(system.infected),
     )
     return Staged(staged, stages, tuple(approximated))
@@ -120,14 +122,26 @@ def _pieces(
 def _staged_action(
     action: Action, stages: dict[str, tuple[str, ...]], sums: dict[str, Expr]
 ) -> Action:
-    """People added enter the first stage; people removed come from all stages alike."""
-    changes = {}
-    for key, tree in action.set.items():
-        wanted = substitute(tree, sums)
-        if key not in sums:
-            changes[key] = wanted
-            continue
-        kept = call("if", call("<", wanted, sums[key]), wanted / sums[key], ONE)
-        changes |= {stage: name(stage) * kept for stage in stages[key]}
-        changes[stages[key][0]] += call("max", ZERO, wanted - sums[key])
-    return replace(action, set=changes, when=action.when and substitute(action.when, sums))
+    """People who arrive enter the first stage, and those who leave come from all stages alike."""
+    flat = action.with_values(sums)
+    changes = {key: tree for key, tree in flat.set.items() if key not in sums}
+    if waiting := [key for key in action.set if key in sums]:
+        transfers = read_transfers(action, stages)
+        if unclear := [key for key in transfers.unclear if key in sums]:
+            raise unclear_error(action, unclear, "how long they have waited")
+        for key in waiting:
+            staying = call("max", ZERO, sums[key] - substitute(transfers.leaving(key), sums))
+            changes |= {stage: name(stage) * _share(staying, sums[key]) for stage in stages[key]}
+            changes[stages[key][0]] += call("max", ZERO, flat.set[key] - staying)
+    moves = []
+    for move in flat.moves:
+        if move.source in sums and not move.is_share:
+            move = replace(move, amount=_share(move.amount, sums[move.source]), is_share=True)
+        target = stages[move.target][0] if move.target else ""
+        moves += [replace(move, source=s, target=target) for s in stages.get(move.source, [""])]
+    return replace(flat, set=changes, moves=tuple(moves))
+
+
+def _share(part: Expr, whole: Expr) -> Expr:
+    """part/whole, but at most 1."""
+    return call("if", call("<", part, whole), part / whole, ONE)

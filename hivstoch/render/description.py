@@ -6,9 +6,10 @@ from typing import Any
 
 from markupsafe import Markup
 
+from hivstoch.model.actions import Action
 from hivstoch.model.build import build
-from hivstoch.model.expr import Expr, name, num, number_text, product, total
-from hivstoch.model.parts import Action, Event, Schedule
+from hivstoch.model.expr import Expr, name, num, product, total
+from hivstoch.model.parts import Event, Schedule
 from hivstoch.model.scenario import Scenario
 from hivstoch.render.notation import Notation
 
@@ -69,7 +70,7 @@ def tables(scenario: Scenario, notation: Notation) -> list[Table]:
         Table("Events", ["no.", "move", "total rate", "name"], events),
         Table("Outputs", ["name", "is"], outputs),
         Table("Schedules", ["parameter", "between times", "time: value"], schedules),
-        Table("Actions", ["when", "sets"], [_action(a, notation) for a in scenario.actions]),
+        Table("Actions", ["when", "changes"], [_action(a, notation) for a in scenario.actions]),
     ]
     return [_without_empty_columns(table) for table in found if table.rows]
 
@@ -93,7 +94,7 @@ def _statements(scenario: Scenario) -> dict[str, Any]:
     found |= {key: notation.html(value) for key, value in scenario.definitions.items()}
     found |= {f"event {event.name}": _event(event, notation)[1] for event in scenario.events}
     for number, action in enumerate(scenario.actions, 1):
-        found[f"action {number}"] = Markup("when {}, set {}").format(*_action(action, notation))
+        found[f"action {number}"] = Markup("{}: {}").format(*_action(action, notation))
     return found
 
 
@@ -131,6 +132,9 @@ def _schedule(schedule: Schedule) -> tuple[str, str]:
 
 
 def _action(action: Action, notation: Notation) -> tuple[Markup, Markup]:
-    when = notation.html(action.when or f"t == {number_text(action.at or 0)}")
-    changes = (notation.html(key) + " to " + notation.html(new) for key, new in action.set.items())
+    when = notation.html(action.when) if action.when else Markup("{}").format(action.timing)
+    changes = [notation.html(key) + " to " + notation.html(new) for key, new in action.set.items()]
+    for move in action.moves:
+        size = (", a share of " if move.is_share else ", a count of ") + notation.html(move.amount)
+        changes.append(notation.html(move.text.replace("->", "→")) + size)
     return when, Markup("; ").join(changes)

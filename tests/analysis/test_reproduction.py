@@ -5,8 +5,8 @@ import pytest
 
 from hivstoch.analysis.reproduction import r0
 from hivstoch.errors import HivstochWarning, InputError
+from hivstoch.model.flatten import flatten
 from hivstoch.model.load import load
-from hivstoch.model.system import flatten
 from tests.analysis.models import gamma, model
 from tests.support import DATA, PAPERS, case
 

@@ -9,8 +9,8 @@ from hivstoch.analysis.analyze import analyze
 from hivstoch.analysis.branching import branching
 from hivstoch.analysis.reproduction import r0
 from hivstoch.engine.ode import solve
+from hivstoch.model.flatten import flatten
 from hivstoch.model.load import load, locate
-from hivstoch.model.system import flatten
 from tests.analysis.models import ask
 from tests.support import ROOT
 

@@ -8,8 +8,8 @@ import hivstoch as hs
 from hivstoch.analysis import rungs
 from hivstoch.analysis.noise import spread
 from hivstoch.model.expr import name, num
+from hivstoch.model.flatten import flatten
 from hivstoch.model.parts import Event
-from hivstoch.model.system import flatten
 from tests.support import BUILT_INS, EXPECTED, ROOT, case, model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The ODE")

@@ -7,7 +7,7 @@ import pytest
 import hivstoch as hs
 from hivstoch.engine import cache
 from hivstoch.engine.solver import Solver
-from hivstoch.model.system import flatten
+from hivstoch.model.flatten import flatten
 from tests.support import model
 
 SOURCE = "from numba import float64\nSIGNATURE = float64()\ndef entry():\n    return 7.0\n"

@@ -16,7 +16,7 @@ from hivstoch.ensemble import cluster
 from hivstoch.ensemble.chunks import Chunk, simulate
 from hivstoch.ensemble.listening import listener
 from hivstoch.ensemble.workers import pool
-from hivstoch.model.system import flatten
+from hivstoch.model.flatten import flatten
 from tests.support import assert_same_result, case
 
 distributed = pytest.importorskip("distributed")

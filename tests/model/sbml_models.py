@@ -4,8 +4,8 @@ import libsbml
 import numpy as np
 
 from hivstoch.engine.ode import solve
+from hivstoch.model.flatten import flatten
 from hivstoch.model.load import load
-from hivstoch.model.system import flatten
 
 
 def put(element, **attributes):

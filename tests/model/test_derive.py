@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import hivstoch as hs
 from hivstoch.model.evaluate import evaluate
-from hivstoch.model.system import flatten
+from hivstoch.model.flatten import flatten
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*nothing uses")
 PARAMETERS = {"a": 0.7, "b": 1.3, "p": 0.2, "q": 0.3, "k": "a + b", "K": 500}

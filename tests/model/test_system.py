@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 import hivstoch as hs
 from hivstoch.model.evaluate import evaluate
+from hivstoch.model.flatten import flatten
 from hivstoch.model.intervals import EARLIEST, LATEST, Enclosure
 from hivstoch.model.parser import parse
-from hivstoch.model.system import flatten
 from tests.support import model
 
 

@@ -9,7 +9,7 @@ import math
 from numba import types
 
 from hivstoch.engine.kernels.draws import draw, minus_log
-from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, CROWDED, PAUSED, RUNNING, STREAM, Job
+from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, CROWDED, PAUSED, RUNNING, STOP, STREAM, Job
 from hivstoch.engine.kernels.memory import beyond, compiled, inlined
 from hivstoch.engine.kernels.people import (
     ACTION,
@@ -17,6 +17,8 @@ from hivstoch.engine.kernels.people import (
     NOWHERE,
     QUEUED,
     START,
+    TRANSFER_WIDTH,
+    TRANSFERS,
     Population,
     anyone,
     has_room,
@@ -25,6 +27,7 @@ from hivstoch.engine.kernels.people import (
     relocate,
     reset,
 )
+from hivstoch.engine.kernels.samplers import uniform
 from hivstoch.engine.kernels.serial import NEW_STATE, SAME
 from hivstoch.engine.kernels.sparse import FAULTY, NOTHING, fire, refresh, thinned
 from hivstoch.engine.kernels.tables import choose, limits, total_rate
@@ -34,7 +37,10 @@ SIGNATURE = types.float64(Job.numba_type, types.float64, types.int64)
 
 def entry(job: Job, limit: float, news: int) -> float:
     people = population_at(job.agents)
-    status = _reconcile(job, people) if news == NEW_STATE else RUNNING
+    status = RUNNING
+    if news == NEW_STATE:
+        is_new = people.tally[START] != job.column[0]
+        status = _populate(job, people) if is_new else _transfer(job, people)
     if news != SAME and status == RUNNING:
         status = refresh(job)
     while status == RUNNING:
@@ -46,45 +52,70 @@ def entry(job: Job, limit: float, news: int) -> float:
 
 
 @compiled
-def _reconcile(job: Job, people: Population) -> float:
-    """Make the people match the counts: at the start, and after actions.
-
-    Those whom an action takes from one compartment are the first to fill another.
-    """
-    counts, cause = beyond(job.slots, job.first_count), ACTION
-    if people.tally[START] != job.column[0]:
-        reset(job, people)
-        cause = START
-    source = 0
-    for target in range(job.compartments + 1):
-        is_exit = target == job.compartments
-        while is_exit or people.size[target] < counts[target]:
-            while source < job.compartments and people.size[source] <= counts[source]:
-                source += 1
-            if is_exit and source == job.compartments:
-                break
-            if not has_room(job, people, NOWHERE if is_exit else target):
+def _populate(job: Job, people: Population) -> float:
+    """Make a person for each one that the counts hold at the start."""
+    reset(job, people)
+    for target in range(job.compartments):
+        while people.size[target] < job.slots[job.first_count + target]:
+            if not has_room(job, people, target):
                 return CROWDED
-            origin = source if source < job.compartments else NOWHERE
-            relocate(
-                job,
-                people,
-                anyone(job, people, origin),
-                origin,
-                NOWHERE if is_exit else target,
-                -1 - cause,
-                -1,
-            )
+            relocate(job, people, anyone(job, people, NOWHERE), NOWHERE, target, -1 - START, -1)
     return RUNNING
+
+
+@compiled
+def _transfer(job: Job, people: Population) -> float:
+    """Move the people whom actions have moved in the counts, one action after another.
+
+    All of an action's people are picked before any moves, so that it moves no one twice.
+    """
+    first = 0
+    while first < people.tally[TRANSFERS]:
+        last = first + people.transfers[TRANSFER_WIDTH * first + 3]
+        _pick(job, people, first, last)
+        picked = 0
+        for index in range(first, last):
+            row = beyond(people.transfers, TRANSFER_WIDTH * index)
+            for _ in range(row[2]):
+                if not has_room(job, people, row[1]):
+                    return CROWDED
+                seat = anyone(job, people, NOWHERE) if row[0] == NOWHERE else people.picked[picked]
+                picked += row[0] != NOWHERE
+                relocate(job, people, seat, row[0], row[1], -1 - ACTION, -1)
+        first = last
+    people.tally[TRANSFERS] = 0
+    return RUNNING
+
+
+@inlined
+def _pick(job: Job, people: Population, first: int, last: int) -> None:
+    """Draw the people of some transfers without replacement, by a partial Fisher-Yates shuffle."""
+    picked = 0
+    for compartment in range(job.compartments):
+        people.unpicked[compartment] = people.size[compartment]
+    for index in range(first, last):
+        row = beyond(people.transfers, TRANSFER_WIDTH * index)
+        for _ in range(0 if row[0] == NOWHERE else row[2]):
+            begin, left = people.member_from[row[0]], people.unpicked[row[0]]
+            at, end = begin + int(uniform(beyond(job.slots, STREAM)) * left), begin + left - 1
+            seat, other = people.member[at], people.member[end]
+            people.member[at], people.place[other] = other, at
+            people.member[end], people.place[seat] = seat, end
+            people.unpicked[row[0]], people.picked[picked] = left - 1, seat
+            picked += 1
 
 
 @inlined
 def _steps(job: Job, people: Population, limit: float) -> float:
     slots, s = job.slots, beyond(job.slots, STREAM)
+    # A wait that misses a stop only by rounding ends before a row, but after an action.
+    is_row = job.stop_row[int(slots[STOP])] >= 0
+    latest = limit + (people.time_rounding if is_row else -people.time_rounding)
     for _ in range(1 << 15):
         wait, a, b, c, d = draw(s[0], s[1], s[2], s[3])
         arrival = slots[CLOCK] + minus_log(wait) / abs(total_rate(job))
         due = people.due[FIRST_DUE] if people.tally[QUEUED] else math.inf
+        due = max(min(due, limit), slots[CLOCK]) if due <= latest else math.inf
         if not min(arrival, due) <= limit:
             return RUNNING
         share, s[0], s[1], s[2], s[3] = draw(a, b, c, d)

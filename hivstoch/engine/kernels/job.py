@@ -54,10 +54,11 @@ class Job(Struct):
     first_constant: int
     totals: int
     member_from: Ints
-    member: Ints  # the slots that make up each running total; the watches come first
+    member: Ints  # the slots that make up each running total
+    first_watch: int  # the formula of the first watch's total
     first_bar: int  # the slot of the first watch's low bar; high and low then alternate
     events: int
-    formulas: Ints  # each event's bound, then its rate, then the triggers, then the gaps
+    formulas: Ints  # each event's bound, then its rate, then the triggers, gaps and watches
     operands: Ints
     timed: Ints  # for each event, then each gap: 0 if steady, 1 if timed, 2 if it may pulse
     change_from: Ints
@@ -81,3 +82,11 @@ class Job(Struct):
 
     # For agents
     agents: int  # the address of a Population
+
+
+class Draws(Struct):
+    """A request for one uniform draw from each of `count` streams."""
+
+    count: int
+    streams: Floats  # four words each
+    values: Floats

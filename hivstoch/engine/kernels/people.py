@@ -19,7 +19,8 @@ NOWHERE = -1
 FIRST_DUE = 1  # the root of the queue, a binary heap; 0 means "not queued"
 # Entries of `tally`. START holds the column whose people these are. In the log, the event of
 # someone placed at the start is -1 - START, and of someone moved by an action -1 - ACTION.
-START, ACTION, QUEUED, SEATS, FREE, BORN, LOGGED, SHORT_OF, TALLIES = range(9)
+START, ACTION, QUEUED, SEATS, FREE, BORN, LOGGED, SHORT_OF, TRANSFERS, TALLIES = range(10)
+TRANSFER_WIDTH = 4  # from, to, how many people, how many rows their action has
 LOG_WIDTH = 8  # column, person, time, event, from, to, infector, the infector's compartment
 
 
@@ -48,6 +49,11 @@ class Population(Struct):
     rank: Ints  # where they are in the queue
     queue: Ints
     due: Floats
+    time_rounding: float  # times that differ by less are one instant
+
+    transfers: Ints  # the moves that actions have made in the counts but not yet among the people
+    unpicked: Ints  # for each compartment, while an action's people are picked
+    picked: Ints  # seats
 
     logged_columns: int
     log_room: int
@@ -66,6 +72,7 @@ def population_at(typing: Any, address: Any) -> Any:
 def reset(job: Job, people: Population) -> None:
     people.tally[START], people.tally[FREE] = job.column[0], -1
     people.tally[QUEUED] = people.tally[SEATS] = people.tally[BORN] = 0
+    people.tally[TRANSFERS] = 0
     for compartment in range(job.compartments):
         people.size[compartment] = 0
     for word in range(4):  # any fixed, thorough scramble of the replicate's own stream will do

@@ -49,7 +49,8 @@ def attention(job: Job) -> float:
     """Note each watch's first time at zero. Gives STOPPED, TRIGGERED or RUNNING."""
     slots, status = job.slots, RUNNING
     for watch in range(job.watches):
-        people, bars = slots[job.first_total + watch], beyond(slots, job.first_bar + 2 * watch)
+        people = formula(job, job.first_watch + watch)
+        bars = beyond(slots, job.first_bar + 2 * watch)
         if people <= 0.0:
             slots[ENDED + watch] = min(slots[ENDED + watch], slots[CLOCK])
         if (people <= bars[0]) | (people >= bars[1]):

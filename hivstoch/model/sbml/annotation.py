@@ -23,6 +23,11 @@ def annotated(scenario: Scenario) -> str:
         warn(f"SBML's time begins at 0, which here stands for t = {settings.start:g}.")
     if settings.scale != 1:
         warn(f"Other programs will read this SBML at scale 1, not {settings.scale:g}.")
+    for action in scenario.actions:
+        if any(move.is_share for move in action.moves):
+            warn(f"Other programs will move a fixed fraction in {action.label}, as the ODE does.")
+        if action.every and action.until is None:
+            warn(f"Other programs will repeat {action.label} only to the end of this run.")
     payload = json.dumps(scenario.to_dict()).translate(_MARKUP)
     writer.model.appendAnnotation(f'<scenario xmlns="{_NAMESPACE}">{payload}</scenario>')
     return str(libsbml.writeSBMLToString(writer.document))
@@ -91,7 +96,9 @@ def _carry_over(document: dict[str, Any], writer: Writer) -> list[str]:
     outputs = document.setdefault("outputs", {})
     known = {k for s in ("initial", "parameters", "definitions") for k in document.get(s, {})}
     for key, output in scenario.outputs.items():
-        counted = [writer.reaction_ids[e] for e in output] if isinstance(output, tuple) else None
+        counted = (
+            [writer.reaction_ids.get(e) for e in output] if isinstance(output, tuple) else None
+        )
         if counted and key not in known and set(counted) <= document.get("events", {}).keys():
             outputs[key] = {"count": counted}
         elif (identifier := writer.output_ids.get(key)) in known:

@@ -3,9 +3,10 @@
 from typing import Any
 
 from hivstoch.errors import warn
+from hivstoch.model.actions import Action
 from hivstoch.model.build import build
 from hivstoch.model.expr import ZERO, Expr
-from hivstoch.model.parts import Action, Event
+from hivstoch.model.parts import Event
 from hivstoch.model.reader import refusal
 from hivstoch.model.sbml import reactions, triggers
 from hivstoch.model.sbml.quantities import Quantities
@@ -25,7 +26,7 @@ def read_model(model: Any, label: str) -> dict[str, Any]:
     for key, law in laws.items():
         with symbols.at(f"the reaction '{key}'"):
             events += reactions.events(symbols, symbols.reactions[key], law, quantities)
-    actions = triggers.actions(symbols, fired, quantities)
+    actions = triggers.actions(fired, quantities)
     if not symbols.faults and not quantities.initial:
         symbols.faults.append("has no species that a reaction or a rate rule can change.")
     if symbols.faults:
@@ -118,8 +119,14 @@ def _action(action: Action) -> dict[str, Any]:
     changes = {"set": {key: _formula(tree) for key, tree in action.set.items()}}
     if action.when is None:
         return {"at": action.at} | changes
-    at_start = {} if action.fire_at_start else {"fire_at_start": False}
-    return {"when": str(action.when)} | changes | at_start
+    unusual = {
+        "fire_at_start": None if action.fire_at_start else False,
+        "use_values_from_trigger_time": action.values_from_trigger or None,
+        "persistent": None if action.persistent else False,
+    }
+    return (
+        {"when": str(action.when)} | changes | {k: v for k, v in unusual.items() if v is not None}
+    )
 
 
 def _dynamics(

@@ -1,17 +1,14 @@
 """SBML events as actions."""
 
 from dataclasses import dataclass, replace
-from itertools import combinations, islice
 from typing import Any
 
 from hivstoch.errors import InputError
+from hivstoch.model.actions import Action
 from hivstoch.model.evaluate import constant
 from hivstoch.model.expr import ONE, TIME, ZERO, Expr
-from hivstoch.model.parts import Action
 from hivstoch.model.sbml.quantities import Quantities
 from hivstoch.model.sbml.symbols import Symbols
-
-_MOST_PAIRS = 500_000
 
 
 @dataclass(frozen=True)
@@ -19,8 +16,6 @@ class Trigger:
     action: Action
     condition: Expr
     priority: float | None
-    early_values: bool  # its values date from before any event of that instant
-    persistent: bool  # it fires even if an earlier event of that instant undoes its condition
 
 
 def read_triggers(symbols: Symbols) -> list[Trigger]:
@@ -30,11 +25,11 @@ def read_triggers(symbols: Symbols) -> list[Trigger]:
         label = f"'{event.getId()}'" if event.isSetId() else str(number)
         with symbols.at(f"the event {label}"):
             if event.isSetTrigger() and event.getTrigger().isSetMath():
-                found.append(_trigger(symbols, event, label))
+                found.append(_trigger(symbols, event))
     return sorted(found, key=lambda t: (t.priority is None, -(t.priority or 0)))
 
 
-def _trigger(symbols: Symbols, event: Any, label: str) -> Trigger:
+def _trigger(symbols: Symbols, event: Any) -> Trigger:
     delay = event.getDelay()
     if delay is not None and delay.isSetMath() and symbols.read(delay.getMath()) is not ZERO:
         raise InputError("has a delay, which is not supported.")
@@ -47,13 +42,15 @@ def _trigger(symbols: Symbols, event: Any, label: str) -> Trigger:
     trigger, is_level_2 = event.getTrigger(), event.getLevel() == 2
     condition = symbols.read(trigger.getMath())
     at_start = not (is_level_2 or trigger.getInitialValue())
-    return Trigger(
-        Action(label, _changes(symbols, event), when=condition, fire_at_start=at_start),
-        condition,
-        priority,
-        early_values=event.getUseValuesFromTriggerTime(),
+    action = Action(
+        0,
+        _changes(symbols, event),
+        when=condition,
+        fire_at_start=at_start,
+        values_from_trigger=event.getUseValuesFromTriggerTime(),
         persistent=is_level_2 or trigger.getPersistent(),
     )
+    return Trigger(action, condition, priority)
 
 
 def _changes(symbols: Symbols, event: Any) -> dict[str, Expr]:
@@ -77,15 +74,22 @@ def _size_may_change(symbols: Symbols, species: str, also_set: dict[str, Any]) -
     return space in also_set or space in symbols.rules
 
 
-def actions(symbols: Symbols, triggers: list[Trigger], quantities: Quantities) -> list[Action]:
-    for first, second in islice(combinations(triggers, 2), _MOST_PAIRS):
-        _check_together(symbols, first, second, quantities)
-    found, keeps_place = [], False
+def actions(triggers: list[Trigger], quantities: Quantities) -> list[Action]:
+    """Each as a plain action, unless it matters what other events of the same instant do to it."""
+    setters: dict[str, list[Trigger]] = {}
     for trigger in triggers:
+        for key in trigger.action.set:
+            setters.setdefault(key, []).append(trigger)
+    entangled = [_is_entangled(trigger, setters, quantities) for trigger in triggers]
+    found, keeps_place = [], any(entangled)
+    for trigger, is_entangled in zip(triggers, entangled, strict=True):
+        action = trigger.action
+        if not is_entangled:
+            action = replace(action, values_from_trigger=False, persistent=True)
         # Timed actions run before conditional ones, which must not upset the priorities.
         at = None if keeps_place else _fixed_time(trigger.condition)
         keeps_place |= at is None and trigger.priority is not None
-        found.append(trigger.action if at is None else replace(trigger.action, at=at, when=None))
+        found.append(action if at is None else replace(action, times=(at,), when=None))
     return [action for action in found if action.set]
 
 
@@ -97,24 +101,14 @@ def _fixed_time(condition: Expr) -> float | None:
     return moment.value if clock is TIME and moment.op == "num" and moment.value > 0 else None
 
 
-def _check_together(
-    symbols: Symbols, first: Trigger, second: Trigger, quantities: Quantities
-) -> None:
-    """Our actions of one instant each see the last one's work. SBML's may be told not to."""
-    times = [_fixed_time(trigger.condition) for trigger in (first, second)]
-    if None not in times and times[0] != times[1]:
-        return
-    read = [*second.action.set.values()] * second.early_values
-    read += [second.condition] * (not second.persistent)
-    if all(quantities.written_out(tree).names.isdisjoint(first.action.set) for tree in read):
-        return
-    pair = f"events {first.action.label} and {second.action.label}"
-    timed = ["t" in quantities.written_out(t.condition).names for t in (first, second)]
-    if first.condition is second.condition or None not in times:
-        symbols.faults.append(
-            f"the {pair} fire together, and the second must not see what the first sets, which "
-            "is not supported. Merge them into one event."
-        )
-    elif times == [None, None] or all(timed):
-        note = f"If the {pair} fire at one instant, the second sees what the first has set"
-        symbols.notes[f"{note}, though the file asks otherwise."] = None
+def _is_entangled(
+    trigger: Trigger, setters: dict[str, list[Trigger]], quantities: Quantities
+) -> bool:
+    """Whether another event that can fire at the same instant sets something that this one asks
+    to have from before that instant, or that can undo its condition."""
+    action, time = trigger.action, _fixed_time(trigger.condition)
+    trees = [*action.set.values()] * action.values_from_trigger
+    trees += [trigger.condition] * (not action.persistent)
+    read = set().union(*(quantities.written_out(tree).names for tree in trees))
+    others = (other for key in read for other in setters.get(key, ()) if other is not trigger)
+    return any(time is None or _fixed_time(other.condition) in (None, time) for other in others)

@@ -8,9 +8,10 @@ from typing import Any
 import libsbml
 
 from hivstoch.errors import InputError
+from hivstoch.model.actions import Action, occurrences
 from hivstoch.model.expr import LOGICAL, ONE, TIME, ZERO, Expr, call, name, num
 from hivstoch.model.parser import parse
-from hivstoch.model.parts import Action, Event, Schedule
+from hivstoch.model.parts import Event, Schedule
 from hivstoch.model.sbml.mathml import RELATIONS, SHARED
 from hivstoch.model.scenario import Scenario
 
@@ -65,7 +66,9 @@ class Writer:
                 self._output(key, output)
         for event in scenario.events:
             self._reaction(event)
-        ordered = sorted(scenario.actions, key=lambda action: action.at is None)
+        ordered = sorted(
+            occurrences(scenario.actions, scenario.settings.grid), key=lambda a: a.at is None
+        )
         for position, action in enumerate(ordered):
             self._event(action, priority=len(ordered) - position)
 
@@ -149,16 +152,21 @@ class Writer:
     def _event(self, action: Action, priority: int) -> None:
         event = self.model.createEvent()
         _set(event, Id=self._fresh(f"action_{self.model.getNumEvents()}"))
-        _set(event, UseValuesFromTriggerTime=False)
+        _set(event, UseValuesFromTriggerTime=action.values_from_trigger)
         if action.when is None:
             moment = num((action.at or 0) - self.scenario.settings.start)
             condition = _node(_KINDS[">="], _clock(), self._number(moment))
         else:
             condition = self._truth(action.when)
         was_true = action.when is not None and not action.fire_at_start
-        _set(event.createTrigger(), Math=condition, InitialValue=was_true, Persistent=True)
+        _set(
+            event.createTrigger(),
+            Math=condition,
+            InitialValue=was_true,
+            Persistent=action.persistent,
+        )
         event.createPriority().setMath(self._number(num(priority)))
-        for key, tree in action.set.items():
+        for key, tree in action.expected.items():
             _set(event.createEventAssignment(), Variable=self.ids[key], Math=self._number(tree))
 
     def _truth(self, tree: Expr) -> Any:

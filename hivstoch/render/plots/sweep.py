@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from hivstoch.analysis.reproduction import r0
 from hivstoch.ensemble.findings import Findings
 from hivstoch.errors import InputError
-from hivstoch.model.system import flatten
+from hivstoch.model.flatten import flatten
 from hivstoch.render.canvas import GREY, INK, Chart, Plot, series, short
 from hivstoch.render.grid import panels
 from hivstoch.render.plots import heatmap, sample

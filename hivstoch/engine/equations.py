@@ -1,0 +1,147 @@
+"""A system's equations as the ODE solver sees them: smooth, between one window's edge or switch
+and the next."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hivstoch.engine.faint import self_contained, without_cancellation
+from hivstoch.engine.source import Function
+from hivstoch.engine.switches import Switches
+from hivstoch.engine.time_signs import with_time_signs
+from hivstoch.engine.timeline import timeline
+from hivstoch.model.expr import ZERO, Expr, call, name, rewrite, substitute, walk
+from hivstoch.model.system import System
+
+
+@dataclass(frozen=True)
+class _Form:
+    """Equations in which each largest constant part is a name, and a function for those."""
+
+    slopes: dict[str, Expr]
+    names: list[str]
+    reads: list[str]
+    constants: Function
+
+
+class Equations:
+    """`parameters` is the caller's own dict, which its actions change."""
+
+    def __init__(
+        self, system: System, slopes: Mapping[str, Expr], parameters: Mapping[str, float]
+    ) -> None:
+        self.keys, self._parameters = list(slopes), parameters
+        still = {key: value for key, value in parameters.items() if key not in system.varying}
+        self._system = with_time_signs(system, still)
+        self._typed = without_cancellation(list(slopes.values()), system.infected, system.initial)
+        conditions = self.plan(system.start)
+        inside = [self._line.within_window(tree) for tree in (*self._typed, *conditions)]
+        self._reads = sorted(set().union(*(t.names for t in inside)) & self._line.constant_names)
+        self.switches = Switches(
+            inside[: len(slopes)], inside[len(slopes) :], self.keys, self._reads
+        )
+        timed = [*self._typed, *(action.when for action in system.actions if action.when)]
+        self.timing = _read_with_time(system, timed, self.keys) if system.assigned else set()
+        self._forms: dict[frozenset[int], _Form] = {}
+        self._functions: dict[tuple[Expr, ...], Function] = {}
+        self._closed: dict[tuple[object, ...], frozenset[str]] = {}
+
+    def plan(self, now: float) -> list[Expr]:
+        """Find the windows from `now`, as is needed again when a parameter in `timing` changes.
+
+        Returns the actions' conditions.
+        """
+        system = with_time_signs(self._system, self._parameters)
+        conditions = [action.when for action in system.actions if action.when]
+        trees = [*self._typed, *conditions]
+        self._line = timeline(replace(system, start=now), trees, dict(self._parameters))
+        return conditions
+
+    def window(self, now: float) -> tuple[list[float], float]:
+        """The constants of the window that holds `now`, and that window's end."""
+        edges, values = self._line.edges, self._line.values
+        index = int(np.searchsorted(edges, now, side="right")) - 1
+        found = [
+            float(values[key][index])
+            if np.ndim(values[key])
+            else self._parameters.get(key, values[key])
+            for key in self._reads
+        ]
+        self._window = dict(zip(self._reads, map(float, found), strict=True))
+        return list(self._window.values()), float(edges[min(index + 1, len(edges) - 1)])
+
+    def hold(self, zeros: Collection[str]) -> frozenset[str]:
+        """Fix the equations for the present window and signs.
+
+        Returns those of `zeros` that nothing can raise. They are held at zero, since the solver's
+        rounding would otherwise seed an epidemic in a population with no one infected.
+        """
+        sliding = frozenset(self.switches.sliding)
+        if sliding not in self._forms:
+            self._forms[sliding] = self._hoisted(self.switches.slopes())
+        self._form, known = self._forms[sliding], self._window | self.switches.held()
+        self._constants = self._form.constants([known[key] for key in self._form.reads])
+        self._pattern = (sliding, *map(bool, self._constants))
+        self._empty = self.self_contained(frozenset(zeros))
+        self._function = self._compiled(self._form, self._empty)
+        return self._empty
+
+    def self_contained(self, keys: frozenset[str]) -> frozenset[str]:
+        """The largest set of `keys` that stays at zero once it is there."""
+        if (keys, self._pattern) not in self._closed:
+            nonzero = dict(zip(self._form.names, map(bool, self._constants), strict=True))
+            self._closed[keys, self._pattern] = self_contained(self._form.slopes, keys, nonzero)
+        return self._closed[keys, self._pattern]
+
+    def _hoisted(self, trees: Sequence[Expr]) -> _Form:
+        moving, parts = frozenset([*self.keys, "t"]), dict[Expr, Expr]()
+
+        def rule(node: Expr) -> Expr | None:
+            if node.op == "num" or not moving.isdisjoint(node.names):
+                return None
+            return parts.setdefault(node, name(f"c.{len(parts)}"))
+
+        slopes = {key: rewrite(tree, rule) for key, tree in zip(self.keys, trees, strict=True)}
+        reads = sorted(set().union(*(part.names for part in parts)))
+        return _Form(slopes, [c.id for c in parts.values()], reads, Function(list(parts), reads))
+
+    def _compiled(self, form: _Form, empty: frozenset[str]) -> Function:
+        zeros = dict.fromkeys(empty, ZERO)
+        key = (*form.slopes.values(), *map(name, sorted(empty)))
+        if key not in self._functions:
+            trees = [ZERO if k in empty else substitute(t, zeros) for k, t in form.slopes.items()]
+            self._functions[key] = Function(trees, [*self.keys, "t", *form.names])
+        return self._functions[key]
+
+    def slope(self, values: list[float]) -> list[float]:
+        """The derivatives, given the state and then the time. They may not be finite."""
+        slope = self._function(values + self._constants)
+        if math.isfinite(sum(slope)):
+            return slope
+        # A held sign can take a root or a logarithm past zero within a step, and so can rounding.
+        values = [*(0.0 if -1e-9 < value < 0 else value for value in values[:-1]), values[-1]]
+        if () not in self._functions:
+            trees = [_zero_over_zero_is_zero(self._line.within_window(t)) for t in self._typed]
+            self._functions[()] = Function(trees, [*self.keys, "t", *self._reads])
+        return self._functions[()]([*values, *self._window.values()])
+
+
+def _read_with_time(system: System, trees: list[Expr], keys: Collection[str]) -> set[str]:
+    """The parameters, set by actions, that are part of a function of time alone."""
+    of_time, state = {"t", *system.schedules}, frozenset(keys)
+    parts = (n for n in walk(*trees) if state.isdisjoint(n.names) and n.names & of_time)
+    return set().union(*(node.names for node in parts)) & set(system.assigned)
+
+
+def _zero_over_zero_is_zero(tree: Expr) -> Expr:
+    """No one infects in an empty population: beta*S*I/N is then 0, not NaN."""
+
+    def rule(node: Expr) -> Expr | None:
+        if node.op != "/":
+            return None
+        top, bottom = (rewrite(arg, rule) for arg in node.args)
+        return call("if", call("==", top, ZERO), ZERO, call("/", top, bottom))
+
+    return rewrite(tree, rule)

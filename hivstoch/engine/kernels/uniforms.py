@@ -1,0 +1,15 @@
+"""One uniform draw from each of many streams, for the actions that pick people by chance."""
+
+from numba import types
+
+from hivstoch.engine.kernels.job import Draws
+from hivstoch.engine.kernels.memory import beyond
+from hivstoch.engine.kernels.samplers import uniform
+
+SIGNATURE = types.float64(Draws.numba_type)
+
+
+def entry(draws: Draws) -> float:
+    for k in range(draws.count):
+        draws.values[k] = uniform(beyond(draws.streams, 4 * k))
+    return 0.0

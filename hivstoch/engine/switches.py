@@ -1,0 +1,287 @@
+"""Event location for the ODE: the comparisons on the state, and when each changes its truth.
+
+A *switch* is the gap between the two sides of a comparison, min, max or abs. Its sign is held
+fixed while the solver steps, which keeps the equations smooth (discontinuity locking: Park and
+Barton 1996, ACM Trans. Model. Comput. Simul. 6:137). Each step is then searched by interval
+arithmetic for the first time at which a sign changes, so no condition is too brief to see.
+
+A sign passes through zero at each crossing, which is when `==` holds. A gap counts as having
+crossed only once it is past zero by more than the solver's own error.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from hivstoch.engine.source import Function
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import COMPARISONS, LOGICAL, ONE, ZERO, Expr, call, name, product, rewrite
+from hivstoch.model.intervals import Enclosure, range_of
+
+Curve = Callable[[np.ndarray], np.ndarray]  # from times to rows of the state's values, and of t
+
+_PIECES = np.linspace(0, 1, 17)  # a doubtful part of a step is cut into these
+_LEVELS, _MOST_DOUBTFUL = 9, 48
+_SLIDING_WIDTH = 30  # in units of a gap's error
+
+
+@dataclass(frozen=True)
+class Crossing:
+    time: float
+    switch: int
+    sign: float
+    state: np.ndarray
+
+
+class Switches:
+    """`slopes` and `conditions` read `keys`, the time `t`, and `constants`.
+
+    Where both sides of a switch push the state towards it, the state slides along it. The
+    comparison is then a share that keeps the gap within a narrow band (Filippov's solution).
+    """
+
+    def __init__(
+        self,
+        slopes: Sequence[Expr],
+        conditions: Sequence[Expr],
+        keys: Sequence[str],
+        constants: Sequence[str],
+    ) -> None:
+        self._state, self._moving = frozenset(keys), [*keys, "t"]
+        self._index: dict[Expr, int] = {}
+        self._locked: dict[Expr, Expr] = {}
+        self._slopes = [self._lock(tree) for tree in slopes]
+        self._in_slopes = len(self._index)
+        locked = [self._lock(_as_truth(tree)) for tree in conditions]
+        self.gaps = list(self._index)
+        self.signs = [math.nan] * len(self.gaps)
+        self.sliding: dict[int, float] = {}  # the width of each one's band
+        self._constants = [*constants, *(_sign(k).id for k in range(len(self.gaps)))]
+        self._values: list[float] = []
+        self._last = np.full(len(self.gaps), math.nan)
+        enclose = Enclosure(ranging=self._moving)
+        self._bounds = [enclose(gap) for gap in self.gaps]
+        ends = [range_of(key)[end].id for end in (0, 1) for key in self._moving]
+        self._truths = Function(locked, self._constants)
+        self._gaps = Function(self.gaps, [*self._moving, *self._constants])
+        self._ranges = Function(
+            [e for pair in self._bounds for e in pair], [*ends, *self._constants]
+        )
+
+    def _lock(self, node: Expr) -> Expr:
+        if self._state.isdisjoint(node.names) or not node.args:
+            return node
+        if node not in self._locked:
+            tests = len(node.args) if node.op in LOGICAL - COMPARISONS else node.op == "if"
+            args = [self._lock(_as_truth(a) if k < tests else a) for k, a in enumerate(node.args)]
+            self._locked[node] = self._with_signs(node.op, args)
+        return self._locked[node]
+
+    def _with_signs(self, op: str, args: list[Expr]) -> Expr:
+        if op in COMPARISONS:
+            return self._compared(op, *args)
+        if op == "abs":
+            return call("if", self._compared(">=", args[0], ZERO), args[0], -args[0])
+        if op in ("min", "max"):
+            test = "<=" if op == "min" else ">="
+            return reduce(lambda a, b: call("if", self._compared(test, a, b), a, b), args)
+        return call(op, *args)
+
+    def _compared(self, op: str, left: Expr, right: Expr) -> Expr:
+        if self._state.isdisjoint(left.names | right.names):
+            return call(op, left, right)
+        if self._state.isdisjoint(left.names) or right - left in self._index:
+            op, left, right = op.translate(str.maketrans("<>", "><")), right, left
+        return call(op, _sign(self._index.setdefault(left - right, len(self._index))), ZERO)
+
+    def slopes(self) -> tuple[Expr, ...]:
+        """The equations in terms of the names in `held`."""
+        shares = {_sign(k): self.gaps[k] / name(f"band.{k}") for k in self.sliding}
+        return tuple(_blended(tree, shares) if shares else tree for tree in self._slopes)
+
+    def held(self) -> dict[str, float]:
+        signs = {_sign(k).id: sign for k, sign in enumerate(self.signs)}
+        return signs | {f"band.{k}": width for k, width in self.sliding.items()}
+
+    def truths(self) -> np.ndarray:
+        """Whether each condition holds, as a column."""
+        return np.array(self._truths([*self._values, *self.signs]), dtype=bool)[:, None]
+
+    def values(self, state: np.ndarray) -> np.ndarray:
+        return np.array(self._gaps([*state.tolist(), *self._values, *self.signs]), dtype=float)
+
+    def _range(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        arguments = [*low.tolist(), *high.tolist(), *self._values, *self.signs]
+        return np.array(self._ranges(arguments), dtype=float).reshape(-1, 2).T
+
+    def errors(self, state: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """How far each gap could be from its value, given the `error` of the state."""
+        with np.errstate(invalid="ignore"):
+            least, most = self._range(state - error, state + error)
+            return np.nan_to_num((most - least) / 2, nan=0, posinf=0)
+
+    def note(self, state: np.ndarray) -> None:
+        """Remember the gaps, so that `update` can tell which have jumped."""
+        self._last = self.values(state)
+
+    def update(self, state: np.ndarray, error: np.ndarray, constants: Sequence[float]) -> None:
+        """Give its true sign to each gap that has jumped since `note`, as after an action."""
+        self._values = list(constants)
+        while self.gaps:  # a sign can be part of another gap
+            gaps, errors = self.values(state), self.errors(state, error)
+            with np.errstate(invalid="ignore"):
+                same = (np.abs(gaps - self._last) <= errors) | (gaps == self._last)
+            jumped = np.flatnonzero(~same & ~(np.isnan(gaps) & np.isnan(self.signs)))
+            self._last = gaps
+            for k in jumped.tolist():
+                self.cross(k, float(np.sign(gaps[k])))
+            if not len(jumped):
+                return
+
+    def cross(self, switch: int, sign: float) -> None:
+        self.signs[switch] = sign
+        self.sliding.pop(switch, None)
+
+    def slide(self, switch: int, error: float) -> bool:
+        """Make the state slide along a switch. False if it is not part of the equations."""
+        if switch < self._in_slopes and error > 0:
+            self.signs[switch], self.sliding[switch] = 0.0, _SLIDING_WIDTH * float(error)
+        return switch in self.sliding
+
+    def reach_zero(self, state: np.ndarray, earlier: np.ndarray, error: np.ndarray) -> None:
+        """Give a sign of zero to each gap that has only now come within its error of zero."""
+        errors, gaps = self.errors(state, error), self.values(state)
+        is_there = (np.abs(gaps) <= errors) & (np.abs(self.values(earlier)) > 10 * errors)
+        for k in np.flatnonzero(is_there).tolist():
+            if self.signs[k]:
+                self.cross(k, 0.0)
+
+    def _allowed(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value that each gap can take while it keeps its sign."""
+        signs, inner = np.array(self.signs), np.nextafter(errors, -math.inf)
+        low = np.where(signs < 0, -math.inf, np.where(signs > 0, -inner, -errors))
+        high = np.where(signs > 0, math.inf, np.where(signs < 0, inner, errors))
+        low[np.isnan(signs)] = math.inf
+        for k, width in self.sliding.items():
+            low[k], high[k] = -1e-4 * width, (1 + 1e-4) * width
+        return low, high
+
+    def first_crossing(
+        self, curve: Curve, begin: float, end: float, error: Callable[[np.ndarray], np.ndarray]
+    ) -> Crossing | None:
+        """The first change of a sign within one step of the solver."""
+        points = curve(np.array([begin, (begin + end) / 2, end]))
+        least, most = self._range(*_spanned(*points.T))
+        ranges = zip(self.signs, least.tolist(), most.tolist(), strict=True)
+        if all(sign * a > 0 < sign * b for sign, a, b in ranges):  # as nearly always
+            return None
+        errors = self.errors(points[:, 2], error(points[:, 2]))
+        low, high = self._allowed(errors)
+        found = None
+        for k in np.flatnonzero(~((least >= low) & (most <= high))).tolist():
+            past = self._search(k, curve, begin, found.time if found else end, low[k], high[k])
+            if past is not None:
+                found = self._locate(k, curve, begin, past, errors[k])
+        return found
+
+    def _search(
+        self, switch: int, curve: Curve, begin: float, end: float, low: float, high: float
+    ) -> float | None:
+        """A time at which a gap is outside [low, high], on its first excursion; else None."""
+        known = dict(zip(self._constants, [*self._values, *self.signs], strict=True))
+        starts, widths, past = np.array([begin]), np.array([end - begin]), None
+        for _ in range(_LEVELS):
+            edges = np.minimum(starts[:, None] + widths[:, None] * _PIECES, end)
+            starts, ends = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+            points = np.split(curve(np.concatenate([starts, (starts + ends) / 2, ends])), 3, axis=1)
+            at_ends = known | dict(zip(self._moving, points[2], strict=True))
+            gaps = evaluate(self.gaps[switch], at_ends)
+            is_out = (gaps < low) | (gaps > high)
+            least, most = (evaluate(e, known | self._named(points)) for e in self._bounds[switch])
+            is_doubtful = ~((least >= low) & (most <= high)) & ~np.isnan(gaps)
+            if is_out.any():
+                past = float(ends[np.argmax(is_out)])
+                is_doubtful[np.argmax(is_out) :] = False
+            # The bounds of a gap such as X - X never close, and its samples must then do.
+            if not 0 < is_doubtful.sum() <= _MOST_DOUBTFUL:
+                break
+            starts, widths = starts[is_doubtful], (ends - starts)[is_doubtful]
+        return past
+
+    def _named(self, points: list[np.ndarray]) -> dict[str, np.ndarray]:
+        ranges = zip(self._moving, *_spanned(*points), strict=True)
+        return {e.id: v for key, *ends in ranges for e, v in zip(range_of(key), ends, strict=True)}
+
+    def _locate(self, switch: int, curve: Curve, low: float, high: float, error: float) -> Crossing:
+        """By bisection, the instant at which a gap left its sign, which it has done by `high`."""
+
+        def at(time: float) -> tuple[np.ndarray, float]:
+            state = curve(np.array([time]))[:, 0]
+            return state, float(self.values(state)[switch])
+
+        sign, (before, first), (after, last) = self.signs[switch], at(low), at(high)
+        leaving_to, travel = math.copysign(1, last), abs(last - first)
+        level = self.sliding.get(switch, 0.0) * (leaving_to > 0)
+
+        def has_left(gap: float) -> bool:
+            return (gap - level) * leaving_to > 0 if sign == 0 else gap * sign <= 0
+
+        if math.isnan(sign) or has_left(first):
+            return Crossing(low, switch, 0.0 if abs(sign) == 1 else leaving_to, before)
+        while low < (middle := low + (high - low) / 2) < high and high - low > 1e-17 * high:
+            state, gap = at(middle)
+            if has_left(gap):
+                high, after, last = middle, state, gap
+            else:
+                low, before, first = middle, state, gap
+        if sign == 0 or abs(last - first) > 1e-6 * travel + error:  # it leaves zero, or it jumps
+            return Crossing(high, switch, float(np.sign(last)), after)
+        return Crossing(high, switch, 0.0, before + (after - before) * first / (first - last))
+
+
+def _sign(switch: int) -> Expr:
+    return name(f"switch.{switch}")
+
+
+def _as_truth(tree: Expr) -> Expr:
+    return tree if tree.op in LOGICAL else call("!=", tree, ZERO)
+
+
+def _spanned(first: np.ndarray, middle: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Bounds on a nearly parabolic curve through three evenly spaced points, with a margin of
+    twice the most by which a parabola can pass them."""
+    bow = np.abs(first - 2 * middle + last) / 4
+    bow = bow * (4 * bow >= np.abs(last - first) / 4)  # else it has no turning point near here
+    low, high = np.minimum(first, last), np.maximum(first, last)
+    return np.minimum(low, middle) - bow, np.maximum(high, middle) + bow
+
+
+def _blended(tree: Expr, shares: Mapping[Expr, Expr]) -> Expr:
+    """`tree` with each sign in `shares` replaced by the share of the time that it is positive."""
+    names = {sign.id for sign in shares}
+
+    def rule(node: Expr) -> Expr | None:
+        if names.isdisjoint(node.names):
+            return node
+        if node.op in COMPARISONS and node.args[0] in shares:
+            share = shares[node.args[0]]
+            return {"==": ZERO, "!=": ONE}.get(node.op, share if ">" in node.op else ONE - share)
+        if node.op not in ("and", "or", "not", "if"):
+            return None
+        args = [rewrite(arg, rule) for arg in node.args]
+        if node.op == "if":
+            is_share = not names.isdisjoint(node.args[0].names)
+            return args[0] * args[1] + (ONE - args[0]) * args[2] if is_share else call("if", *args)
+        truths = [
+            new if new is not old else _as_truth(old)
+            for new, old in zip(args, node.args, strict=True)
+        ]
+        if node.op == "and":
+            return product(truths)
+        neither = product(ONE - truth for truth in truths)
+        return neither if node.op == "not" else ONE - neither
+
+    return rewrite(tree, rule)

@@ -1,0 +1,64 @@
+"""Conditions on time alone, made safe from rounding.
+
+No float need satisfy `t - floor(t) == 0.3`, and `3*t >= 0.9` can turn true just after the row at
+0.3. So the crossings of each such comparison are located once, and the sign of its two sides'
+difference becomes a step schedule, which is zero for exactly one instant at each crossing.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from hivstoch.engine.timeline import timeline
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import COMPARISONS, ZERO, Expr, call, name, rewrite
+from hivstoch.model.parts import Schedule
+from hivstoch.model.system import System
+
+
+def with_time_signs(system: System, still: Mapping[str, float]) -> System:
+    """The system with a schedule in place of each comparison, in a condition, that reads only
+    time, schedules and the parameters in `still`."""
+    lines = {"t", *(key for key, each in system.schedules.items() if each.between == "linear")}
+    known = {"t", *system.schedules, *still}
+    signs: dict[tuple[Expr, ...], Expr] = {}
+
+    def rule(node: Expr) -> Expr | None:
+        if lines.isdisjoint(node.names):
+            return node
+        if node.op not in COMPARISONS or not node.names <= known:
+            return None
+        sign = signs.setdefault(node.args, name(f"sign.{len(system.schedules) + len(signs)}"))
+        return call(node.op, sign, ZERO)
+
+    actions = [replace(a, when=rewrite(a.when, rule)) if a.when else a for a in system.actions]
+    if not signs:
+        return system
+    schedules = {sign.id: _signs(system, still, *sides) for sides, sign in signs.items()}
+    return replace(system, actions=tuple(actions), schedules={**system.schedules, **schedules})
+
+
+def _signs(system: System, still: Mapping[str, float], left: Expr, right: Expr) -> Schedule:
+    grid = system.grid
+    first, last = grid.start - grid.tolerance(grid.start), grid.until + grid.tolerance(grid.until)
+    wider = replace(system, start=first, until=last, actions=(), watches={})
+    tests = [call(">", left, right), call(">=", left, right), call("<", left, right)]
+    jumps = timeline(wider, [left, right], still, smooth=False).edges
+    line = timeline(wider, tests, still, smooth=False)
+    above, reaches, below = (
+        np.broadcast_to(evaluate(line.within_window(test), line.values), line.edges.shape)
+        for test in tests
+    )
+    signs = np.where(reaches + below > 0, above - below, np.nan)
+    crosses = np.append(False, signs[1:] * signs[:-1] < 0) & ~np.isin(line.edges, jumps)
+    instants = grid.instants(line.edges.tolist())
+    steps: dict[float, float] = {}
+    for instant, group in groupby(range(len(signs)), lambda k: instants[line.edges[k]]):
+        near = list(group)
+        after = float(signs[near[-1]])
+        steps[instant] = 0.0 if crosses[near].any() or (signs[near] == 0).any() else after
+        if steps[instant] == 0 != after:
+            steps[float(np.nextafter(instant, np.inf))] = after
+    return Schedule(tuple(steps), tuple(steps.values()), "step")

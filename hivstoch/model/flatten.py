@@ -1,0 +1,181 @@
+"""From a scenario to the system that solvers read: definitions written out, the scale applied."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+
+from hivstoch.errors import warn
+from hivstoch.model.actions import Action, Move, occurrences
+from hivstoch.model.drift import drift
+from hivstoch.model.evaluate import constant
+from hivstoch.model.expr import Expr, num, substitute, walk
+from hivstoch.model.infection import infections
+from hivstoch.model.parts import Event, Schedule, Wait
+from hivstoch.model.rounding import ROUNDINGS, tolerant
+from hivstoch.model.scaling import Scaling
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.sections import infections_name
+from hivstoch.model.system import System
+from hivstoch.model.units import Units
+from hivstoch.model.watches import watches
+
+
+def flatten(scenario: Scenario, factor: float = 1, *, rounding: bool = True) -> System:
+    """`factor` multiplies the scenario's own scale.
+
+    Without `rounding`, numbers of people are not rounded by floor or ceil, as in the limit of an
+    infinite population.
+    """
+    system = _Flattening(scenario, factor, rounding).system()
+    return replace(system, watches=watches(system)) if system.infected else system
+
+
+class _Flattening:
+    def __init__(self, scenario: Scenario, factor: float, rounding: bool) -> None:
+        self.scenario, self.settings = scenario, scenario.settings
+        self.scale, self.rounding = scenario.settings.scale * factor, rounding
+        self.values = {**scenario.parameters, **scenario.initial, "t": scenario.settings.start}
+        self.counted = {k: v for k, v in scenario.outputs.items() if isinstance(v, tuple)}
+        taken = {*self.values, *scenario.definitions, *scenario.outputs}
+        self.infections = [infections_name(taken)] if scenario.infected else []
+        self.counts = [*scenario.compartments, *self.counted, *self.infections]
+        self.scaling = Scaling(self.counts, self.scale, rounding=rounding)
+        # Steps in time alone are located exactly, so their floor and ceil stay as typed.
+        self.of_time = frozenset({"t", *scenario.schedules})
+
+    def system(self) -> System:
+        scenario = self.scenario
+        events = tuple(map(self._event, scenario.events))
+        typed = {key: self._rate(tree) for key, tree in scenario.equations.items()}
+        position = {event.name: index for index, event in enumerate(events)}
+        counters = {
+            key: tuple(position[event] for event in counted if event in position)
+            for key, counted in self.counted.items()
+        }
+        counters |= dict.fromkeys(self.infections, infections(events, scenario.infected))
+        if self.settings.scale != 1:
+            self._warn_of_unscaled_rounding()
+        return System(
+            initial=self._initial(),
+            parameters={
+                k: v for k, v in scenario.parameters.items() if k not in scenario._expansions
+            },
+            events=events,
+            equations=typed or drift(events, scenario.compartments),
+            counters=counters,
+            outputs=self._outputs(),
+            variables=(*scenario.compartments, *scenario.outputs, *self.infections),
+            schedules={key: self._schedule(each) for key, each in scenario.schedules.items()},
+            actions=occurrences(map(self._action, scenario.actions), self.settings.grid),
+            watches={},
+            infected=scenario.infected,
+            infections=next(iter(self.infections), None),
+            start=self.settings.start,
+            until=self.settings.until,
+            every=self.settings.every,
+        )
+
+    def _flat(self, tree: Expr) -> Expr:
+        return substitute(tree, self.scenario._expansions)
+
+    def _rate(self, tree: Expr) -> Expr:
+        return tolerant(self.scaling.amount(self._flat(tree)), self.of_time)
+
+    def _event(self, event: Event) -> Event:
+        if not event.wait:
+            return replace(event, rate=self._rate(event.rate))
+        arguments = event.wait.arguments().items()
+        sizes = {key: num(constant(self._flat(tree), self.values)) for key, tree in arguments}
+        return replace(event, wait=Wait(event.wait.distribution, **sizes))
+
+    def _initial(self) -> dict[str, float]:
+        scenario = self.scenario
+        found = {key: value * self.scale for key, value in scenario.initial.items()}
+        if any(node.op in ROUNDINGS for node in walk(*scenario._starts.values())):
+            values = dict(self.values)
+            for key, tree in scenario._starts.items():
+                found[key] = values[key] = max(constant(self.scaling.people(tree), values), 0.0)
+        return found
+
+    def _schedule(self, schedule: Schedule) -> Schedule:
+        times = tuple(map(self.settings.grid.snapped, schedule.times))
+        return (
+            replace(schedule, times=times) if all(a < b for a, b in pairwise(times)) else schedule
+        )
+
+    def _action(self, action: Action) -> Action:
+        flat = action.rewritten(self._flat)
+        return replace(
+            flat,
+            set={key: tolerant(self._new_value(key, tree)) for key, tree in flat.set.items()},
+            moves=tuple(map(self._move, flat.moves)),
+            when=flat.when and tolerant(self.scaling.value(flat.when), self.of_time),
+        )
+
+    def _new_value(self, key: str, tree: Expr) -> Expr:
+        """A parameter stays in unscaled units, but if it is in people it is rounded as they are."""
+        if key in self.scenario.initial:
+            return self.scaling.people(tree)
+        is_changed = self.scale != 1 or not self.rounding
+        if is_changed and self._rounds_counts(tree) and self._units.degree(tree) == 1:
+            return self.scaling.people(tree) / self.scale
+        return self.scaling.value(tree)
+
+    def _move(self, move: Move) -> Move:
+        amount = (self.scaling.value if move.is_share else self.scaling.people)(move.amount)
+        counters = tuple(key for key, counted in self.counted.items() if move.key in counted)
+        return replace(move, amount=tolerant(amount), counters=counters)
+
+    def _rounds_counts(self, tree: Expr) -> bool:
+        return any(n.op in ROUNDINGS and not n.names.isdisjoint(self.counts) for n in walk(tree))
+
+    def _warn_of_unscaled_rounding(self) -> None:
+        scenario = self.scenario
+        trees = {f"the rate of '{event.name}'": event.rate for event in scenario.events}
+        trees |= {f"the condition of {a.label}": a.when for a in scenario.actions if a.when}
+        for place, tree in trees.items():
+            rounded = [node for node in walk(self._flat(tree)) if node.op in ROUNDINGS]
+            if any(self._rounds_counts(n) and self._units.degree(n) != 0 for n in rounded):
+                warn(
+                    f"In {place}, floor or ceil rounds to a multiple of the scale, "
+                    f"{self.settings.scale:g} people, so that the ODE is the same at every scale. "
+                    "Leave it out if you meant single people."
+                )
+
+    @cached_property
+    def _units(self) -> Units:
+        scenario = self.scenario
+        amounts = [*(scenario.equations.values() or (event.rate for event in scenario.events))]
+        amounts += [tree for tree in scenario._starts.values() if tree.names]
+        for action in scenario.actions:
+            amounts += [move.amount for move in action.moves if not move.is_share]
+            amounts += [tree for key, tree in action.set.items() if key in scenario.initial]
+        population = sum(scenario.initial.values())
+        return Units(self.counts, map(self._flat, amounts), scenario.parameters, population)
+
+    def _outputs(self) -> Mapping[str, Expr]:
+        scenario = self.scenario
+        trees = {k: self._flat(v) for k, v in scenario.outputs.items() if isinstance(v, Expr)}
+        if self.scale != 1:
+            for key, is_people in scenario._in_people.items():
+                self._units.declare(trees[key], int(is_people))
+            trees = {key: self._output(key, tree) for key, tree in trees.items()}
+        return {key: tolerant(tree) for key, tree in trees.items()}
+
+    def _output(self, key: str, tree: Expr) -> Expr:
+        """A number of people grows with the scale, and a share or a rate per head does not."""
+        declared = self.scenario._in_people.get(key)
+        if declared is None and (tree.names.isdisjoint(self.counts) or self.scaling.is_free(tree)):
+            return tree
+        degree = self._units.degree(tree) if declared is None else int(declared)
+        if degree in (0, 1):
+            return self.scaling.people(tree) if degree else self.scaling.value(tree)
+        if self.settings.scale != 1:
+            warn(
+                f"It is not clear how the output {key} should change with the scale, so it is "
+                "worked out from the scaled counts with unscaled parameters. To settle it, write "
+                f'{key} = {{ value = "...", people = true }} for a number of people or anything '
+                "in proportion to one, or people = false for a share or a rate per head."
+            )
+        return tree

@@ -1,0 +1,156 @@
+"""Who counts, and until when, in the questions "has transmission ended?" and "has infection?"."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+
+from hivstoch.model.actions import Action
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import ZERO, Expr, call, name, num, substitute, total
+from hivstoch.model.infection import Probe, imports, infectious, transmitting
+from hivstoch.model.intervals import Enclosure, range_of
+from hivstoch.model.parts import Event
+from hivstoch.model.system import System, Watch
+
+_VAST = 1e30  # stands for an unbounded value in interval arithmetic, where 0*inf would be NaN
+UNSEEDED = 0.5  # what a watch adds until its first case: above zero, yet less than a person
+
+
+def watches(system: System) -> dict[str, Watch]:
+    """The totals "transmission" and "infection" of a system that has `infected`."""
+    last = _transmitting_until(system)
+    members = tuple(key for key in system.infected if key in last)
+    expiry = {key: time for key, time in last.items() if time < math.inf}
+    found = {"transmission": Watch(members, expiry=expiry), "infection": Watch(system.infected)}
+    for key, watch in found.items():
+        if watch.members and not any(system.initial[member] for member in watch.members):
+            found[key] = replace(watch, seeded_until=_last_import(system, watch.members))
+    return found
+
+
+def _probe(system: System) -> Probe:
+    return Probe(system.infected, system.parameters, system.varying)
+
+
+def _transmitting_until(system: System) -> dict[str, float]:
+    """For each compartment whose people can infect or can come to, the time until which they can.
+
+    It is finite for those who can become infectious only through an action.
+    """
+    probe, arguments = _probe(system), (system.parameters, system.varying)
+    last = dict.fromkeys(transmitting(system.events, system.infected, *arguments), math.inf)
+    times: dict[tuple[str, Expr], list[float]] = {}
+    for action in system.actions:
+        for target in action.expected.keys() & set(system.infected):
+            times.setdefault((target, action.expected[target]), []).append(
+                _last_firing(system, action)
+            )
+    routes = [
+        (source, target, due)
+        for (target, tree), due in times.items()
+        for source in infectious(Event("", (), (), tree), system.infected, probe)
+    ]
+    before = None
+    while last != before:
+        before = dict(last)
+        for source, target, due in routes:
+            limit = last.get(target, -math.inf)
+            time = max((t if t <= limit else limit if t == math.inf else -math.inf) for t in due)
+            if time > last.get(source, system.start):
+                for key in transmitting(system.events, system.infected, *arguments, goals=[source]):
+                    last[key] = max(last.get(key, time), time)
+    return last
+
+
+def importing_actions(system: System, into: Iterable[str]) -> list[Action]:
+    """The actions that can put someone in one of `into` while no one is infected."""
+    probe, wanted = _probe(system), frozenset(into)
+    trees = {tree for a in system.actions for key, tree in a.expected.items() if key in wanted}
+    raising = {tree for tree in trees if (probe.rate(Event("", (), (), tree), ()) > 0).any()}
+    return [a for a in system.actions if any(a.expected.get(key) in raising for key in wanted)]
+
+
+def _last_import(system: System, members: tuple[str, ...]) -> float:
+    """The time after which no one can enter `members` while no one is infected."""
+    times = [_last_firing(system, action) for action in importing_actions(system, members)]
+    no_one = dict.fromkeys(system.infected, ZERO)
+    for event in imports(system.events, system.infected, system.parameters, system.varying):
+        if any(event.change.get(key, 0) > 0 for key in members):
+            rate = name(event.takes[0][0]) if event.wait else substitute(event.rate, no_one)
+            times.append(_settling_time(system, rate, lambda _, high: high <= 0, fewest=1.0))
+    return max(times, default=-math.inf)
+
+
+def _last_firing(system: System, action: Action) -> float:
+    if action.when is None:
+        return math.inf if action.every else action.times[0]
+    truth = call("!=", action.when, ZERO)
+    return _settling_time(system, truth, lambda low, high: low == high, fewest=0.0)
+
+
+def _settling_time(
+    system: System, tree: Expr, is_settled: Callable[[float, float], bool], fewest: float
+) -> float:
+    """The first time from which the bounds on `tree`, over all later times and all counts of at
+    least `fewest`, satisfy `is_settled`. It is infinite if there is none."""
+    ranging = tree.names & {*system.varying, *system.initial}
+    bounds = Enclosure(ranging=ranging)(tree)
+
+    def holds_from(time: float) -> bool:
+        values = dict(system.parameters)
+        for key in ranging:
+            ends = (fewest, _VAST) if key in system.initial else _range_from(system, key, time)
+            values |= {end.id: value for end, value in zip(range_of(key), ends, strict=True)}
+        return is_settled(*(evaluate(end, values) for end in bounds))
+
+    low, high = system.start, system.start + 1e6 * (system.until - system.start)
+    if holds_from(low) or not holds_from(high):
+        return low if holds_from(low) else math.inf
+    while low < (middle := low + (high - low) / 2) < high:
+        low, high = (low, middle) if holds_from(middle) else (middle, high)
+    return high
+
+
+def _range_from(system: System, key: str, time: float) -> tuple[float, float]:
+    """The least and greatest value, from `time` on, of `t` or of a parameter that changes."""
+    if key == "t":
+        return time, _VAST
+    if schedule := system.schedules.get(key):
+        later = [
+            value for at, value in zip(schedule.times, schedule.values, strict=True) if at > time
+        ]
+        values = [float(schedule.at(time)), *later]
+        return min(values), max(values)
+    setters = [action for action in system.actions if key in action.set]
+    if any(
+        a.at is None or not a.set[key].names.isdisjoint({*system.varying, *system.initial})
+        for a in setters
+    ):
+        return -_VAST, _VAST
+    values = [system.parameters_in_force(time)[key]]
+    values += [
+        evaluate(a.set[key], system.parameters) for a in setters if a.every or a.times[0] > time
+    ]
+    return min(values), max(values)
+
+
+def with_seeding_flags(system: System) -> tuple[System, Mapping[str, str]]:
+    """The system with a parameter for each watch that awaits its first case, and their names.
+
+    The parameter is added to the watch's total. Actions take it to zero at the first case, or when
+    none can come any more.
+    """
+    flags = {
+        key: f"{key}.unseeded"
+        for key, watch in system.watches.items()
+        if watch.seeded_until > system.start
+    }
+    actions = list(system.actions)
+    for key, flag in flags.items():
+        watch, lower = system.watches[key], Action(0, {flag: ZERO}, timing="at the first case")
+        counts = (name(flag), total(map(name, watch.members)))
+        actions.append(replace(lower, when=call("and", *(call(">", c, num(0)) for c in counts))))
+        if watch.seeded_until < math.inf:
+            actions.append(replace(lower, times=(watch.seeded_until,)))
+    parameters = {**system.parameters, **dict.fromkeys(flags.values(), UNSEEDED)}
+    return replace(system, parameters=parameters, actions=tuple(actions)), flags
