@@ -3,11 +3,11 @@
 import json
 import os
 import re
-import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hivstoch import atomic
 from hivstoch.errors import InputError
 from hivstoch.model.load import SBML_SUFFIXES, Source, load
 from hivstoch.model.schema import SECTIONS
@@ -43,36 +43,18 @@ def convert(
 def write_new(path: Path, text: str, *, overwrite: bool) -> Path:
     """Write a file whole or not at all, and over another only if asked."""
     try:
-        _write_whole(path, text, overwrite)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic.writing(path, overwrite=overwrite) as draft:
+            draft.write_text(text, encoding="utf-8", newline="\n")
     except OSError as error:
+        if isinstance(error, FileExistsError) and os.path.lexists(path):
+            raise _exists(path) from None
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
     return path
 
 
 def _exists(path: Path) -> InputError:
     return InputError(f"{path} exists. Choose another name, or replace it with --overwrite.")
-
-
-def _write_whole(path: Path, text: str, overwrite: bool) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        draft.write_text(text, encoding="utf-8", newline="\n")
-        if overwrite or not _linked(draft, path):
-            os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _linked(draft: Path, path: Path) -> bool:
-    """A link, unlike a rename, fails if the name is taken. Not every file system has links."""
-    try:
-        os.link(draft, path)
-    except OSError:
-        if os.path.lexists(path):
-            raise _exists(path) from None
-        return False
-    return True
 
 
 def to_toml(document: dict[str, Any]) -> str:
