@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy.special import stdtr
 from hivstoch.errors import InputError, suggest, whole_number
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.tokens import plain
+from hivstoch.model.values import as_mapping, is_pandas, native
 
 MOST_POINTS = 100_000
 _PURPOSE = 300
@@ -22,10 +23,16 @@ def axes(
     scenario: Scenario, vary: Mapping[str, Any] | None, sample: int | None
 ) -> dict[str, list[float]]:
     """The values of each name; for a sample, only the lowest and highest matter."""
-    if vary is not None and not isinstance(vary, Mapping):
+    if is_pandas(vary, "DataFrame"):
+        raise InputError(
+            "vary cannot be a DataFrame: a sweep runs every combination of values, not a list of "
+            'rows. For every combination, give table.to_dict("list").'
+        )
+    named = {} if vary is None else as_mapping(vary)
+    if named is None:
         raise InputError('vary must map names to values, as in {"beta": [0.1, 0.2]}.')
     found = {}
-    for given, values in (vary or scenario.sweep).items():
+    for given, values in (named or scenario.sweep).items():
         key, known = plain(str(given)), [*scenario.parameters, *scenario.initial]
         if key not in known:
             raise InputError(
@@ -47,7 +54,9 @@ def axes(
 
 
 def _from_list(key: str, values: Any) -> list[float]:
-    items = list(values) if hasattr(values, "__iter__") else [values]
+    values = native(values)
+    is_several = isinstance(values, Iterable) and not isinstance(values, Mapping)
+    items = [native(value) for value in values] if is_several else [values]
     if not items or not all(isinstance(v, numbers.Real) and math.isfinite(v) for v in items):
         raise InputError(f"The values of {key} must be finite numbers, not {str(values)[:80]}.")
     return list(dict.fromkeys(map(float, items)))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any
 
 from hivstoch.errors import suggest
@@ -15,6 +14,7 @@ from hivstoch.model.parts import Schedule
 from hivstoch.model.provenance import Provenance
 from hivstoch.model.reader import Reader
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.values import ReadOnlyDict
 
 
 def build(
@@ -50,22 +50,22 @@ def build(
         about=document.get("about", ""),
         time_unit=document.get("time_unit", ""),
         infected=infected,
-        parameters=MappingProxyType({key: values[key] for key in reader.parameters}),
-        initial=MappingProxyType({key: values[key] for key in reader.compartments}),
-        meanings=MappingProxyType(_meanings(reader)),
-        definitions=MappingProxyType(definitions),
-        equations=MappingProxyType(equations),
+        parameters=ReadOnlyDict({key: values[key] for key in reader.parameters}),
+        initial=ReadOnlyDict({key: values[key] for key in reader.compartments}),
+        meanings=ReadOnlyDict(_meanings(reader)),
+        definitions=ReadOnlyDict(definitions),
+        equations=ReadOnlyDict(equations),
         events=tuple(events),
-        outputs=MappingProxyType(outputs),
-        schedules=MappingProxyType(schedules),
+        outputs=ReadOnlyDict(outputs),
+        schedules=ReadOnlyDict(schedules),
         actions=tuple(actions),
-        sweep=MappingProxyType(
+        sweep=ReadOnlyDict(
             {k: v if isinstance(v, str) else tuple(v) for k, v in reader.entries("sweep")}
         ),
-        printed=MappingProxyType(reader.section("printed")),
+        printed=ReadOnlyDict(reader.section("printed")),
         settings=settings,
         notes=tuple(notes),
-        _expansions=MappingProxyType(reader.expansions),
+        _expansions=ReadOnlyDict(reader.expansions),
         _document=document,
         _used=frozenset(reader.used),
     )

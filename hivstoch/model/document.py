@@ -1,5 +1,6 @@
 """A scenario as plain data: tidied, and merged with the one it extends."""
 
+import math
 import numbers
 import os
 import re
@@ -7,11 +8,10 @@ from collections.abc import Mapping
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from hivstoch.errors import InputError
 from hivstoch.model import limits
 from hivstoch.model.tokens import plain
+from hivstoch.model.values import as_mapping, is_pandas, native
 
 _NAMED = ("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep")
 _DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(?:\(t\))?")
@@ -20,7 +20,7 @@ _DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(
 def tidy(document: Mapping[str, Any]) -> dict[str, Any]:
     """A copy in built-in types, with names spelt as the expression parser spells them."""
     _check_size(document)
-    result = _builtin(document, 0)
+    result = _builtin(document, ())
     for section in _NAMED:
         _respell(result, section)
     if isinstance(result.get("infected"), list):
@@ -43,8 +43,8 @@ def _check_size(document: Mapping[str, Any]) -> None:
         value = waiting.pop()
         if isinstance(value, str):
             characters += len(value)
-        elif isinstance(value, np.ndarray):
-            values += value.size
+        elif shape := getattr(value, "shape", ()):
+            values += math.prod(shape)
         elif isinstance(value, list | tuple | range | Mapping):
             items = value.values() if isinstance(value, Mapping) else value
             found = list(islice(items, limits.VALUES + 1))
@@ -57,22 +57,35 @@ def _check_size(document: Mapping[str, Any]) -> None:
             )
 
 
-def _builtin(value: Any, depth: int) -> Any:
-    if depth > 8:
+def _builtin(value: Any, path: tuple[str, ...]) -> Any:
+    if len(path) > 8:
         raise InputError("The scenario has tables nested deeper than any of its sections allow.")
+    try:
+        value = _unwrapped(value, path)
+    except InputError as error:
+        raise InputError(f"{'.'.join(filter(None, path))}: {error}") from None
     if isinstance(value, Mapping):
-        return {str(k): _builtin(v, depth + 1) for k, v in value.items() if v is not None}
-    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
-        return [_builtin(item, depth + 1) for item in value]
+        return {str(k): _builtin(v, (*path, str(k))) for k, v in value.items() if v is not None}
+    if isinstance(value, list | tuple | range):
+        return [_builtin(item, (*path, "")) for item in value]
     if isinstance(value, str):
         return value.encode("utf-8", "replace").decode()
-    if isinstance(value, np.ndarray | np.bool_):
-        return _builtin(value.item(), depth + 1)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return value
     return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+def _unwrapped(value: Any, path: tuple[str, ...]) -> Any:
+    """A Series with named rows is a table, except where only a list makes sense."""
+    place = (*path[:1], len(path))
+    if place == ("schedules", 2) and is_pandas(value, "DataFrame"):
+        return dict(value.items())
+    if place in (("infected", 1), ("sweep", 2), ("schedules", 3)):
+        return native(value)
+    table = as_mapping(value)
+    return native(value) if table is None else table
 
 
 def _respell(table: Any, section: str) -> None:

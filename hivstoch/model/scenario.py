@@ -12,6 +12,7 @@ from hivstoch.errors import InputError, suggest
 from hivstoch.model.expr import Expr
 from hivstoch.model.parts import Action, Event, Schedule, Settings
 from hivstoch.model.tokens import plain
+from hivstoch.model.values import as_mapping, native
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,10 +54,17 @@ class Scenario:
     def set(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Scenario:
         """A copy with other parameters or start values, each a number or an expression.
 
-        Setting a scheduled parameter replaces its schedule with that value.
+        `values` is a dict or a row of a DataFrame. Setting a scheduled parameter replaces its
+        schedule with that value.
         """
+        named = {} if values is None else as_mapping(values)
+        if named is None:
+            raise InputError(
+                "set takes names with their values: a dict, a row of a DataFrame, or keywords. "
+                f"It cannot take {str(native(values))[:80]}."
+            )
         document = self.to_dict()
-        for given, value in {**(values or {}), **more}.items():
+        for given, value in {**named, **more}.items():
             key = plain(str(given))
             if key not in self.parameters and key not in self.initial:
                 hint = suggest(key, [*self.parameters, *self.initial])
@@ -67,6 +75,7 @@ class Scenario:
                 raise InputError(
                     f"Cannot set '{key}': no parameter or compartment has that name.{hint}"
                 )
+            value = native(value)
             if value is None or isinstance(value, Mapping):
                 raise InputError(f"Cannot set '{key}' to {value}: give a number or an expression.")
             section = document.setdefault("initial" if key in self.initial else "parameters", {})
