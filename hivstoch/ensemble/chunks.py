@@ -81,8 +81,10 @@ class Paths:
             "time": np.tile(self.times, count),
         }
         for key, values in self.values.items():
-            kind = np.int64 if values.dtype.kind == "u" else np.float64
-            columns[key] = np.ascontiguousarray(values.T, dtype=kind).ravel()
+            is_count = values.dtype.kind == "u"
+            column = np.ascontiguousarray(values.T, dtype=np.int64 if is_count else float).ravel()
+            # What the summary leaves out is null, which polars and DuckDB leave out of a mean.
+            columns[key] = column if is_count else pa.array(column, mask=~np.isfinite(column))
         return pa.table(columns)
 
 
