@@ -12,7 +12,8 @@ import numpy as np
 
 from hivstoch.ensemble.listening import say
 from hivstoch.ensemble.workers import Answer, Pool, Task, Work
-from hivstoch.errors import InputError, RunError
+from hivstoch.errors import InputError, RunError, warn
+from hivstoch.fingerprint import FINGERPRINT, other_libraries
 from hivstoch.version import __version__
 
 _CONNECT_SECONDS = 4
@@ -57,24 +58,27 @@ class Cluster(Pool):
         self.size, self._counted = max(sum(self._client.nthreads().values()), 1), time.monotonic()
 
     def _check_versions(self) -> None:
-        def version() -> str:  # sent by value, so that it runs where hivstoch is missing too
+        def versions() -> tuple[str, dict[str, str]]:  # sent by value, so it runs on any worker
             try:
-                from hivstoch.version import __version__
+                from hivstoch.ensemble.cluster import _identity
+                from hivstoch.fingerprint import library_versions
             except ImportError:
-                return "not installed"
-            return __version__
+                return "missing, or of release 0.1", {}
+            return _identity(), library_versions()
 
-        found = self._client.run(version, on_error="ignore")
+        found = self._client.run(versions, on_error="ignore")
         if not found:
             say("The cluster has no workers yet. Waiting for some.")
-        for worker, theirs in found.items():
-            _check_version(__version__, theirs, f"The worker {worker}")
+        for worker, (theirs, _) in found.items():
+            _check_identity(_identity(), theirs, f"the worker {worker}")
+        for changed in {other_libraries(libraries) for _, libraries in found.values()} - {""}:
+            warn(f"A worker has {changed}, so last digits may differ from those of a run here.")
 
     def submit(self, work: Work[Task, Answer], task: Task) -> Any:
         self._submitted += 1
         key, first_come = f"hivstoch-{self._token}-{self._submitted}", -self._submitted
         future = self._client.submit(
-            _on_worker, __version__, self._token, work, _Opaque(task), key=key, priority=first_come
+            _on_worker, _identity(), self._token, work, _Opaque(task), key=key, priority=first_come
         )
         self._flying.add(future)
         return future
@@ -113,15 +117,20 @@ class _Opaque:
         self.task = task
 
 
-def _check_version(ours: str, theirs: str, who: str) -> None:
+def _identity() -> str:
+    return f"{__version__} with fingerprint {FINGERPRINT}"
+
+
+def _check_identity(ours: str, theirs: str, who: str) -> None:
     if theirs != ours:
         raise RunError(
-            f"{who} has hivstoch {theirs}, but this is {ours}. Install the same version on all."
+            f"On {who}, hivstoch is {theirs}, but this is {ours}. Install the same code on all, "
+            "and restart the workers."
         )
 
 
-def _on_worker(version: str, token: str, work: Work[Any, Answer], wrapped: _Opaque) -> Answer:
-    _check_version(version, __version__, "A worker")
+def _on_worker(identity: str, token: str, work: Work[Any, Answer], wrapped: _Opaque) -> Answer:
+    _check_identity(identity, _identity(), "a worker")
     return work(wrapped.task, _cancels[token])
 
 

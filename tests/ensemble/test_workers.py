@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import hivstoch as hs
+from hivstoch import fingerprint
 from hivstoch.engine.faults import Cancelled
 from hivstoch.engine.planning import solver_for
 from hivstoch.ensemble import cluster
@@ -90,6 +91,21 @@ def test_a_worker_of_another_version_is_refused(client, monkeypatch):
     monkeypatch.setattr(cluster, "__version__", "9.9")
     with pytest.raises(hs.RunError, match=r"but this is 9\.9"):
         hs.run("sicat", client=client)
+
+
+def test_a_worker_with_other_code_of_the_same_version_is_refused(client, monkeypatch):
+    monkeypatch.setattr(cluster, "FINGERPRINT", "abc")
+    with pytest.raises(hs.RunError, match=r"On the worker .* but this is \S+ with fingerprint abc"):
+        hs.run("sicat", client=client)
+    monkeypatch.setattr(cluster.Cluster, "_check_versions", lambda _: None)  # it joined later
+    with pytest.raises(hs.RunError, match=r"On a worker, .* fingerprint abc"):
+        hs.run("sicat", client=client)
+
+
+def test_a_worker_with_other_libraries_gets_a_warning(client, monkeypatch):
+    monkeypatch.setattr(fingerprint, "library_versions", lambda: {"scipy": "0.1"})
+    with pytest.warns(hs.HivstochWarning, match=r"worker has scipy \S+ \(here 0\.1\)"):
+        cluster.Cluster(client).close()
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
