@@ -1,5 +1,6 @@
 """R0, the ODE, an ensemble and the chance of extinction at each of many parameter values."""
 
+import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -158,8 +159,8 @@ def run_sweep(
             pd.DataFrame(points), outcomes.dropna(axis=1, how="all")
         )
     facts = {"columns": runner.columns, "seed": seed, "replicates": scenario.settings.replicates}
-    facts["imports"] = can_return(runner.systems[-1]) or can_return(runner.systems[0])
-    return Sweep(scenario, facts, tables, arguments, tuple(list(runner.notes)[:10]))
+    facts["imports"] = any(map(can_return, runner.systems))
+    return Sweep(scenario, facts, tables, arguments, tuple(runner.notes))
 
 
 class _Runner:
@@ -192,7 +193,10 @@ class _Runner:
             if self.folder:
                 self.folder.write(self._part(index), _packed(done[index]))
             progress("points", len(done), len(self.points))
-        return pa.concat_tables(done[index] for index in sorted(done)).to_pandas()
+        tables = [done[index] for index in sorted(done)]
+        for table in tables:
+            self.notes |= dict.fromkeys(json.loads(table.schema.metadata[b"notes"]))
+        return pa.concat_tables(tables).to_pandas()
 
     def _plans(self, waiting: list[int], pool: Pool) -> Iterator[Plan]:
         settings = self.scenario.settings
@@ -208,12 +212,12 @@ class _Runner:
             yield chosen
 
     def _rows(self, index: int, chosen: Plan, totals: Totals) -> pa.Table:
-        system, solver = self.systems[index], chosen.solver
-        self.notes |= dict.fromkeys(caveats(chosen, totals))
+        """Return a point's rows. Its notes are in the table's metadata, and so are saved too."""
+        system, solver, notes = self.systems[index], chosen.solver, caveats(chosen, totals)
         about: list[Any] = [np.nan] * 4
         if system.infected:
             about = [
-                self._r0(system),
+                _r0(system, notes),
                 *binomial.estimate(int(totals.ended[0, -1]), totals.replicates).values(),
             ]
         columns = summary_columns(chosen, totals)
@@ -225,30 +229,37 @@ class _Runner:
         spread = [
             {key: pa.repeat(value, size) for key, value in part.items()} for part in (before, after)
         ]
-        return pa.table(spread[0] | columns | spread[1])
-
-    def _r0(self, system: System) -> float:
-        try:
-            value = r0(system)
-        except InputError as reason:
-            self.notes[f"Some points have no R0. {reason}"] = None
-            return np.nan
-        if system.varying != {"t"} or any("t" in event.rate.names for event in system.events):
-            self.notes["R0 is for the parameters in force at the start."] = None
-        return value
+        return pa.table(spread[0] | columns | spread[1], metadata={"notes": json.dumps(notes)})
 
     def _part(self, index: int) -> str:
         return f"{RESUME}/part-{self.scenario.settings.replicates}-{index}.parquet"
 
     def _saved(self) -> Iterator[tuple[int, pa.Table]]:
-        """A point whose file is damaged is run again."""
-        for index in range(len(self.points)):
+        """A point is run again if its file is damaged, or is for other values.
+
+        numpy does not promise that a seed draws the same sample in each of its versions.
+        """
+        for index, point in enumerate(self.points):
             if self.folder and (path := self.folder.path / self._part(index)).exists():
                 with (
-                    suppress(OSError, ValueError),
+                    suppress(OSError, ValueError, KeyError),
                     pq.ParquetFile(path, page_checksum_verification=True) as file,
                 ):
-                    yield index, file.read()
+                    table = file.read()
+                    json.loads((table.schema.metadata or {})[b"notes"])
+                    if all(table[self.columns[key]][0].as_py() == point[key] for key in point):
+                        yield index, table
+
+
+def _r0(system: System, notes: list[str]) -> float:
+    try:
+        value = r0(system)
+    except InputError as reason:
+        notes.append(f"Some points have no R0. {reason}")
+        return np.nan
+    if system.varying != {"t"} or any("t" in event.rate.names for event in system.events):
+        notes.append("R0 is for the parameters in force at the start.")
+    return value
 
 
 def _packed(table: pa.Table) -> bytes:

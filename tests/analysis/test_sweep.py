@@ -72,6 +72,22 @@ def test_a_model_without_infection_and_a_name_that_the_table_has():
     assert "final X" in repr(found)
 
 
+def test_every_note_is_kept():
+    outputs = {f"y{k}": "X/X" for k in range(12)}
+    scenario = model({"X": 0}, {"-> X": "a"}, parameters={"a": 1}, outputs=outputs)
+    notes = hs.sweep(scenario, {"a": [1, 2]}, replicates=5, seed=1).notes
+    assert [note.split()[0] for note in notes] == list(outputs)
+
+
+def test_importation_at_a_middle_point_alone_is_found():
+    scenario = model(
+        {"I": 1}, {"-> I": "a*(2 - a)", "I ->": "I"}, parameters={"a": 0}, infected=["I"]
+    )
+    run = {"replicates": 5, "seed": 1}
+    assert hs.sweep(scenario, {"a": [0, 1, 2]}, **run).to_dict()["imports"]
+    assert not hs.sweep(scenario, {"a": [0, 2]}, **run).to_dict()["imports"]
+
+
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "scenarios").glob("*.toml")), ids=lambda path: path.stem
 )
@@ -86,7 +102,7 @@ def test_every_study_runs(path):
     ("vary", "message"),
     [
         (None, "nothing to vary"),
-        ({"bta": [1]}, "Did you mean 'b'|no parameter"),
+        ({"bb": [1]}, "Cannot vary 'bb'.*Did you mean 'b'"),
         ({"b": "1:2"}, "low:high:count"),
         ({"b": []}, "finite numbers"),
         ({"b": "0:1:1000", "d": "0:1:1000"}, "--sample"),
