@@ -2,7 +2,8 @@
 
 What they have in common:
 
-- `scenario` is anything that `load` takes.
+- `scenario` is anything that `load` takes. A result folder also supplies the arguments that it was
+  made with, and with `resume` is the default `out`.
 - `until`, `every`, `scale`, `replicates`, `method` and `seed` override the scenario's [run].
 - `workers` is the number of threads, by default one for each core. `client` is a Dask client, or
   a scheduler's address, to use instead.
@@ -10,8 +11,10 @@ What they have in common:
   `report=False` leaves out its figures and page.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import pandas as pd
 
@@ -21,8 +24,10 @@ from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.resume import inherited
 from hivstoch.ensemble.run import ensemble
 from hivstoch.ensemble.workers import pool
-from hivstoch.errors import whole_number
-from hivstoch.model.load import Source, load
+from hivstoch.errors import InputError, whole_number
+from hivstoch.model.load import Source, load, result_folder
+from hivstoch.model.stored import recalled
+from hivstoch.model.values import names, native
 from hivstoch.results import deliver
 
 if TYPE_CHECKING:
@@ -32,7 +37,39 @@ if TYPE_CHECKING:
     from hivstoch.analysis.sweep import Sweep
     from hivstoch.analysis.validation import Validation
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+_CHECKED_ELSEWHERE = ("scenario", "others", "vary", "client")
 
+
+def _public(function: Function) -> Function:
+    """Turn numpy and pandas arguments into Python's own, and add those a result folder recalls."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def wrapper(*positional: Any, **keywords: Any) -> Any:
+        call = signature.bind(*positional, **keywords)
+        given = call.arguments
+        for key in given.keys() - _CHECKED_ELSEWHERE:
+            given[key] = _argument(signature.parameters[key], given[key])
+        given |= recalled(result_folder(given["scenario"]), function.__name__, given)
+        return function(*call.args, **call.kwargs)
+
+    return cast(Function, wrapper)
+
+
+def _argument(parameter: inspect.Parameter, value: Any) -> Any:
+    try:
+        value = native(value)
+    except InputError as error:
+        raise InputError(f"{parameter.name}: {error}") from None
+    if value is pd.NA or value is pd.NaT:
+        raise InputError(f"{parameter.name} is a missing value. Give one, or leave it out.")
+    if isinstance(parameter.default, bool) and not isinstance(value, int | float | None):
+        raise InputError(f"{parameter.name} must be True or False, not {str(value)[:80]}.")
+    return value
+
+
+@_public
 def run(
     scenario: Source,
     *,
@@ -76,6 +113,7 @@ def run(
     return deliver(make, out, overwrite, report, resume)
 
 
+@_public
 def ode(
     scenario: Source,
     *,
@@ -102,6 +140,7 @@ def solved(
     return deliver(lambda _: baseline(base), out, overwrite, report)
 
 
+@_public
 def extinction(
     scenario: Source,
     *,
@@ -132,7 +171,8 @@ def extinction(
 
     settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
     base = load(scenario).with_settings(**settings, every=every, scale=scale)
-    request = Request.checked(base, by, before, of, estimator, precision, replicates)
+    estimators = None if estimator is None else names("estimator", estimator)
+    request = Request.checked(base, by, before, of, estimators, precision, replicates)
 
     def make(_: Folder | None) -> "Extinction":
         with pool(workers, client) as opened:
@@ -141,6 +181,7 @@ def extinction(
     return deliver(make, out, overwrite, report)
 
 
+@_public
 def validate(
     scenario: Source,
     *,
@@ -175,6 +216,7 @@ def validate(
     return deliver(make, out, overwrite, report)
 
 
+@_public
 def analyze(
     scenario: Source,
     *,
@@ -194,6 +236,7 @@ def analyze(
     return deliver(lambda _: module.analyze(base, at=at), out, overwrite, report)
 
 
+@_public
 def sweep(
     scenario: Source,
     vary: Mapping[str, Sequence[float] | str] | None = None,
@@ -239,6 +282,7 @@ def sweep(
     return deliver(make, out, overwrite, report, resume)
 
 
+@_public
 def compare(
     scenario: Source,
     *others: Source | Sequence[Source],
@@ -264,7 +308,9 @@ def compare(
     settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
     base = load(scenario).with_settings(**settings, every=every, scale=scale)
     sources = [
-        s for other in others for s in (other if isinstance(other, list | tuple) else [other])
+        s
+        for other in map(native, others)
+        for s in (other if isinstance(other, list | tuple) else [other])
     ]
     arms = [load(cast(Source, source)).with_settings(scale=scale) for source in sources]
 

@@ -10,9 +10,12 @@ import pandas as pd
 
 from hivstoch.ensemble.baseline import Baseline
 from hivstoch.ensemble.findings import Findings
-from hivstoch.ensemble.folder import Destination, Folder, locked, produce
-from hivstoch.ensemble.record import read_record, scenario_of, tables_of
-from hivstoch.errors import InputError
+from hivstoch.ensemble.folder import Destination, Folder, cannot_write, produce
+from hivstoch.ensemble.locking import locked
+from hivstoch.ensemble.record import tables_of
+from hivstoch.errors import InputError, RunError
+from hivstoch.model.stored import read_record, scenario_of
+from hivstoch.model.values import names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,18 +51,21 @@ def _read(path: Path) -> Findings:
 
 
 def plot(
-    result: Findings | pd.DataFrame,
+    result: Findings | pd.DataFrame | str | os.PathLike[str],
     figure: str | None = None,
     *,
     variables: Sequence[str] | None = None,
 ) -> "Figure":
     """A result's main figure, or the one named as in its folder's figures/.
 
-    `variables` chooses the panels of a figure that has one for each variable.
+    `result` can be a result folder. `variables` chooses the panels of a figure that has one for
+    each variable.
     """
     from hivstoch.render.figures import one_figure
 
-    return one_figure(result, figure, variables)
+    if isinstance(result, str | os.PathLike):
+        result = _read(Path(result).expanduser())
+    return one_figure(result, figure, None if variables is None else names("variables", variables))
 
 
 def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = False) -> Path:
@@ -71,10 +77,17 @@ def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = F
 
     path = Path(folder).expanduser()
     read_record(path)
-    with locked(path):
+    with locked(path) as check_lock:
         record = read_record(path)
         had_csv = any(name.endswith(".csv") for name in record.get("extras", []))
-        Folder(path, record).add_extras(extras(_read(path), format, csv or had_csv))
+        files = extras(_read(path), format, csv or had_csv)
+        try:
+            Folder(path, record, check_lock).add_extras(files)
+        except OSError as error:
+            raise RunError(
+                f"{cannot_write(path, error)} The result is whole; for its page, run: hivstoch "
+                f"report {path}"
+            ) from error
     return path / "report.html"
 
 

@@ -27,7 +27,7 @@ from hivstoch.ensemble.findings import (
     moment,
     percent,
 )
-from hivstoch.ensemble.folder import RESUME, Folder
+from hivstoch.ensemble.folder import Folder
 from hivstoch.ensemble.listening import progress
 from hivstoch.ensemble.resume import check_same
 from hivstoch.ensemble.run import added_up, caveats, seeded, summary_columns
@@ -36,6 +36,7 @@ from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError, whole_number
 from hivstoch.model.meaning import can_return
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.stored import RESUME
 from hivstoch.model.system import System, Watch, flatten
 
 _PER_POINT = ["r0", "extinction", "extinction_low", "extinction_high", "method"]
@@ -145,7 +146,6 @@ def run_sweep(
         folder.begin(
             Sweep.kind, scenario, arguments, progress="the points that were finished are saved"
         )
-        folder.remove_extras()
     summary = runner.summary(seed, pool)
     table = summary.drop_duplicates("point", ignore_index=True)[
         ["point", *runner.columns.values(), *_PER_POINT]

@@ -41,6 +41,7 @@ _PASSED_ON = (
     "workers",
     "overwrite",
     "resume",
+    "out",
 )
 
 
@@ -51,15 +52,13 @@ def _study(kind: str, flags: dict[str, Any], own: dict[str, Any], *others: "Scen
     scenario = flags.get("base") or inputs.scenario(
         flags["model"], flags["changes"], flags["infected"]
     )
-    shared = {key: flags[key] for key in _PASSED_ON if flags.get(key) is not None}
-    if flags.get("scheduler") is not None:
-        shared["client"] = flags["scheduler"]
-    if kind != "ode" or flags["out"] is not None or flags["csv"]:
-        shared["out"] = inputs.destination(
-            flags["out"], flags["model"], scenario.name, kind, flags.get("resume", False)
-        )
+    shared = {key: flags.get(key) for key in _PASSED_ON} | {"client": flags.get("scheduler")}
+    arguments = inputs.arguments(flags["model"], kind, own | shared)
+    arguments.pop("others", None)
+    if kind != "ode" or flags["csv"]:
+        arguments.setdefault("out", inputs.default_folder(scenario.name, kind))
     function = getattr(api, "solved" if kind == "ode" else kind)
-    result = function(scenario, *others, **(own | shared), report=False)
+    result = function(scenario, *others, **arguments, report=False)
     _present(result, flags["json"], flags["csv"])
     return result
 
@@ -100,7 +99,7 @@ def run(
     json: Json = False,
 ) -> None:
     """Simulate an ensemble beside the ODE."""
-    _study("run", locals(), inputs.remembered(model, "run", keep=keep, people=people or None))
+    _study("run", locals(), {"keep": keep, "people": people or None})
 
 
 def ode(
@@ -156,12 +155,8 @@ def extinction(
     json: Json = False,
 ) -> None:
     """Estimate the chance that the epidemic dies out."""
-    own = inputs.remembered(
-        model, "extinction", of=of, estimator=estimator or None, precision=precision
-    )
-    if by is not None or before is not None or until is not None:
-        own |= {"by": by, "before": before}
-    _study("extinction", locals(), own)
+    own = {"by": by, "before": before, "of": of, "estimator": estimator or None}
+    _study("extinction", locals(), own | {"precision": precision})
 
 
 def validate(
@@ -188,9 +183,7 @@ def validate(
     json: Json = False,
 ) -> None:
     """Check that ensemble means converge to the ODE as the population grows."""
-    own = inputs.remembered(
-        model, "validate", tolerance=tolerance, scales=inputs.numbers("--scales", scales)
-    )
+    own = {"tolerance": tolerance, "scales": inputs.numbers("--scales", scales)}
     if not _study("validate", locals(), own).passed:
         raise typer.Exit(1)
 
@@ -209,7 +202,7 @@ def analyze(
     json: Json = False,
 ) -> None:
     """Work out R0, equilibria, stability and sensitivity, and check printed claims."""
-    _study("analyze", locals(), inputs.remembered(model, "analyze", at=at))
+    _study("analyze", locals(), {"at": at})
 
 
 def sweep(
@@ -241,10 +234,7 @@ def sweep(
     json: Json = False,
 ) -> None:
     """Run a grid or a sample of parameters and start values."""
-    own = inputs.remembered(
-        model, "sweep", vary=inputs.pairs("--vary", vary) or None, sample=sample
-    )
-    _study("sweep", locals(), own)
+    _study("sweep", locals(), {"vary": inputs.pairs("--vary", vary) or None, "sample": sample})
 
 
 def compare(
@@ -281,13 +271,12 @@ def compare(
 
     --set applies to each scenario that has the name.
     """
-    own = inputs.remembered(model, "compare", paired=paired)
     scenarios = [inputs.scenario(name, None, infected) for name in (model, *(others or ()))]
     if not others and not against:
-        scenarios += inputs.stored_scenarios(own.get("others", []))
+        scenarios += inputs.arguments(model, "compare", {}).get("others", [])
     base, *arms = _with_changes(scenarios, inputs.values("--set", changes))
     arms += [base.set(inputs.values("--against", inputs.listed(text))) for text in against or ()]
-    _study("compare", locals(), {"paired": own.get("paired", True)}, *arms)
+    _study("compare", locals(), {"paired": paired}, *arms)
 
 
 def _with_changes(scenarios: list["Scenario"], changes: dict[str, float | str]) -> list["Scenario"]:

@@ -4,8 +4,6 @@ import json
 import os
 import platform
 import re
-import shutil
-import sys
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -15,19 +13,36 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import filelock
+import pandas as pd
 import pyarrow as pa
 
+from hivstoch import atomic
 from hivstoch.ensemble.chunks import encoded
 from hivstoch.ensemble.findings import Findings, as_json
-from hivstoch.ensemble.record import FORMAT, RECORD, read_record, seal
-from hivstoch.errors import InputError, RunError
+from hivstoch.ensemble.locking import locked
+from hivstoch.ensemble.overwrite import replace_result
+from hivstoch.ensemble.ownership import (
+    SAVED_PART,
+    contents,
+    first_of,
+    is_draft,
+    own_files,
+    remove,
+)
+from hivstoch.ensemble.record import seal
+from hivstoch.errors import InputError, RunError, warn
+from hivstoch.fingerprint import FINGERPRINT, library_versions
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.stored import (
+    BACKUP,
+    FORMAT,
+    RECORD,
+    RESUMABLE,
+    RESUME,
+    is_lost,
+    recovered_record,
+)
 from hivstoch.version import __version__
-
-RESUME = ".resume"  # what an unfinished or extended run goes on from
-_LOCK, _PARTIAL = ".lock", ".partial"
-_PART = re.compile(r"(trajectories|people)/part-(\d+)\.parquet")
 
 
 @dataclass(frozen=True)
@@ -61,9 +76,12 @@ class Unfinished(KeyboardInterrupt):
 class Folder:
     """A folder that this process has to itself. `record` is its run.json, if it has one."""
 
-    def __init__(self, path: Path, record: dict[str, Any] | None = None) -> None:
-        self.path, self.record = path, record or {}
+    def __init__(
+        self, path: Path, record: dict[str, Any] | None, check_lock: Callable[[], None]
+    ) -> None:
+        self.path, self.record, self._check_lock = path, record or {}, check_lock
         self.files: dict[str, list[int]] = {}  # the size and CRC-32 of each data file
+        self._unsynced: set[Path] = set()  # folders with names that may not be on disk yet
 
     def write(self, name: str, data: bytes) -> None:
         with self.writing(name, sealed=False) as partial:
@@ -73,29 +91,42 @@ class Folder:
 
     @contextmanager
     def writing(self, name: str, *, sealed: bool = True) -> Iterator[Path]:
-        """A path to write to, which takes the file's name only once it is whole."""
-        target = self.path / name
-        target.parent.mkdir(exist_ok=True)
-        partial = target.with_name(f".{target.name}{_PARTIAL}")
-        try:
-            yield partial
-            os.replace(partial, target)
-        finally:
-            partial.unlink(missing_ok=True)
+        """A path to write to, which takes the file's name only once it is whole.
+
+        Parts are many, so their folders are synced only before a file that may refer to them.
+        """
+        self._check_lock()
+        target, is_part = self.path / name, first_of(name) >= 0 or SAVED_PART.fullmatch(name)
+        if not target.parent.is_dir():
+            target.parent.mkdir()
+            atomic.sync_folder(self.path)
+        if is_part:
+            self._unsynced.add(target.parent)
+        while self._unsynced and not is_part:
+            with suppress(FileNotFoundError):
+                atomic.sync_folder(self._unsynced.pop())
+        with atomic.writing(target, sync_name=not is_part) as draft:
+            yield draft
         if sealed:
             self.files[name] = seal(target)
 
     def note(self, **entries: Any) -> None:
         self.record |= entries
         text = json.dumps(as_json(self.record), indent=1, ensure_ascii=False)
-        self.write(RECORD, text.encode("utf-8", "replace"))
+        for name in (RECORD, BACKUP) if self.record["kind"] in RESUMABLE else (RECORD,):
+            self.write(name, text.encode("utf-8", "replace"))
 
     def begin(
         self, kind: str, scenario: Scenario, arguments: Mapping[str, Any], **more: Any
     ) -> None:
-        libraries = ("numba", "numpy", "scipy", "pandas", "pyarrow")
-        versions = {"hivstoch": __version__, "python": platform.python_version()}
-        versions |= {key: sys.modules[key].__version__ for key in libraries if key in sys.modules}
+        self._remove_outdated()
+        versions = {
+            "hivstoch": __version__,
+            "python": platform.python_version(),
+            **library_versions(),
+            "pandas": pd.__version__,
+            "pyarrow": pa.__version__,
+        }
         self.note(
             format=FORMAT,
             kind=kind,
@@ -105,6 +136,7 @@ class Folder:
             settings=vars(scenario.settings),
             arguments=arguments,
             versions=versions,
+            fingerprint=FINGERPRINT,
             started=datetime.now(UTC).isoformat(timespec="seconds"),
             scenario=scenario.to_dict(),
             **more,
@@ -117,13 +149,12 @@ class Folder:
         tables = list(result._tables)
         self.note(tables=tables)
         for name in tables:
-            streamed = f"{name}.parquet" in self.files or (self.path / name).is_dir()
-            if not streamed:
+            if not any(file.startswith((f"{name}.parquet", f"{name}/")) for file in self.files):
                 table = pa.Table.from_pandas(result._tables[name], preserve_index=False)
                 self.write(f"{name}.parquet", encoded(table.replace_schema_metadata()))
         self.note(facts=result._facts, notes=result.notes, files=self.files, finished=True)
-        for part in (self.path / RESUME).glob("part-*"):
-            part.unlink()
+        with suppress(OSError):  # the result is whole, whether or not these go
+            remove(self.path, filter(SAVED_PART.fullmatch, contents(self.path)))
 
     def add_extras(self, files: Mapping[str, bytes]) -> None:
         """Files made from the result, such as its page. A file of the user's is never replaced."""
@@ -131,7 +162,8 @@ class Folder:
         for name in files:
             if name not in ours and (self.path / name).exists():
                 raise InputError(
-                    f"{self.path / name} is not a file that hivstoch wrote. Move it away first."
+                    f"{self.path / name} is not a file that hivstoch wrote. The result is whole; "
+                    f"for its page, move that file away and run: hivstoch report {self.path}"
                 )
         self.note(extras=sorted({*ours, *files}))
         for name, data in files.items():
@@ -139,70 +171,13 @@ class Folder:
 
     def remove_stray_parts(self) -> None:
         """Those of replicates beyond the last, which an abandoned extension leaves."""
-        _remove(
-            self.path, [n for n in _contents(self.path) if first_of(n) >= 0 and n not in self.files]
-        )
+        parts = (name for name in contents(self.path) if first_of(name) >= 0)
+        remove(self.path, (name for name in parts if name not in self.files))
 
-    def remove_extras(self) -> None:
-        """They stay on the record, so that the next report knows what there was."""
-        for name in set(self.record.get("extras", [])) & set(_contents(self.path)):
-            (self.path / name).unlink()
-
-
-def first_of(name: str) -> int:
-    """The first replicate in a file of trajectories or people; -1 for any other file."""
-    return int(match[2]) if (match := _PART.fullmatch(name)) else -1
-
-
-def _contents(path: Path) -> list[str]:
-    found = (file for file in path.rglob("*") if not file.is_dir() or file.is_symlink())
-    return [name for file in found if (name := file.relative_to(path).as_posix()) != _LOCK]
-
-
-def _ours(path: Path) -> list[str]:
-    """The files in `path` that hivstoch wrote, run.json first."""
-    try:
-        record = read_record(path)
-    except InputError:
-        return [
-            name for name in _contents(path) if name.endswith(_PARTIAL) and name.startswith(".")
-        ]
-    named = {RECORD, *record.get("extras", []), *(f"{t}.parquet" for t in record.get("tables", []))}
-    found = [
-        name
-        for name in _contents(path)
-        if name in named
-        or name.startswith(f"{RESUME}/")
-        or name.endswith(_PARTIAL)
-        or _PART.fullmatch(name)
-    ]
-    return sorted(found, key=lambda name: name != RECORD)
-
-
-def _remove(path: Path, names: list[str]) -> None:
-    for name in names:
-        (path / name).unlink(missing_ok=True)
-    for parent in {(path / name).parent for name in names} - {path}:
-        with suppress(OSError):
-            parent.rmdir()
-
-
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """The lock is the operating system's, so it goes when the process does, however that ends."""
-    lock = filelock.FileLock(path / _LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"Another run is writing to {path}. Wait for it, or choose another --out."
-        ) from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            (path / _LOCK).unlink()
-        lock.release()
+    def _remove_outdated(self) -> None:
+        """Drafts, and extras. Those stay on the record, so that the next report makes them anew."""
+        extras = self.record.get("extras", [])
+        remove(self.path, (n for n in contents(self.path) if n in extras or is_draft(n)))
 
 
 def _created(out: Destination, reuse: bool) -> tuple[Path, bool]:
@@ -237,12 +212,18 @@ def produce(
         out = out.latest()
     path, is_new = _created(out, overwrite)
     try:
-        with locked(path):
-            held = [name for name in _contents(path) if not name.endswith(_PARTIAL)]
-            if not held or resume:
-                _fill(Folder(path, read_record(path) if held else None), make)
-            elif overwrite:
-                _replace(path, make)
+        with locked(path) as check_lock:
+            held = [name for name in contents(path) if not is_draft(name)]
+            if not held or ((overwrite or resume) and held == [RECORD] and is_lost(path)):
+                _fill(Folder(path, None, check_lock), make)
+            elif resume and (record := _record_to_resume(path)):
+                _fill(Folder(path, record, check_lock), make)
+            elif overwrite or resume:
+                beside = path.resolve()
+                fresh = NextFree(beside.parent / f"{beside.name}.new")
+                made = produce(fresh, make, overwrite=False, resume=False)
+                check_lock()
+                replace_result(path, made, keep_old=resume)
             else:
                 raise InputError(
                     f"{path} is not empty. Choose another --out, or add --overwrite to replace "
@@ -255,40 +236,45 @@ def produce(
     return path
 
 
+def _record_to_resume(path: Path) -> dict[str, Any] | None:
+    """Return the folder's record, or None if both it and its backup are lost."""
+    try:
+        return recovered_record(path)
+    except InputError:
+        if not is_lost(path):
+            raise
+    warn(
+        f"{path / RECORD} is damaged, so there is no telling what the saved work was for. "
+        "Starting again from the beginning."
+    )
+    return None
+
+
 def _fill(folder: Folder, make: Callable[[Folder], Findings]) -> None:
     was_empty = not folder.record
     try:
         folder.finish(make(folder))
     except InputError:
-        if was_empty:  # nothing here could ever be resumed
-            _remove(folder.path, _ours(folder.path))
+        if was_empty and folder.record:  # nothing here could ever be resumed
+            remove(folder.path, reversed(own_files(folder.path, folder.record)))
         raise
     except KeyboardInterrupt:
-        if folder.record.get("kind") in ("run", "sweep"):
+        if folder.record.get("kind") in RESUMABLE:
             raise Unfinished(folder.path) from None
         raise
     except OSError as error:
+        again = "--resume" if folder.record.get("kind") in (*RESUMABLE, None) else "--overwrite"
         raise RunError(
-            f"Could not write to {folder.path}: {error.strerror or error}. The work so far is "
-            f"kept; once there is room, add --out {folder.path} --resume."
+            f"{cannot_write(folder.path, error)} The work so far is kept. Once that is put right, "
+            f"repeat the command with --out {folder.path} {again}."
         ) from error
 
 
-def _replace(path: Path, make: Callable[[Folder], Findings]) -> None:
-    beside = path.resolve()
-    fresh = produce(
-        NextFree(beside.with_name(f"{beside.name}.new")), make, overwrite=False, resume=False
+def cannot_write(folder: Path, error: OSError) -> str:
+    """Return a message for a failed write, which names the file if access to it was refused."""
+    if not isinstance(error, PermissionError):
+        return f"Could not write to {folder}: {error.strerror or error}."
+    return (
+        f"Could not write to {error.filename2 or error.filename or folder}: "
+        f"{error.strerror or error}. If another program has it open, close it."
     )
-    old, new = _ours(path), _ours(fresh)
-    if clash := sorted(set(new) & set(_contents(path)) - set(old)):
-        raise InputError(
-            f"{path / clash[0]} is not a file that hivstoch wrote, so it stays. The new result is "
-            f"in {fresh}."
-        )
-    if RECORD in old:
-        Folder(path, read_record(path)).note(finished=False)
-    _remove(path, old[::-1])
-    for name in new[::-1]:
-        (path / name).parent.mkdir(exist_ok=True)
-        shutil.move(fresh / name, path / name)
-    shutil.rmtree(fresh)

@@ -1,6 +1,5 @@
-"""Reading a result folder. One that is unfinished or damaged is never taken for a whole one."""
+"""Reading a folder's tables. One that is unfinished or damaged is never taken for a whole one."""
 
-import json
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -12,21 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch.errors import InputError
-from hivstoch.model.build import build
-from hivstoch.model.scenario import Scenario
+from hivstoch.model.stored import RESUMABLE, left_by_overwrite
 
-FORMAT = 1
-RECORD = "run.json"
 _HELD_BYTES = 32_000_000  # read on opening; files beyond this are read and checked when asked for
-_SHAPE = {
-    "kind": str,
-    "name": str,
-    "finished": bool,
-    "scenario": dict,
-    "arguments": dict,
-    "versions": dict,
-}
-_FINISHED = {"facts": dict, "files": dict, "tables": list, "notes": list}
 
 
 class Tables(Mapping[str, pd.DataFrame]):
@@ -79,74 +66,63 @@ def is_intact(path: Path, sealed: list[int]) -> bool:
     return path.is_file() and seal(path) == sealed
 
 
-def read_record(folder: Path) -> dict[str, Any]:
-    path = folder / RECORD
-    if not path.is_file():
-        what = "has no run.json, so it holds no result" if folder.is_dir() else "is not a folder"
-        raise InputError(f"{folder} {what}.")
-    try:
-        record = json.loads(path.read_bytes())
-        version = record["format"]
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(f"{path} is damaged, or was not written by hivstoch.") from None
-    if version != FORMAT:
-        raise InputError(
-            f"{folder} is in format {version}, and this hivstoch reads {FORMAT}. Upgrade hivstoch."
-        )
-    shape = _SHAPE | (_FINISHED if record.get("finished") else {})
-    if lacking := [key for key, kind in shape.items() if not isinstance(record.get(key), kind)]:
-        raise InputError(f"{path} is damaged: it lacks '{lacking[0]}'.")
-    return record
+class _StoredFiles:
+    """The data files of a finished folder, each checked against its seal when it is read."""
 
+    def __init__(self, folder: Path, record: Mapping[str, Any]) -> None:
+        self._folder, self._home = folder, folder.resolve()
+        self._kind, self._seals = record["kind"], record["files"]
+        self._held: dict[str, bytes] = {}
+        left = _HELD_BYTES
+        for name in sorted(self._seals, key=lambda name: "/" in name):
+            size = self._seals[name][0]
+            left -= size
+            if self._path(name).stat().st_size != size or left > 0:
+                self._held[name] = self._bytes(name)
 
-def scenario_of(folder: Path, record: Mapping[str, Any]) -> Scenario:
-    return build(record["scenario"], record["name"], origin=str(folder / RECORD))
+    def frame(self, table: str, replicates: int | None = None) -> pd.DataFrame:
+        names = sorted(n for n in self._seals if n.startswith((f"{table}.parquet", f"{table}/")))
+        parts = (pq.ParquetFile(pa.BufferReader(self._bytes(name))).read() for name in names)
+        return as_frame(parts, replicates)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a deep copy holds every file, so that it does not need the folder."""
+        return vars(self) | {"_held": {name: self._bytes(name) for name in self._seals}}
+
+    def _path(self, name: str) -> Path:
+        if ".." in Path(name).parts or not (self._home / name).is_file():
+            raise self._damaged(f"{name} is missing")
+        return self._home / name
+
+    def _bytes(self, name: str) -> bytes:
+        if name in self._held:
+            return self._held[name]
+        data = self._path(name).read_bytes()
+        if [len(data), zlib.crc32(data)] != self._seals[name]:
+            raise self._damaged(f"{name} has changed since it was written")
+        return data
+
+    def _damaged(self, fault: str) -> InputError:
+        if not self._home.is_dir():
+            return InputError(f"{self._folder} is gone, and this result had not read all of it.")
+        is_run = self._kind == "run"
+        mend = "Add --resume to the same command to mend it." if is_run else "Run it again."
+        elsewhere = left_by_overwrite(self._home)
+        return InputError(f"{self._folder} is damaged: {fault}. {mend}{elsewhere}")
 
 
 def tables_of(folder: Path, record: Mapping[str, Any]) -> Tables:
     """The tables of a finished folder, after a check that its files are all there."""
     if not record["finished"]:
         raise InputError(_unfinished(folder, record))
-    files, left, home = record["files"], _HELD_BYTES, folder.resolve()
-    held: dict[str, bytes] = {}
-
-    def checked(name: str) -> bytes:
-        data = (home / name).read_bytes() if (home / name).is_file() else b""
-        if [len(data), zlib.crc32(data)] != files[name]:
-            raise _damaged(folder, record, f"{name} has changed since it was written")
-        return data
-
-    for name in sorted(files, key=lambda name: "/" in name):
-        path, left = home / name, left - files[name][0]
-        if ".." in Path(name).parts or not path.is_file():
-            raise _damaged(folder, record, f"{name} is missing")
-        if left > 0 or path.stat().st_size != files[name][0]:
-            held[name] = checked(name)
-
-    def parts(table: str) -> Iterator[pa.Table]:
-        for name in sorted(
-            n for n in files if n == f"{table}.parquet" or n.startswith(f"{table}/")
-        ):
-            yield pq.ParquetFile(pa.BufferReader(held.get(name) or checked(name))).read()
-
-    def frame(table: str, replicates: int | None = None) -> pd.DataFrame:
-        return as_frame(parts(table), replicates)
-
-    return Tables({table: partial(frame, table) for table in record["tables"]})
-
-
-def _damaged(folder: Path, record: Mapping[str, Any], fault: str) -> InputError:
-    mend = (
-        "Add --resume to the same command to mend it."
-        if record["kind"] == "run"
-        else "Run it again."
-    )
-    return InputError(f"{folder} is damaged: {fault}. {mend}")
+    files = _StoredFiles(folder, record)
+    return Tables({table: partial(files.frame, table) for table in record["tables"]})
 
 
 def _unfinished(folder: Path, record: Mapping[str, Any]) -> str:
     done = record.get("progress", "nothing has been saved yet")
+    flag = "--resume" if record["kind"] in RESUMABLE else f"--out {folder} --overwrite"
     return (
         f"{folder} holds an unfinished {record['kind']} of {record['name']}: {done}. "
-        f"Continue it with: hivstoch {record['kind']} {folder} --resume"
+        f"Continue it with: hivstoch {record['kind']} {folder} {flag}"
     )

@@ -16,6 +16,7 @@ from hivstoch.ensemble.findings import (
 )
 from hivstoch.ensemble.record import Tables
 from hivstoch.errors import InputError, suggest
+from hivstoch.model.values import names
 
 _MOST_MOVES_READ = 500_000  # for the printed tables
 
@@ -69,6 +70,7 @@ class Result(Findings):
 
         `outcome` is "reached", "left" (the case ended first) or "censored" (the run ended first).
         """
+        compartments = tuple(key for given in compartments for key in names("time_to", given))
         for key in compartments:
             if key not in self.scenario.initial:
                 raise InputError(

@@ -5,7 +5,8 @@ from typing import Any
 
 from hivstoch.ensemble.findings import as_json
 from hivstoch.ensemble.folder import Folder
-from hivstoch.errors import InputError
+from hivstoch.errors import InputError, warn
+from hivstoch.fingerprint import FINGERPRINT, other_libraries
 from hivstoch.model.scenario import Scenario
 from hivstoch.version import __version__
 
@@ -23,24 +24,42 @@ def check_same(folder: Folder, kind: str, scenario: Scenario, arguments: Mapping
     record = folder.record
     if not record:
         return
+    _check_code(folder)
     stored = _comparable(
-        record["kind"],
-        record["versions"].get("hivstoch"),
-        record["scenario"],
-        record["settings"],
-        record["arguments"],
+        record["kind"], record["scenario"], record["settings"], record["arguments"]
     )
-    wanted = _comparable(kind, __version__, scenario.to_dict(), vars(scenario.settings), arguments)
+    wanted = _comparable(kind, scenario.to_dict(), vars(scenario.settings), arguments)
     if found := list(_differences(stored, as_json(wanted), "")):
         raise InputError(
             f"Cannot resume {folder.path}: {'; '.join(found[:6])}. Repeat the command that began "
             "it, or choose another --out."
         )
+    if changed := other_libraries(record["versions"]):
+        warn(
+            f"{folder.path} was begun with {changed}, so its last digits may differ from those of "
+            "an uninterrupted run."
+        )
+
+
+def _check_code(folder: Folder) -> None:
+    version, theirs = folder.record["versions"].get("hivstoch"), folder.record.get("fingerprint")
+    if theirs is None:
+        cause = f"hivstoch {version} wrote it, and kept no fingerprint of its code to compare"
+    elif version != __version__:
+        cause = f"the version of hivstoch was {version} and is now {__version__}"
+    elif theirs != FINGERPRINT:
+        cause = f"the code of hivstoch has changed, from fingerprint {theirs} to {FINGERPRINT}"
+    else:
+        return
+    raise InputError(
+        f"Cannot resume {folder.path}: {cause}. The same seed may now give other numbers, which "
+        "must not be mixed with those saved. Continue with the hivstoch that began it, or start "
+        f"afresh with: hivstoch {folder.record['kind']} {folder.path}"
+    )
 
 
 def _comparable(
     kind: str,
-    version: str,
     document: Mapping[str, Any],
     settings: Mapping[str, Any],
     arguments: Mapping[str, Any],
@@ -50,14 +69,7 @@ def _comparable(
     order["the order of --vary"] = list(arguments.get("vary", {}))
     parts = {key: value for key, value in document.items() if key != "run"}
     same = {key: value for key, value in settings.items() if key != "replicates"}
-    return {
-        "the command": kind,
-        "the version of hivstoch": version,
-        **parts,
-        **order,
-        **same,
-        **arguments,
-    }
+    return {"the command": kind, **parts, **order, **same, **arguments}
 
 
 def _differences(stored: Any, wanted: Any, place: str) -> Iterator[str]:

@@ -62,7 +62,6 @@ def ensemble(
             chunks=sizes,
             tables=names,
         )
-        folder.remove_extras()
     bounds, again = tee(bound for bound in chunking.bounds(settings.replicates) if bound[0] >= done)
     chunks = (
         Chunk(chosen.solver, seed, first, count, keep=stored, people=people, encode=bool(folder))

@@ -5,8 +5,10 @@ import json
 import time
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
+from contextlib import closing
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,13 +16,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hivstoch import atomic
 from hivstoch.ensemble.chunks import Outcome, Totals, as_table, encoded, outcomes_table
-from hivstoch.ensemble.folder import RESUME, Folder, first_of
+from hivstoch.ensemble.folder import Folder
+from hivstoch.ensemble.ownership import CHECKPOINT, first_of
 from hivstoch.ensemble.record import as_frame, is_intact
 from hivstoch.ensemble.summary import Summary
 from hivstoch.errors import warn
+from hivstoch.model.stored import RESUME
 
-_CHECKPOINT = f"{RESUME}/checkpoint.npz"
 _SAVE_SECONDS = 2.0
 _MOST_WAITING = 200_000  # rows of outcomes held before they are saved
 
@@ -71,10 +75,9 @@ class FolderSink:
         self._saved, self._due = self.totals.replicates, time.monotonic() + _SAVE_SECONDS
 
     def add(self, outcome: Outcome, is_full: bool) -> None:
-        if (
-            not self.totals.replicates
-        ):  # a checkpoint that was passed over must not outlive its files
-            (self._folder.path / _CHECKPOINT).unlink(missing_ok=True)
+        if not self.totals.replicates:
+            # A checkpoint that was passed over must not outlive its files.
+            atomic.remove(self._folder.path / CHECKPOINT)
         if not is_full:
             self.save()
         first = self.totals.replicates
@@ -105,7 +108,7 @@ class FolderSink:
         packed = io.BytesIO()
         arrays = {key: value for key, value in vars(totals).items() if key != "summary"}
         np.savez(packed, state=json.dumps(state).encode(), **arrays, **vars(totals.summary))
-        self._folder.write(_CHECKPOINT, packed.getvalue())
+        self._folder.write(CHECKPOINT, packed.getvalue())
         self._parts, self._whole, self._saved = parts, (totals, [], files), totals.replicates
         self._folder.note(
             progress=f"{totals.replicates:,} of {self._replicates:,} replicates are saved"
@@ -114,10 +117,10 @@ class FolderSink:
 
     def _restored(self) -> Totals | None:
         path = self._folder.path
-        if not (path / _CHECKPOINT).exists():
+        if not (path / CHECKPOINT).exists():
             return None
         try:
-            with np.load(path / _CHECKPOINT) as saved:
+            with np.load(path / CHECKPOINT) as saved:
                 state = json.loads(saved["state"].item())
                 summary = Summary(*(saved[key] for key in ("moments", "starts", "value", "count")))
                 totals = Totals(
@@ -149,7 +152,7 @@ class FolderSink:
             rows, events = rows + len(table), events + table["events"].to_numpy().sum(dtype=float)
         return rows == totals.replicates and bool(np.isclose(events, totals.events, rtol=1e-12))
 
-    def _saved_outcomes(self) -> Iterator[pa.Table]:
+    def _saved_outcomes(self) -> Generator[pa.Table, None, None]:
         left = self._earlier
         if left:
             with pq.ParquetFile(self._folder.path / "outcomes.parquet") as file:
@@ -166,13 +169,15 @@ class FolderSink:
         self.save()
         self._folder.remove_stray_parts()
         rest = [outcomes_table(self._rest)] if self._rest else []
-        with self._folder.writing("outcomes.parquet") as path:
-            writer = None
-            for table in (table for some in (self._saved_outcomes(), rest) for table in some):
-                writer = writer or pq.ParquetWriter(path, table.schema, use_dictionary=["events"])
-                writer.write_table(table)
-            assert writer is not None
-            writer.close()
+        with (
+            self._folder.writing("outcomes.parquet") as path,
+            closing(self._saved_outcomes()) as saved,
+        ):
+            tables = chain(saved, rest)
+            first = next(tables)
+            with pq.ParquetWriter(path, first.schema, use_dictionary=["events"]) as writer:
+                for table in chain([first], tables):
+                    writer.write_table(table)
         names = [
             "outcomes",
             *dict.fromkeys(n.split("/")[0] for n in self._folder.files if "/" in n),

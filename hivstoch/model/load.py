@@ -16,9 +16,11 @@ from hivstoch.model.files import read_text
 from hivstoch.model.provenance import Provenance
 from hivstoch.model.reader import refusal
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.stored import has_record, recovered_record, scenario_of
 from hivstoch.model.syntax import parse_toml
 from hivstoch.model.tables.schedule import inline
 from hivstoch.model.tables.sheets import read_sheets
+from hivstoch.model.values import as_mapping, names
 
 Source = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -31,30 +33,40 @@ def built_ins() -> dict[str, Path]:
 
 
 def load(source: Source, *, infected: Sequence[str] | str | None = None) -> Scenario:
-    """A checked scenario from a built-in name, a TOML or SBML file, or a dict.
+    """A checked scenario from a built-in name, a TOML or SBML file, a result folder or a dict.
 
     `infected` names the infected compartments, which an SBML file cannot do itself.
     """
     provenance = Provenance()
+    if folder := result_folder(source):
+        source = scenario_of(folder, recovered_record(folder))
     if isinstance(source, Scenario):
         if infected is None:
             return source
         document, name, origin = source.to_dict(), source.name, source.name
-    elif isinstance(source, Mapping):
-        document, name, origin = _extended(source, [], provenance), "scenario", "scenario"
+    elif (given := as_mapping(source)) is not None:
+        document, name, origin = _extended(given, [], provenance), "scenario", "scenario"
     elif isinstance(source, str | os.PathLike):
         path = provenance.top = locate(source, Path())
         document, name, origin = _from_file([path], provenance), path.stem, os.fspath(source)
     else:
         raise InputError(f"A scenario is a name, a path or a dict, not {type(source).__name__}.")
     if infected is not None:
-        names = infected.split(",") if isinstance(infected, str) else infected
-        document = tidy(document | {"infected": names})
-        provenance.record({"infected": names}, provenance.top)
+        listed = infected.split(",") if isinstance(infected, str) else names("infected", infected)
+        document = tidy(document | {"infected": listed})
+        provenance.record({"infected": listed}, provenance.top)
     _resolve_tables(document, provenance)
     scenario = build(document, name, origin, provenance=provenance)
     _warn_of_idle_parts(scenario, origin)
     return scenario
+
+
+def result_folder(source: Any) -> Path | None:
+    """Return the folder that `source` names, if it holds a result. A built-in name comes first."""
+    if not isinstance(source, str | os.PathLike) or source in built_ins():
+        return None
+    path = Path(os.path.expanduser(source))
+    return path if os.fspath(source) and has_record(path) else None
 
 
 def locate(source: str | os.PathLike[str], folder: Path) -> Path:

@@ -7,7 +7,8 @@ import pytest
 
 import hivstoch as hs
 from hivstoch.ensemble import budget
-from hivstoch.ensemble.folder import NextFree, locked
+from hivstoch.ensemble.folder import NextFree
+from hivstoch.ensemble.locking import locked
 from tests.support import DATA, assert_same_result, case
 
 SMALL = {"every": 73, "replicates": 50, "seed": 1, "report": False}

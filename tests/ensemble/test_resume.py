@@ -10,13 +10,14 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
 import hivstoch as hs
 from hivstoch.ensemble import chunks, sinks
-from tests.support import assert_same_result, command
+from tests.support import assert_same_result, command, model
 
 RUN = {"until": 10, "every": 2, "seed": 1, "keep": 900, "report": False}
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -128,7 +129,7 @@ def test_a_sweep_goes_on_from_its_finished_points(tmp_path, monkeypatch):
     }
     expected = hs.sweep("sicat", **arguments)
     with pytest.MonkeyPatch.context() as patch:
-        fill_the_disk(patch, 5)
+        fill_the_disk(patch, 6)  # run.json, its backup and four points
         with pytest.raises(hs.RunError):
             hs.sweep("sicat", **arguments, out=tmp_path)
     sweep, planned = sys.modules["hivstoch.analysis.sweep"], []
@@ -137,6 +138,41 @@ def test_a_sweep_goes_on_from_its_finished_points(tmp_path, monkeypatch):
     assert len(planned) == 2
     assert resumed.summary.equals(expected.summary)
     assert resumed.notes == expected.notes
+
+
+def test_a_resumed_sweep_keeps_the_notes_of_its_finished_points(tmp_path):
+    scenario = model(
+        {"X": 0}, {"-> X": "a"}, parameters={"a": 1}, outputs={"share": "a*X/(a*X + a)"}
+    )
+    arguments = {"vary": {"a": [0, 1, 2]}, "replicates": 5, "seed": 1, "report": False}
+    expected = hs.sweep(scenario, **arguments)  # first, as compiling a kernel writes a file too
+    with pytest.MonkeyPatch.context() as patch:
+        fill_the_disk(patch, 4)  # run.json, its backup and two points
+        with pytest.raises(hs.RunError):
+            hs.sweep(scenario, **arguments, out=tmp_path)
+    assert len(list(tmp_path.glob(".resume/part-*"))) == 2
+    resumed = hs.sweep(tmp_path, resume=True, report=False)
+    assert resumed.notes == expected.notes
+    assert "share is undefined" in resumed.notes[0]
+
+
+def test_a_full_disk_closes_the_parquet_writer_before_its_file_is_removed(tmp_path, monkeypatch):
+    open_at_removal, unlink = [], os.unlink
+
+    def fail(writer, table):
+        monkeypatch.setattr(
+            os, "unlink", lambda path: open_at_removal.append(writer.is_open) or unlink(path)
+        )
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    class Failing(sinks.pq.ParquetWriter):
+        write_table = fail
+
+    monkeypatch.setattr(sinks, "pq", SimpleNamespace(**vars(sinks.pq) | {"ParquetWriter": Failing}))
+    with pytest.raises(hs.RunError, match="No space"):
+        hs.run("screening", replicates=5, out=tmp_path, **RUN)
+    assert open_at_removal
+    assert not any(open_at_removal)
 
 
 KILLED = """

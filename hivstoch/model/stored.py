@@ -1,0 +1,135 @@
+"""A result folder's run.json, and the scenario and arguments that repeat the result."""
+
+import glob
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hivstoch.errors import InputError
+from hivstoch.model.build import build
+from hivstoch.model.scenario import Scenario
+
+FORMAT = 1
+RECORD = "run.json"
+RESUME = ".resume"  # what an unfinished or extended run goes on from
+BACKUP = f"{RESUME}/record.json"  # a second copy of run.json
+RESUMABLE = ("run", "sweep")
+_OPENING = b'{\n "format": 1,\n "kind": "'
+_SHAPE = {
+    "kind": str,
+    "name": str,
+    "finished": bool,
+    "scenario": dict,
+    "settings": dict,
+    "arguments": dict,
+    "versions": dict,
+}
+_FINISHED = {"facts": dict, "files": dict, "tables": list, "notes": list}
+
+
+def has_record(folder: str | os.PathLike[str]) -> bool:
+    return any(os.path.isfile(os.path.join(folder, name)) for name in (RECORD, BACKUP))
+
+
+def read_record(folder: Path, name: str = RECORD) -> dict[str, Any]:
+    """Return the checked content of run.json, or of its backup."""
+    path = folder / name
+    if not path.is_file():
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder.")
+        advice = left_by_overwrite(folder) or _remedy(folder)
+        raise InputError(f"{folder} has no run.json, so it holds no result.{advice}")
+    try:
+        record = json.loads(path.read_bytes())
+        version = record["format"]
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        cause = "is damaged" if is_lost(folder) else "is damaged, or was not written by hivstoch"
+        raise InputError(f"{path} {cause}.{_remedy(folder)}") from None
+    if version != FORMAT:
+        raise InputError(
+            f"{folder} is in format {version}, and this hivstoch reads {FORMAT}. Upgrade hivstoch."
+        )
+    shape = _SHAPE | (_FINISHED if record.get("finished") else {})
+    if lacking := [key for key, kind in shape.items() if not isinstance(record.get(key), kind)]:
+        raise InputError(f"{path} is damaged: it lacks '{lacking[0]}'.")
+    return record
+
+
+def is_lost(folder: Path) -> bool:
+    """Return True if hivstoch wrote a run.json here that is now empty, cut short or gone.
+
+    Another program's file of that name is not a lost record.
+    """
+    has_backup = (folder / BACKUP).is_file()
+    try:
+        data = (folder / RECORD).read_bytes()
+    except OSError as error:
+        return has_backup and isinstance(error, FileNotFoundError)
+    try:
+        json.loads(data)
+    except (ValueError, RecursionError):
+        # After a power cut, the blocks that were never written can read as zeros.
+        return has_backup or _OPENING.startswith(data.rstrip(b"\0")[: len(_OPENING)])
+    return False
+
+
+def recovered_record(folder: Path) -> dict[str, Any]:
+    """Return the content of run.json, taken from the backup if it is lost."""
+    try:
+        return read_record(folder)
+    except InputError as error:
+        if not is_lost(folder):
+            raise
+        try:
+            return read_record(folder, BACKUP)
+        except InputError:
+            raise error from None
+
+
+def left_by_overwrite(folder: Path) -> str:
+    """Return a sentence on the whole result that a killed --overwrite has left, or ''."""
+    folder = folder.resolve()
+    beside = folder.parent.glob(f"{glob.escape(folder.name)}.new*")
+    for place in sorted([*beside, *folder.glob("replaced*")]):
+        if not (place / RECORD).is_file():
+            continue
+        with suppress(InputError):
+            record = read_record(place)
+            if record["finished"] and all((place / name).is_file() for name in record["files"]):
+                return f" An --overwrite was cut short, and left a whole result in {place}."
+    return ""
+
+
+def _remedy(folder: Path) -> str:
+    if not is_lost(folder):
+        return ""
+    return (
+        " Repeat the command that wrote it with --overwrite, or for a run or a sweep with --resume."
+    )
+
+
+def scenario_of(folder: Path, record: Mapping[str, Any]) -> Scenario:
+    return build(record["scenario"], record["name"], origin=str(folder / RECORD))
+
+
+def recalled(folder: Path | None, kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments for the function `kind`, whose scenario may be a result `folder`.
+
+    Those that are not `given`, or are None, are the ones that made the result, if it is of this
+    kind. With `resume`, the folder is also the default `out`.
+    """
+    given = {key: value for key, value in given.items() if value is not None}
+    if folder is None:
+        return given
+    record = recovered_record(folder)
+    stored = dict(record["arguments"]) if record["kind"] == kind else {}
+    if not given.keys().isdisjoint(("by", "before", "until")):  # a new question of extinction
+        stored |= {"by": None, "before": None}
+    if "others" in stored:
+        stored["others"] = [scenario_of(folder, entry) for entry in stored["others"]]
+    if given.get("resume"):
+        stored["out"] = folder
+    return {key: value for key, value in stored.items() if value is not None} | given
