@@ -1,5 +1,6 @@
 """R0, the ODE, an ensemble and the chance of extinction at each of many parameter values."""
 
+import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -26,7 +27,7 @@ from hivstoch.ensemble.findings import (
     moment,
     percent,
 )
-from hivstoch.ensemble.folder import RESUME, Folder
+from hivstoch.ensemble.folder import Folder
 from hivstoch.ensemble.listening import progress
 from hivstoch.ensemble.resume import check_same
 from hivstoch.ensemble.run import added_up, caveats, seeded, summary_columns
@@ -36,6 +37,7 @@ from hivstoch.errors import InputError, whole_number
 from hivstoch.model.flatten import flatten
 from hivstoch.model.meaning import ending_facts
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.stored import RESUME
 from hivstoch.model.system import System
 
 _PER_POINT = ["r0", "extinction", "extinction_low", "extinction_high", "method"]
@@ -145,7 +147,6 @@ def run_sweep(
         folder.begin(
             Sweep.kind, scenario, arguments, progress="the points that were finished are saved"
         )
-        folder.remove_extras()
     summary = runner.summary(seed, pool)
     table = summary.drop_duplicates("point", ignore_index=True)[
         ["point", *runner.columns.values(), *_PER_POINT]
@@ -160,7 +161,7 @@ def run_sweep(
         )
     facts = {"columns": runner.columns, "seed": seed, "replicates": scenario.settings.replicates}
     facts |= ending_facts(*runner.systems)
-    return Sweep(scenario, facts, tables, arguments, tuple(list(runner.notes)[:10]))
+    return Sweep(scenario, facts, tables, arguments, tuple(runner.notes))
 
 
 class _Runner:
@@ -193,7 +194,10 @@ class _Runner:
             if self.folder:
                 self.folder.write(self._part(index), _packed(done[index]))
             progress("points", len(done), len(self.points))
-        return pa.concat_tables(done[index] for index in sorted(done)).to_pandas()
+        tables = [done[index] for index in sorted(done)]
+        for table in tables:
+            self.notes |= dict.fromkeys(json.loads(table.schema.metadata[b"notes"]))
+        return pa.concat_tables(tables).to_pandas()
 
     def _plans(self, waiting: list[int], pool: Pool) -> Iterator[Plan]:
         settings = self.scenario.settings
@@ -209,12 +213,12 @@ class _Runner:
             yield chosen
 
     def _rows(self, index: int, chosen: Plan, totals: Totals) -> pa.Table:
-        system, solver = self.systems[index], chosen.solver
-        self.notes |= dict.fromkeys(caveats(chosen, totals))
+        """Return a point's rows. Its notes are in the table's metadata, and so are saved too."""
+        system, solver, notes = self.systems[index], chosen.solver, caveats(chosen, totals)
         about: list[Any] = [np.nan] * 4
         if system.infected:
             about = [
-                self._r0(system),
+                _r0(system, notes),
                 *binomial.estimate(int(totals.ended[0, -1]), totals.replicates).values(),
             ]
         columns = summary_columns(chosen, totals)
@@ -226,30 +230,37 @@ class _Runner:
         spread = [
             {key: pa.repeat(value, size) for key, value in part.items()} for part in (before, after)
         ]
-        return pa.table(spread[0] | columns | spread[1])
-
-    def _r0(self, system: System) -> float:
-        try:
-            value = r0(system)
-        except InputError as reason:
-            self.notes[f"Some points have no R0. {reason}"] = None
-            return np.nan
-        if system.varying != {"t"} or any("t" in event.rate.names for event in system.events):
-            self.notes["R0 is for the parameters in force at the start."] = None
-        return value
+        return pa.table(spread[0] | columns | spread[1], metadata={"notes": json.dumps(notes)})
 
     def _part(self, index: int) -> str:
         return f"{RESUME}/part-{self.scenario.settings.replicates}-{index}.parquet"
 
     def _saved(self) -> Iterator[tuple[int, pa.Table]]:
-        """A point whose file is damaged is run again."""
-        for index in range(len(self.points)):
+        """A point is run again if its file is damaged, or is for other values.
+
+        numpy does not promise that a seed draws the same sample in each of its versions.
+        """
+        for index, point in enumerate(self.points):
             if self.folder and (path := self.folder.path / self._part(index)).exists():
                 with (
-                    suppress(OSError, ValueError),
+                    suppress(OSError, ValueError, KeyError),
                     pq.ParquetFile(path, page_checksum_verification=True) as file,
                 ):
-                    yield index, file.read()
+                    table = file.read()
+                    json.loads((table.schema.metadata or {})[b"notes"])
+                    if all(table[self.columns[key]][0].as_py() == point[key] for key in point):
+                        yield index, table
+
+
+def _r0(system: System, notes: list[str]) -> float:
+    try:
+        value = r0(system)
+    except InputError as reason:
+        notes.append(f"Some points have no R0. {reason}")
+        return np.nan
+    if system.varying != {"t"} or any("t" in event.rate.names for event in system.events):
+        notes.append("R0 is for the parameters in force at the start.")
+    return value
 
 
 def _packed(table: pa.Table) -> bytes:
