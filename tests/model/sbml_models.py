@@ -62,6 +62,17 @@ class Model:
             put(event.createEventAssignment(), variable=key, math=formula)
         return self
 
+    def stoichiometry(self, formula, by):
+        """Give the last reaction's first product, with the id `s`, its stoichiometry `by` a tag."""
+        reference = self.model.getListOfReactions()[-1].getProduct(0)
+        reference.unsetStoichiometry()
+        if by == "StoichiometryMath":
+            put(reference.createStoichiometryMath(), math=formula)
+            return self
+        put(reference, id="s", constant=by == "InitialAssignment")
+        target = "symbol" if by == "InitialAssignment" else "variable"
+        return self.add(by, **{target: "s"}, math=formula)
+
     def text(self):
         return libsbml.writeSBMLToString(self.document)
 

@@ -8,6 +8,16 @@ from pytest import approx
 from hivstoch.errors import HivstochWarning, InputError
 from hivstoch.model.load import load
 from tests.model.sbml_models import Model, course, decay, put
+from tests.support import DATA
+
+
+@pytest.mark.filterwarnings("ignore:.*gives a stoichiometry")
+@pytest.mark.parametrize(
+    ("file", "amount"),
+    [("drawing-markup", 10), ("zero-dimensions", 30), ("constant-stoichiometry", 30)],
+)
+def test_files_with_known_answers(file, amount):
+    assert course(load(DATA / "sbml" / f"{file}.xml"), 10)["X"][10] == approx(amount)
 
 
 @pytest.mark.parametrize("level", [(2, 1), (2, 4), (3, 1), (3, 2)])
@@ -116,6 +126,50 @@ def test_mathml(formula, value, tmp_path):
 def test_a_reaction_id_in_a_formula_is_its_rate(tmp_path):
     model = decay().species("Y", 0).reaction({}, {"Y": 1}, "r1")
     assert course(model.load(tmp_path))["Y"][2] == approx(100 - 100 / math.e)
+
+
+def point(level, size, **species):
+    """X leaves at the rate X, in a compartment with no dimensions."""
+    model = Model(level=level).species("X", **species).reaction({"X": 1}, {}, "X")
+    space = put(model.model.getCompartment(0), spatialDimensions=0, constant=True)
+    space.unsetSize() if size is None else space.setSize(size)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("species", "start", "rate"),
+    [
+        ({"amount": 8}, 8, 1),
+        ({"amount": 8, "hasOnlySubstanceUnits": False}, 8, 1 / 4),
+        ({"initialConcentration": 8.0}, 32, 1),
+        ({"initialConcentration": 8.0, "hasOnlySubstanceUnits": False}, 32, 1 / 4),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*nothing uses the parameter cell")
+def test_in_level_3_a_size_counts_whatever_the_dimensions(species, start, rate, tmp_path):
+    values = course(point((3, 2), 4.0, **species).load(tmp_path))["X"]
+    assert values[:2] == approx([start, start * math.exp(-rate)])
+
+
+def test_a_compartment_with_no_dimensions_may_be_assigned_its_size(tmp_path):
+    model = point((3, 1), None, initialConcentration=8.0, hasOnlySubstanceUnits=False)
+    model.add("InitialAssignment", symbol="cell", math="2 + 2")
+    assert course(model.load(tmp_path))["X"][1] == approx(32 * math.exp(-1 / 4))
+
+
+@pytest.mark.parametrize(
+    ("level", "size"), [((2, 4), None), ((3, 2), None), ((2, 4), 4.0), ((3, 2), 0.0)]
+)
+def test_species_are_amounts_where_there_can_be_no_size(level, size, tmp_path, recwarn):
+    scenario = point(level, size, amount=8, hasOnlySubstanceUnits=False).load(tmp_path)
+    assert course(scenario)["X"][1] == approx(8 / math.e)
+    assert ["no dimensions" in str(w.message) for w in recwarn] == [True] * (size is not None)
+
+
+@pytest.mark.parametrize(("level", "size"), [((2, 4), 4.0), ((3, 2), 0.0)])
+def test_a_start_concentration_is_refused_where_the_size_cannot_hold(level, size, tmp_path):
+    with pytest.raises(InputError, match="Give 'X' an initialAmount"):
+        point(level, size, initialConcentration=8.0).load(tmp_path)
 
 
 def exchange(law, takes=None):

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from hivstoch.errors import InputError
-from hivstoch.model.expr import ONE, ZERO, Expr, num, substitute
+from hivstoch.model.expr import ZERO, Expr, num, substitute
 from hivstoch.model.sbml.mathml import within_limits
 from hivstoch.model.sbml.symbols import Symbols
 
@@ -26,6 +26,9 @@ class Quantities:
             if key in symbols.rules:
                 rule = symbols.read(symbols.rules[key].getMath())
                 self.definitions[ours] = rule * symbols.per(key)
+            elif key in symbols.fixed:
+                if key in symbols.species:  # it is still recorded
+                    self.definitions[ours] = symbols.fixed[key]
             else:
                 section = self.initial if symbols.is_state(key) else self.parameters
                 section[ours] = _start(symbols, key)
@@ -68,18 +71,29 @@ def _in_order(trees: Mapping[str, Expr]) -> list[str]:
 
 
 def _start(symbols: Symbols, key: str) -> Expr:
-    element, size = symbols.quantities[key], ONE
     if key in symbols.starts:
         return symbols.read(symbols.starts[key].getMath()) * symbols.per(key)
+    value, is_concentration = stated(symbols, key)
+    amount = finite(value)
+    return amount * symbols.meaning(symbols.space(key)) if is_concentration else amount
+
+
+def stated(symbols: Symbols, key: str) -> tuple[float, bool]:
+    """The start value in an element's attributes or else NaN, and whether it is a concentration."""
+    element = symbols.quantities[key]
     if key in symbols.spaces:
-        value = element.getSize() if element.isSetSize() else math.nan
-    elif key in symbols.parameters:
-        value = element.getValue() if element.isSetValue() else math.nan
-    elif element.isSetInitialConcentration():
-        value, size = element.getInitialConcentration(), symbols.size(key)
-    else:
-        value = element.getInitialAmount() if element.isSetInitialAmount() else math.nan
-    return finite(value) * size
+        return element.getSize() if element.isSetSize() else math.nan, False
+    if key in symbols.parameters:
+        return element.getValue() if element.isSetValue() else math.nan, False
+    if not element.isSetInitialConcentration():
+        return element.getInitialAmount() if element.isSetInitialAmount() else math.nan, False
+    space = symbols.space(key)
+    if symbols.is_point(space) and not symbols.is_unit(space):
+        raise InputError(
+            f"needs a concentration in '{space}', which has no dimensions. Give '{key}' an "
+            "initialAmount."
+        )
+    return element.getInitialConcentration(), True
 
 
 def finite(value: float) -> Expr:

@@ -11,6 +11,7 @@ from hivstoch.model.evaluate import evaluate
 from hivstoch.model.expr import Expr, factors, name, product, total
 from hivstoch.model.parts import Event
 from hivstoch.model.sbml.quantities import Quantities, finite
+from hivstoch.model.sbml.stoichiometry import Stoichiometries
 from hivstoch.model.sbml.symbols import Symbols
 
 
@@ -31,10 +32,12 @@ def rate_law(symbols: Symbols, reaction: Any, quantities: Quantities) -> Expr:
     return symbols.read(law.getMath(), local)
 
 
-def events(symbols: Symbols, reaction: Any, rate: Expr, quantities: Quantities) -> list[Event]:
+def events(
+    symbols: Symbols, reaction: Any, rate: Expr, quantities: Quantities, counts: Stoichiometries
+) -> list[Event]:
     """One event, two for a reaction that runs both ways, or none if it changes nothing."""
-    takes = _side(symbols, reaction.getListOfReactants())
-    gives = _side(symbols, reaction.getListOfProducts())
+    takes = _side(symbols, reaction.getListOfReactants(), counts)
+    gives = _side(symbols, reaction.getListOfProducts(), counts)
     flat = quantities.written_out(rate)
     # Our events wait for whoever they take; in SBML, a catalyst matters only through the rate.
     idle = Counter({key: count for key, count in (takes & gives).items() if key not in flat.names})
@@ -53,7 +56,7 @@ def events(symbols: Symbols, reaction: Any, rate: Expr, quantities: Quantities) 
     return [Event(label, *sides, rate)]
 
 
-def _side(symbols: Symbols, references: Any) -> Counter[str]:
+def _side(symbols: Symbols, references: Any, counts: Stoichiometries) -> Counter[str]:
     people: Counter[str] = Counter()
     for reference in references:
         key = reference.getSpecies()
@@ -65,7 +68,7 @@ def _side(symbols: Symbols, references: Any) -> Counter[str]:
             raise InputError(
                 f"changes '{key}', which a rule also sets. Make it a boundary species."
             )
-        count = symbols.stoichiometry(reference)
+        count = counts.of(reference)
         if not 0 <= count <= limits.PEOPLE_PER_EVENT or not count.is_integer():
             raise InputError(
                 f"has the stoichiometry {count:g} for '{key}'. Events move whole people, from 0 "

@@ -9,6 +9,7 @@ from hivstoch.model.parts import Action, Event
 from hivstoch.model.reader import refusal
 from hivstoch.model.sbml import reactions, triggers
 from hivstoch.model.sbml.quantities import Quantities
+from hivstoch.model.sbml.stoichiometry import Stoichiometries
 from hivstoch.model.sbml.symbols import Symbols
 
 _MOST_NOTES = 20
@@ -16,6 +17,7 @@ _MOST_NOTES = 20
 
 def read_model(model: Any, label: str) -> dict[str, Any]:
     symbols, quantities = Symbols(model), Quantities()
+    counts = Stoichiometries(symbols)
     laws, slopes = _rate_laws(symbols, quantities), _rate_rules(symbols)
     fired = triggers.read_triggers(symbols)
     _add_quantities(symbols, quantities, laws)
@@ -24,7 +26,7 @@ def read_model(model: Any, label: str) -> dict[str, Any]:
     events = []
     for key, law in laws.items():
         with symbols.at(f"the reaction '{key}'"):
-            events += reactions.events(symbols, symbols.reactions[key], law, quantities)
+            events += reactions.events(symbols, symbols.reactions[key], law, quantities, counts)
     actions = triggers.actions(symbols, fired, quantities)
     if not symbols.faults and not quantities.initial:
         symbols.faults.append("has no species that a reaction or a rate rule can change.")

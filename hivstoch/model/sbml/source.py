@@ -9,16 +9,23 @@ import libsbml
 from hivstoch.errors import InputError
 from hivstoch.model import limits
 from hivstoch.model.reader import refusal
+from hivstoch.model.sbml.drawing import without_drawing
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (.*)")
-_WITHOUT_MATH = ("layout", "render", "groups")  # packages that only draw or label a model
 
 
 def parse_sbml(text: str, label: str) -> Any:
     # The text is already decoded, so the declared encoding no longer holds.
     body = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
     text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
-    if faults := _Scan().faults(text):
+    try:
+        text = without_drawing(text)
+        faults = _Scan().faults(text)
+    except InputError as error:
+        faults = [str(error)]
+    except expat.ExpatError as error:
+        faults = [f"line {error.lineno} is not sound XML: {expat.ErrorString(error.code)}."]
+    if faults:
         raise refusal(label, faults)
     document = libsbml.readSBMLFromString(text)
     errors = (document.getError(index) for index in range(document.getNumErrors()))
@@ -47,17 +54,10 @@ class _Scan:
         parser = expat.ParserCreate(namespace_separator=" ")
         parser.StartElementHandler = self._start
         parser.EndElementHandler = lambda _: self._open.pop()
-        parser.EntityDeclHandler = self._entity
-        try:
-            parser.Parse(text, True)
-        except InputError as error:
-            return [str(error)]
-        except expat.ExpatError as error:
-            return [f"line {error.lineno} is not sound XML: {expat.ErrorString(error.code)}."]
+        parser.Parse(text, True)
         return [
             f"uses the SBML package '{package}', which is not supported. Export it as core SBML."
             for package in self._packages
-            if package not in _WITHOUT_MATH
         ]
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
@@ -77,6 +77,3 @@ class _Scan:
             used = _PACKAGE.fullmatch(key)
             if used and (used[2] != "required" or value in ("true", "1")):
                 self._packages[used[1]] = None
-
-    def _entity(self, *_: object) -> None:
-        raise InputError("declares XML entities, which SBML does not use. Remove the <!DOCTYPE>.")

@@ -1,13 +1,12 @@
 """What each identifier of an SBML model stands for. Species are held as amounts throughout."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from hivstoch.errors import InputError
-from hivstoch.model.expr import ONE, Expr, name, num
+from hivstoch.model.expr import ONE, Expr, name
 from hivstoch.model.sbml.mathml import Formulas
 
 _OURS = ("t", "time", "replicate", "and", "or", "not")
@@ -24,11 +23,12 @@ class Symbols:
         self.spaces = {c.getId(): c for c in model.getListOfCompartments()}
         self.parameters = {p.getId(): p for p in model.getListOfParameters()}
         self.reactions = {r.getId(): r for r in model.getListOfReactions()}
+        # In Level 2, the id of a reactant or product is only a label.
         self.references = {
             reference.getId(): reference
             for reaction in self.reactions.values()
             for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
-            if reference.isSetId()
+            if reference.isSetId() and model.getLevel() > 2
         }
         rules = list(model.getListOfRules())
         self.rules = {r.getVariable(): r for r in rules if r.isAssignment()}
@@ -40,6 +40,8 @@ class Symbols:
             for assignment in event.getListOfEventAssignments()
         }
         self.quantities = self.species | self.spaces | self.parameters
+        # Stoichiometries by their ids, and the constants that they are made of, as numbers
+        self.fixed: dict[str, Expr] = {}
         self.mentioned: set[str] = set()
         self._taken = {*self.quantities, *self.reactions, *_OURS}
         self.names = {key: self._renamed(key) for key in (*self.quantities, *self.reactions)}
@@ -84,28 +86,53 @@ class Symbols:
 
     def meaning(self, key: str) -> Expr:
         """What `key` means in a formula. For a species, that may be its concentration."""
+        if key in self.fixed:
+            return self.fixed[key] / self.per(key)
         if key in self.references:
-            return num(self.stoichiometry(self.references[key]))
+            raise InputError(f"uses the stoichiometry '{key}', which has no constant value.")
         if key not in self.names:
             raise InputError(f"uses '{key}', which is not defined.")
-        if key in self.spaces and self._is_unit(key):
+        if key in self.spaces and self.is_unit(key):
             return ONE
         self.mentioned.add(key)
         return name(self.names[key]) / self.per(key)
 
     def per(self, key: str) -> Expr:
         """The amount of `key` for each unit of what formulas mean by it."""
-        if key not in self.species or self.species[key].getHasOnlySubstanceUnits():
-            return ONE
-        return self.size(key)
+        return self.meaning(self.space(key)) if self.is_concentration(key) else ONE
 
-    def size(self, species: str) -> Expr:
+    def is_concentration(self, key: str) -> bool:
+        """Whether formulas mean by `key` an amount divided by the size of its compartment."""
+        if key not in self.species or self.species[key].getHasOnlySubstanceUnits():
+            return False
+        space = self.space(key)
+        if not self.is_point(space):
+            return True
+        if self.spaces[space].isSetSize() and self.spaces[space].getSize() != 1:
+            note = f"The compartment '{space}' has no dimensions, so its species are amounts"
+            self.notes[f"{note} in formulas, whatever its size."] = None
+        return False
+
+    def space(self, species: str) -> str:
+        """The id of the SBML compartment that holds a species."""
         key = self.species[species].getCompartment()
         if key not in self.spaces:
             raise InputError(f"needs the compartment '{key}', which is not defined.")
-        return ONE if self.spaces[key].getSpatialDimensionsAsDouble() == 0 else self.meaning(key)
+        return str(key)
 
-    def _is_unit(self, key: str) -> bool:
+    def is_point(self, key: str) -> bool:
+        """Whether a compartment has no dimensions, and no size to make a concentration with.
+
+        Level 2 allows it none. In Level 3 it may have one, and dimensions then affect only units.
+        """
+        space = self.spaces[key]
+        if space.getSpatialDimensionsAsDouble() != 0:
+            return False
+        is_stated = space.isSetSize() and space.getSize() != 0
+        return space.getLevel() == 2 or not (is_stated or key in self.starts or self.changes(key))
+
+    def is_unit(self, key: str) -> bool:
+        """Whether a compartment's size is 1 throughout, so that it can be left out."""
         if self.changes(key) or key in self.starts:
             return False
         if not self.spaces[key].isSetSize():
@@ -113,32 +140,15 @@ class Symbols:
             return True
         return bool(self.spaces[key].getSize() == 1)
 
-    def stoichiometry(self, reference: Any) -> float:
-        key, species = reference.getId(), reference.getSpecies()
-        formula = self.rules.get(key) or self.starts.get(key) or reference.getStoichiometryMath()
-
-        def refuse(_: str = "") -> Expr:
-            raise InputError(
-                f"has a variable stoichiometry for '{species}', which is not supported."
-            )
-
-        if key in self.rates or key in self.assigned:
-            refuse()
-        if formula is not None:
-            tree = self.formulas.read(formula.getMath(), refuse)
-            return (tree if tree.op == "num" else refuse()).value
-        if math.isnan(reference.getStoichiometry()):
-            self.notes[f"A stoichiometry of '{species}' is not given, so it is taken to be 1."] = (
-                None
-            )
-            return 1.0
-        return float(reference.getStoichiometry())
-
     def _check(self) -> None:
         model, faults = self.model, self.faults
         lists = (model.species, model.compartments, model.parameters, model.reactions)
+        parts = [part for listed in lists for part in listed]
+        if self.references:
+            sides = (side for r in model.reactions for side in (r.reactants, r.products))
+            parts += [part for side in sides for part in side if part.isSetId()]
         for what, keys in (
-            ("is defined", [part.getId() for parts in lists for part in parts]),
+            ("is defined", [part.getId() for part in parts]),
             ("has a rule", [rule.getVariable() for rule in model.rules if not rule.isAlgebraic()]),
             (
                 "has an initial assignment",
