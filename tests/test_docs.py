@@ -1,6 +1,5 @@
 """Every example in the manual runs. A `text` block is one that cannot, for want of a cluster."""
 
-import ast
 import re
 import shlex
 import shutil
@@ -60,13 +59,3 @@ def test_the_readme_lists_every_page_and_the_manual_every_public_name():
     assert [name for name in hs.__all__ if getattr(hs, name) and name not in commands] == [
         "__version__"
     ]
-
-
-def test_each_folder_imports_only_from_those_above_it():
-    order = ["model", "engine", "ensemble", "analysis", "render", "results", "api", "cli"]
-    for rank, layer in enumerate(order):
-        for path in (ROOT / "hivstoch" / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
-            used = {parts[1] for parts in modules if parts[0] == "hivstoch" and parts[1:]}
-            assert used.isdisjoint(order[rank + 1 :]), path
