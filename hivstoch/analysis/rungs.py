@@ -21,6 +21,15 @@ _FEWEST = 100
 
 
 @dataclass(frozen=True)
+class Survivors:
+    """The replicates in which transmission goes on. Arrays are as in an `Ensemble`."""
+
+    mean: np.ndarray
+    error: np.ndarray
+    share: np.ndarray  # of all replicates, by time
+
+
+@dataclass(frozen=True)
 class Ensemble:
     """Arrays are variable by time, and per unit of scale."""
 
@@ -28,8 +37,7 @@ class Ensemble:
     replicates: int
     mean: np.ndarray
     sd: np.ndarray
-    survivors: np.ndarray | None = None  # the mean where transmission goes on
-    surviving: np.ndarray | None = None  # the share of such replicates, by time
+    survivors: Survivors | None = None
 
     @property
     def error(self) -> np.ndarray:
@@ -90,11 +98,9 @@ def simulated(
     found = Ensemble(chosen.solver.method, replicates, mean[:counts], sd[:counts])
     if len(mean) == counts:
         return found
-    return replace(
-        found,
-        survivors=mean[counts:],
-        surviving=totals.summary.moments[:, 0].reshape(shape)[-1] / replicates,
-    )
+    alive = totals.summary.moments[:, 0].reshape(shape)[-1]
+    error = np.where(alive > 1, sd[counts:] / np.sqrt(np.maximum(alive, 1)), np.nan)
+    return replace(found, survivors=Survivors(mean[counts:], error, alive / replicates))
 
 
 def weights(ode: np.ndarray) -> np.ndarray:
@@ -103,9 +109,32 @@ def weights(ode: np.ndarray) -> np.ndarray:
     return np.where(found > 0, found, 1.0)
 
 
+def critical_value(replicates: int, comparisons: int) -> float:
+    """The number of standard errors that noise rarely passes in any of so many comparisons."""
+    return float(stdtrit(replicates - 1, 1 - _FALSE_ALARMS / (2 * comparisons)))
+
+
+def margins(
+    ensemble: Ensemble, ode: np.ndarray, true_sd: np.ndarray | None, factor: float
+) -> np.ndarray:
+    """How far sampling error can take each mean from the ODE, per unit of scale.
+
+    `true_sd` is the sd at a factor of 1, where it is known. A sample's own sd is far too low if
+    the mean rests on rare, large outbreaks and the sample has none of them.
+    """
+    size = ensemble.replicates
+    # A count that no replicate has raised yet shows no spread, but is as uncertain as one person.
+    error = np.maximum(ensemble.error, 1 / (size * factor))
+    if true_sd is not None:
+        error = np.maximum(error, true_sd / np.sqrt(size * factor))
+    is_moved = np.any(ode != 0, axis=1, keepdims=True)
+    return np.where(is_moved, critical_value(size, ode.size) * error, 0.0)
+
+
 def judged(
     ensemble: Ensemble,
     ode: np.ndarray,
+    margin: np.ndarray,
     noise: np.ndarray | None,
     factor: float,
     scale: float,
@@ -113,11 +142,8 @@ def judged(
 ) -> Rung:
     """A rung passes only if its sampling error is small too, so that noise cannot hide a gap."""
     size = ensemble.replicates
-    z = stdtrit(size - 1, 1 - _FALSE_ALARMS / (2 * ode.size))
-    gap = np.abs(ensemble.mean - ode) / weights(ode)
-    # A count that no replicate has raised yet shows no spread, but is as uncertain as one person.
-    error = z * np.maximum(ensemble.error, 1 / (size * factor)) / weights(ode)
-    error = np.where(np.any(ode != 0, axis=1, keepdims=True), error, 0.0)
+    z = critical_value(size, ode.size)
+    gap, error = np.abs(ensemble.mean - ode) / weights(ode), margin / weights(ode)
     means_agree = bool(np.all(gap <= tolerance + error))
     spread_gap, spread_agrees = np.nan, True
     if noise is not None and noise.any():

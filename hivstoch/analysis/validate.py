@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hivstoch.analysis import rungs
+from hivstoch.analysis.departures import departures, rounding
+from hivstoch.analysis.explanation import Unleaped, split
 from hivstoch.analysis.noise import NoApproximation, spread
 from hivstoch.analysis.rungs import Ensemble, Rung
 from hivstoch.analysis.validation import Validation
@@ -44,7 +46,12 @@ class _Ladder:
                 "The spread was not checked against the linear noise approximation, because "
                 f"{reason}."
             )
+        self.departures = departures(self.system, self.solution)
         self.runs = 0
+
+    def margins(self, ensemble: Ensemble, factor: float) -> np.ndarray:
+        """In a linear model, the linear noise approximation is the true sd."""
+        return rungs.margins(ensemble, self.ode, None if self.departures else self.noise, factor)
 
     def run(self, factor: float, method: str, *, must: bool) -> Ensemble | None:
         chosen = rungs.planned(
@@ -75,10 +82,9 @@ class _Ladder:
             ensemble = self.run(factor, self.scenario.settings.method, must=is_owed)
             if ensemble is None:
                 return
+            margins, scale = self.margins(ensemble, factor), self.scenario.settings.scale
             history.append(
-                rungs.judged(
-                    ensemble, self.ode, self.noise, factor, self.scenario.settings.scale, tolerance
-                )
+                rungs.judged(ensemble, self.ode, margins, self.noise, factor, scale, tolerance)
             )
             yield factor, ensemble, history[-1]
             if (
@@ -89,56 +95,37 @@ class _Ladder:
                 return
 
     def explanation(self, ensemble: Ensemble, factor: float, top: Ensemble) -> dict[str, Any]:
-        """The largest gap on the first rung, in parts that are shares of the same weight."""
-        weights = rungs.weights(self.ode)
-        cell = np.unravel_index(
-            np.argmax(np.abs(ensemble.mean - self.ode) / weights), weights.shape
-        )
-        mean, ode, weight = ensemble.mean[cell], self.ode[cell], weights[cell]
-        survivors = np.nan if ensemble.survivors is None else ensemble.survivors[cell]
-        died_out = 0.0 if ensemble.surviving is None else 1 - ensemble.surviving[cell[1]]
-        # In a linear model the survivors make up for those that died out, and there is no gap. So
-        # die-out is the cause only where leaving them out brings the mean closer to the ODE.
-        die_out = (
-            (mean - survivors) / weight
-            if abs(survivors - ode) < abs(mean - ode) and died_out
-            else 0.0
-        )
-        bias, error, source = self._leap_bias(ensemble, factor, top, cell)
+        """A gap on the first rung, in parts that are shares of `share_of` people."""
+        margins, unleaped = self.margins(ensemble, factor), self._unleaped(ensemble, factor, top)
+        causes = self.departures + rounding(self.system, factor)
+        cell, parts = split(ensemble, self.ode, margins, causes, unleaped)
+        survivors = ensemble.survivors
         return {
             "scale": self.scenario.settings.scale * factor,
             "variable": self.keys[cell[0]],
             "time": self.times[cell[1]],
-            "mean": mean * factor,
-            "ode": ode * factor,
-            "survivors": survivors * factor,
-            "died_out": died_out,
-            "gap": (mean - ode) / weight,
-            "sampling_error": 1.96 * ensemble.error[cell] / weight,
-            "die_out": die_out,
-            "leap_bias": bias / weight,
-            "leap_bias_error": 1.96 * error / weight,
-            "leap_bias_from": source,
-            "nonlinearity": (mean - ode - bias) / weight - die_out,
+            "mean": ensemble.mean[cell] * factor,
+            "ode": self.ode[cell] * factor,
+            "survivors": survivors.mean[cell] * factor if survivors else np.nan,
+            "died_out": 1 - survivors.share[cell[1]] if survivors else 0.0,
+            "share_of": rungs.weights(self.ode)[cell] * factor,
+            **parts,
         }
 
-    def _leap_bias(
-        self, ensemble: Ensemble, factor: float, top: Ensemble, cell: Any
-    ) -> tuple[float, float, str]:
+    def _unleaped(self, ensemble: Ensemble, factor: float, top: Ensemble) -> Unleaped | None:
         if ensemble.method != "tau":
-            return 0.0, np.nan, ""
+            return None
         try:
             exact = self.run(factor, "exact", must=False)
         except InputError:  # too many events even to plan
             exact = None
-        if exact is None:
-            return (
-                top.mean[cell] - self.ode[cell],
-                top.error[cell],
-                "the gap that is left at the largest scale",
-            )
-        error = np.hypot(ensemble.error[cell], exact.error[cell])
-        return ensemble.mean[cell] - exact.mean[cell], error, "comparison with the exact method"
+        if exact is not None:
+            bias, error = ensemble.mean - exact.mean, np.hypot(ensemble.error, exact.error)
+            return Unleaped("comparison with the exact method", bias, error, exact.error)
+        if top is ensemble:
+            return None
+        source = "the gap that is left at the largest scale"
+        return Unleaped(source, top.mean - self.ode, top.error, np.hypot(ensemble.error, top.error))
 
     def table(self, factor: float, ensemble: Ensemble) -> pd.DataFrame:
         columns = {
@@ -150,9 +137,7 @@ class _Ladder:
         columns["expected_sd"] = (
             np.nan * self.ode if self.noise is None else self.noise / np.sqrt(factor)
         )
-        columns["survivors"] = (
-            np.nan * self.ode if ensemble.survivors is None else ensemble.survivors
-        )
+        columns["survivors"] = ensemble.survivors.mean if ensemble.survivors else np.nan * self.ode
         labels = {
             "time": np.repeat(self.times, len(self.keys)),
             "variable": self.keys * len(self.times),

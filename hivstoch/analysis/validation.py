@@ -1,12 +1,10 @@
 """What `validate` returns, and its verdict in plain words."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from hivstoch.ensemble.findings import Findings, Section, figure, moment
-from hivstoch.model.scenario import Scenario
+from hivstoch.analysis.explanation import completed, in_words, share
+from hivstoch.ensemble.findings import Findings, Section
 
 
 class Validation(Findings):
@@ -31,16 +29,19 @@ class Validation(Findings):
         return self._tables["means"]
 
     def _headline(self) -> list[str]:
+        first = self._facts["scales"][0]
+        parts = completed(self._facts["explanation"], self.means, first["replicates"])
         return [
             self._verdict(),
-            *_explained(self.scenario, self._facts["explanation"]),
+            "A gap is a percentage of the ODE's value, or of a tenth of its peak if that is more.",
+            *in_words(self.scenario, parts, first["method"]),
             f"Seed {self._facts['seed']}.",
         ]
 
     def _verdict(self) -> str:
         first, last = self._facts["scales"][0], self._facts["scales"][-1]
-        tolerance = _share(self._facts["tolerance"])
-        gaps = (f"{_share(rung['gap'])} at scale {rung['scale']:,.10g}" for rung in (first, last))
+        tolerance = share(self._facts["tolerance"])
+        gaps = (f"{share(rung['gap'])} at scale {rung['scale']:,.10g}" for rung in (first, last))
         course = f"The largest gap is {' and '.join(dict.fromkeys(gaps))}"
         allowed = f"the tolerance of {tolerance} plus sampling error"
         has_spread = last["spread_gap"] is not None
@@ -55,7 +56,7 @@ class Validation(Findings):
             return "Failed: the ODE goes below zero, where no simulation can follow it."
         if has_spread and not last["spread_agrees"]:
             return (
-                f"Failed: the means agree, but the spread is up to {_share(last['spread_gap'])} "
+                f"Failed: the means agree, but the spread is up to {share(last['spread_gap'])} "
                 "off the linear noise approximation."
             )
         return (
@@ -67,7 +68,7 @@ class Validation(Findings):
         table = self.scales[["scale", "method", "replicates"]].copy()
         for key in ("gap", "sampling_error", "spread_gap"):
             table[key.replace("_", " ")] = [
-                _share(v) if np.isfinite(v) else "-" for v in self.scales[key]
+                share(v) if np.isfinite(v) else "-" for v in self.scales[key]
             ]
         return [
             (
@@ -75,39 +76,3 @@ class Validation(Findings):
                 table.assign(passed=self.scales["passed"]),
             )
         ]
-
-
-def _share(value: float, sign: str = "") -> str:
-    return f"{float(f'{100 * value:.2g}'):{sign},g}%"
-
-
-def _explained(scenario: Scenario, parts: dict[str, Any]) -> list[str]:
-    lines = [
-        f"At scale {parts['scale']:g} the gap is largest for {parts['variable']} at "
-        f"{moment(scenario, parts['time'])}: a mean of {figure(parts['mean'])} against the ODE's "
-        f"{figure(parts['ode'])}, or {_share(parts['gap'], '+')}.",
-        f"Sampling error accounts for up to ±{_share(parts['sampling_error'])}; more replicates "
-        "shrink only this part.",
-    ]
-    if parts["died_out"] and parts["survivors"] is not None:
-        part = _share(parts["die_out"], "+") if parts["die_out"] else "none of it"
-        lines.append(
-            f"Die-out accounts for {part}: transmission is over in {_share(parts['died_out'])} of "
-            f"replicates, and the mean among the survivors is {figure(parts['survivors'])}"
-            + ("." if parts["die_out"] else ", no closer to the ODE.")
-        )
-    elif parts["died_out"]:
-        lines.append(
-            "Transmission is over in every replicate by then, so die-out cannot be told from the "
-            "rest."
-        )
-    else:
-        lines.append("Die-out accounts for none of it.")
-    leaping = "there is no leap bias, as every event is simulated"
-    if parts["leap_bias_error"] is not None:
-        bias = f"{_share(parts['leap_bias'], '+')} ± {_share(parts['leap_bias_error'])}"
-        leaping = f"leap bias is {bias}, by {parts['leap_bias_from']}"
-    return [
-        *lines,
-        f"Nonlinearity accounts for the remaining {_share(parts['nonlinearity'], '+')}; {leaping}.",
-    ]

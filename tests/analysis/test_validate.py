@@ -10,7 +10,7 @@ from hivstoch.analysis.noise import spread
 from hivstoch.model.expr import name, num
 from hivstoch.model.parts import Event
 from hivstoch.model.system import flatten
-from tests.support import BUILT_INS, EXPECTED, ROOT, case, model
+from tests.support import BUILT_INS, DATA, EXPECTED, ROOT, case, model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The ODE")
 
@@ -52,10 +52,92 @@ def test_die_out_is_named_where_it_is_the_cause():
     parts = found.to_dict()["explanation"]
     assert abs(parts["gap"]) > 0.2
     assert parts["die_out"] == pytest.approx(parts["gap"], abs=0.05)
-    assert parts["gap"] == pytest.approx(
-        parts["die_out"] + parts["nonlinearity"] + parts["leap_bias"]
-    )
+    assert parts["die_out"] * parts["share_of"] == pytest.approx(parts["mean"] - parts["survivors"])
     assert "among the survivors" in repr(found)
+    assert "nonlinearity" not in repr(found)
+
+
+def explained(source, **settings):
+    found = hs.validate(source, **{"scales": [1], "replicates": 1000, "seed": 1} | settings)
+    return found.to_dict()["explanation"], repr(found)
+
+
+def test_nonlinearity_is_measured_where_it_is_known():
+    """X is Poisson with mean t, so the mean of X^2 exceeds the ODE's by t, and Y's by t^2/2."""
+    parts, text = explained(model({"X": 0, "Y": 0}, {"-> X": "1", "-> Y": "X^2"}), replicates=1e5)
+    assert (parts["variable"], parts["share_of"]) == ("Y", pytest.approx(1 / 3))
+    assert parts["nonlinearity"] == pytest.approx(1.5, abs=parts["sampling_error"])
+    assert parts["sampling_error"] < 0.1
+    assert "or +150% of the ODE's value" in text
+    assert "comes from nonlinearity." in text
+
+
+# Nearly every replicate dies out, and the mean rests on the few that are left when growth begins.
+RARE_OUTBREAKS = model(
+    {"I": 1},
+    {"I -> 2 I": "if(t < 7, 0, 4)*I", "I ->": "I"},
+    until=10,
+    every=1,
+    infected=["I"],
+)
+
+
+@pytest.mark.parametrize("method", ["exact", "tau"])
+@pytest.mark.parametrize("source", [case("birth-death"), case("split-flow"), RARE_OUTBREAKS])
+def test_the_gap_in_a_linear_model_is_noise(source, method):
+    for seed in range(8):
+        parts, text = explained(source, method=method, replicates=300, seed=seed)
+        assert (parts["noise"], parts["nonlinearity"], parts["die_out"]) == (True, 0, 0)
+        assert "This gap is noise" in text
+        assert "beyond the tolerance" not in text
+
+
+def test_a_gap_within_sampling_error_is_not_put_down_to_nonlinearity():
+    parts, text = explained("sicat", scales=[4096], replicates=100, method="tau")
+    assert (parts["noise"], parts["causes"], parts["nonlinearity"]) == (True, ["nonlinearity"], 0)
+    assert "only noise" in text
+    assert "nonlinearity" not in text.lower()
+
+
+@pytest.mark.filterwarnings("ignore:.*rounds it")
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        (case("limited-slots"), "events that stop when there is no one to take"),
+        (case("weibull-incubation"), "waits that the ODE only approximates"),
+        (model({"X": 100.4}, {"X ->": "X"}), "rounding the start to whole people"),
+        (case("triggered-stop"), "nonlinearity"),
+    ],
+)
+def test_a_real_gap_with_affine_rates_is_put_down_to_its_own_cause(source, cause):
+    parts, text = explained(source)
+    assert f"comes from {cause}." in text
+    assert bool(parts["nonlinearity"]) == (cause == "nonlinearity")
+
+
+@pytest.mark.filterwarnings("ignore:.*rounds it")
+def test_rounding_is_judged_at_the_size_that_was_run():
+    assert "comes from rounding" in explained(model({"X": 101}, {"X ->": "X"}), scales=[0.5])[1]
+    assert explained(model({"X": 100.25}, {"X ->": "X"}), scales=[4])[0]["causes"] == []
+
+
+def test_a_fault_in_a_linear_model_is_not_explained_away(monkeypatch):
+    plant(monkeypatch, lambda events: (replace(events[0], rate=events[0].rate * 1.05),))
+    parts, text = explained(model({"X": 1000}, {"X ->": "X"}))
+    assert (parts["noise"], parts["nonlinearity"]) == (False, 0)
+    assert "not accounted for" in text
+
+
+def test_a_percentage_names_what_it_is_a_share_of():
+    parts, text = explained(case("pair-event"))
+    assert (parts["mean"], parts["share_of"]) == pytest.approx((1, 0.9))
+    assert "That is +0.99, or +110% of a tenth of its peak (0.9)." in text
+
+
+def test_a_stored_explanation_with_fewer_keys_is_worded_alike():
+    text = repr(hs.read(DATA / "format-1" / "validate"))
+    assert "a mean of 5.1 against the ODE's 3.174. That is +1.926, or +61% of" in text
+    assert "only noise" in text
 
 
 def test_an_ode_that_goes_negative_fails():
@@ -65,8 +147,10 @@ def test_an_ode_that_goes_negative_fails():
 
 
 def test_noise_alone_is_no_pass():
-    found = hs.validate("sicat", scales=[1], replicates=10, seed=1)
-    assert not found.passed
+    found = hs.validate(case("two-way-exchange"), scales=[1], replicates=10, seed=1)
+    (rung,) = found.to_dict()["scales"]
+    assert (rung["means_agree"], rung["spread_agrees"], found.passed) == (True, True, False)
+    assert "too much noise" in repr(found)
 
 
 def plant(monkeypatch, change):
@@ -130,7 +214,9 @@ def test_the_noise_approximation_is_exact_for_linear_models(label):
     scenario = hs.load(case(label))
     times = scenario.settings.times()
     found = spread(flatten(scenario), times)
-    for check in (check for check in EXPECTED[label]["checks"] if check["variable"] in found):
+    checks = [check for check in EXPECTED[label]["checks"] if check["variable"] in found]
+    assert checks
+    for check in checks:
         assert found[check["variable"]][times == check["time"]] == pytest.approx(
             check["sd"], rel=1e-5
         )

@@ -25,7 +25,8 @@ def plots(result: Findings) -> dict[str, Plot]:
     return {
         "error": Plot(
             "The largest gap between the ensemble's mean and the ODE, over all times and "
-            "variables, as the population grows. A gap below the sampling error may be noise.",
+            "variables, as the population grows. A gap below the sampling error may be noise. Both "
+            "are shares of the ODE's value, or of a tenth of its peak if that is more.",
             partial(_error, result),
         ),
         "means": Plot(
@@ -54,7 +55,7 @@ def _error(result: Findings) -> Chart:
     ax.axhline(tolerance, **_TOLERANCE)
     shown = [tolerance, *gaps.stack().dropna()]
     ax.set(xlim=(scales[0] / 1.5, scales[-1] * 1.5), ylim=(min(shown) / 2, max(shown) * 2))
-    ax.set_ylabel("Share of the ODE's value (%)")
+    ax.set_ylabel("Gap to the ODE (%)")
     log_axis(ax, "x")
     log_axis(ax, "y")
     ax.set_xticks(scales[:: len(scales) // 9 + 1])

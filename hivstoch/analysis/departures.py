@@ -1,0 +1,84 @@
+"""What, apart from noise and leaping, can make a model's mean depart from its ODE.
+
+The mean follows the ODE exactly if every rate is affine in the counts (a constant plus multiples of
+them), no event is held back for want of people, and both start from the same state.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from hivstoch.engine.ode import Solution
+from hivstoch.model.evaluate import evaluate
+from hivstoch.model.expr import Expr
+from hivstoch.model.system import System
+
+NONLINEARITY = "nonlinearity"
+SHORTAGE = "events that stop when there is no one to take"
+WAITS = "waits that the ODE only approximates"
+ROUNDING = "rounding the start to whole people"
+
+
+def departures(system: System, solution: Solution) -> list[str]:
+    """The causes that this model has. With none, its mean follows the ODE from a whole start."""
+    found = {
+        NONLINEARITY: not _is_affine(system),
+        SHORTAGE: _can_run_short(system, solution.times),
+        WAITS: bool(solution.approximated),
+    }
+    return [cause for cause, applies in found.items() if applies]
+
+
+def rounding(system: System, factor: float) -> list[str]:
+    """One more cause, if the start is not in whole people at `factor` times the system's size."""
+    counts = (value * factor for value in system.initial.values())
+    is_whole = all(math.isclose(n, round(n), rel_tol=1e-13, abs_tol=1e-12) for n in counts)
+    return [] if is_whole else [ROUNDING]
+
+
+def _is_affine(system: System) -> bool:
+    """Whether rates and actions are. An action that reads counts may set only counts."""
+    people = frozenset(system.compartments)
+    degree = _degree_in(people)
+    most = [(event.rate, 1) for event in system.events]
+    for action in system.actions:
+        most += [(tree, int(key in people)) for key, tree in action.set.items()]
+        most += [(action.when, 0)] if action.when else []
+    return all(degree(tree) <= allowed for tree, allowed in most)
+
+
+def _degree_in(people: frozenset[str]) -> Callable[[Expr], float]:
+    """A function for an expression's degree in the counts, infinite if it is no polynomial."""
+
+    @cache
+    def degree(node: Expr) -> float:
+        if people.isdisjoint(node.names):
+            return 0
+        if node.op == "name":
+            return 1
+        degrees = list(map(degree, node.args))
+        if node.op == "*":
+            return sum(degrees)
+        is_affine_step = (
+            node.op in ("+", "neg")
+            or (node.op == "/" and not degrees[1])
+            or (node.op == "if" and not degrees[0])
+        )
+        return max(degrees) if is_affine_step else math.inf
+
+    return degree
+
+
+def _can_run_short(system: System, times: np.ndarray) -> bool:
+    """Whether some rate is above zero while a compartment has too few for its event to take."""
+    free = (*system.compartments, *system.assigned)
+    # Values of no special kind, at which a rate is zero only if it must be
+    values = system.parameters_at(times) | {key: 7.3 + 1 / (2 + k) for k, key in enumerate(free)}
+    return any(
+        np.any(evaluate(event.rate, values | {key: float(left)}) > 0)
+        for event in system.events
+        for key, count in event.takes
+        for left in {0, count - 1}
+    )

@@ -1,0 +1,184 @@
+"""Why the mean at a model's own size is not the ODE's value, in figures and in words."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hivstoch.analysis import rungs
+from hivstoch.analysis.departures import NONLINEARITY, SHORTAGE
+from hivstoch.ensemble.findings import figure, moment
+from hivstoch.model.scenario import Scenario
+
+_Z_95 = 1.96
+
+
+@dataclass(frozen=True)
+class Unleaped:
+    """What the bias of leaping is measured with. Arrays are as in an `Ensemble`."""
+
+    source: str
+    bias: np.ndarray
+    error: np.ndarray  # the standard error of the bias
+    error_without: np.ndarray  # and that of the mean less the bias
+
+
+def split(
+    ensemble: rungs.Ensemble,
+    ode: np.ndarray,
+    margins: np.ndarray,
+    causes: Sequence[str],
+    unleaped: Unleaped | None,
+) -> tuple[Any, dict[str, Any]]:
+    """The variable and time whose gap most needs explaining, and that gap in parts.
+
+    It is the largest gap that is beyond its sampling error in `margins`, or else the largest. The
+    parts are shares of `rungs.weights`.
+    """
+    gaps, weights = ensemble.mean - ode, rungs.weights(ode)
+    is_real = np.abs(gaps) > margins
+    sizes = np.abs(gaps) / weights * (is_real if is_real.any() else 1)
+    cell = np.unravel_index(np.argmax(sizes), sizes.shape)
+    gap, weight, z = gaps[cell], weights[cell], rungs.critical_value(ensemble.replicates, ode.size)
+    bias, margin = 0.0, margins[cell]
+    if unleaped:
+        bias, margin = unleaped.bias[cell], z * unleaped.error_without[cell]
+    die_out = 0.0
+    # Elsewhere the survivors make up exactly for the replicates that died out.
+    if is_real[cell] and {NONLINEARITY, SHORTAGE} & {*causes} and ensemble.survivors:
+        survivors = ensemble.survivors
+        if survivors.share[cell[1]] < 1 and abs(survivors.mean[cell] - ode[cell]) < abs(gap):
+            die_out = ensemble.mean[cell] - survivors.mean[cell]
+            margin = np.hypot(z * survivors.error[cell], margin if unleaped else 0.0)
+    remainder = gap - die_out - bias
+    return cell, {
+        "gap": gap / weight,
+        "sampling_error": margins[cell] / weight,
+        "comparisons": ode.size,
+        "ode_is_zero": not ode[cell[0]].any(),
+        "noise": not is_real[cell],
+        "die_out": die_out / weight,
+        "leap_bias": bias / weight,
+        "leap_bias_error": _Z_95 * unleaped.error[cell] / weight if unleaped else np.nan,
+        "leap_bias_from": unleaped.source if unleaped else "",
+        "remainder": remainder / weight,
+        "remainder_error": margin / weight,
+        "causes": list(causes),
+        "nonlinearity": remainder / weight if is_real[cell] and NONLINEARITY in causes else 0.0,
+    }
+
+
+def share(value: float, sign: str = "") -> str:
+    """A share as a percentage, to two digits."""
+    return f"{float(f'{100 * value:.2g}'):{sign},g}%"
+
+
+def completed(parts: Mapping[str, Any], means: pd.DataFrame, replicates: int) -> Mapping[str, Any]:
+    """Release 0.1 stored fewer keys, and a sampling error for one comparison alone, at 95%."""
+    if "noise" in parts:
+        return parts
+    rows = means[means["scale"] == means["scale"].iloc[0]]
+    own = rows[rows["variable"] == parts["variable"]]
+    weights = rungs.weights(own["ode"].to_numpy()[None])[0]
+    weight = weights[np.argmin(np.abs(own["time"] - parts["time"]))]
+    error = max(parts["sampling_error"] / _Z_95, 1 / (replicates * weight))
+    margin = rungs.critical_value(replicates, len(rows)) * error
+    return {
+        **parts,
+        "share_of": weight,
+        "sampling_error": margin,
+        "comparisons": len(rows),
+        "ode_is_zero": not own["ode"].any(),
+        "noise": abs(parts["gap"]) <= margin,
+        "remainder": parts["nonlinearity"],
+        "remainder_error": margin,
+        "causes": None,
+    }
+
+
+def in_words(scenario: Scenario, parts: Mapping[str, Any], method: str) -> list[str]:
+    """The explanation, with each part of the gap in people, as the mean is."""
+    if not parts["gap"]:
+        return [f"At scale {parts['scale']:g} every mean equals the ODE's value."]
+    lines = [_gap(scenario, parts), _sampling_error(parts)]
+    if parts["noise"]:
+        return lines
+    return [*lines, _die_out(parts), _leap_bias(parts, method), _remainder(parts)]
+
+
+def _people(parts: Mapping[str, Any], key: str, *, signed: bool = False) -> str:
+    value = float(parts[key] * parts["share_of"])
+    return "+" * (signed and value > 0) + figure(value, 4 if signed else 2)
+
+
+def _gap(scenario: Scenario, parts: Mapping[str, Any]) -> str:
+    relative = f", or {share(parts['gap'], '+')} of the ODE's value"
+    if not np.isclose(parts["share_of"], abs(parts["ode"]), atol=0):
+        relative = f", or {share(parts['gap'], '+')} of a tenth of its peak"
+        relative += f" ({figure(parts['share_of'])})"
+    if parts["ode_is_zero"]:
+        relative = ""
+    return (
+        f"At scale {parts['scale']:g} the largest gap{' beyond noise' * (not parts['noise'])} is "
+        f"in {parts['variable']} at {moment(scenario, parts['time'])}: a mean of "
+        f"{figure(parts['mean'])} against the ODE's {figure(parts['ode'])}. That is "
+        f"{_people(parts, 'gap', signed=True)}{relative}."
+    )
+
+
+def _sampling_error(parts: Mapping[str, Any]) -> str:
+    if parts["ode_is_zero"]:
+        return "That is not sampling error: no replicate leaves zero if the true mean is zero."
+    reach = (
+        f"Sampling error can reach ±{_people(parts, 'sampling_error')} there, allowing for the "
+        f"{parts['comparisons']:,} comparisons made"
+    )
+    if not parts["noise"]:
+        return f"{reach}; more replicates shrink only this part."
+    if parts["causes"] == []:
+        return f"{reach}. This gap is noise: the model is linear, so its true mean is the ODE's."
+    return f"{reach}. This gap may be only noise, which more replicates would shrink."
+
+
+def _die_out(parts: Mapping[str, Any]) -> str:
+    if not parts["died_out"]:
+        return "Die-out accounts for none of it."
+    if parts["survivors"] is None:
+        return (
+            "Transmission is over in every replicate by then, so die-out cannot be told from the "
+            "rest."
+        )
+    part = _people(parts, "die_out", signed=True) if parts["die_out"] else "none of it"
+    is_closer = abs(parts["survivors"] - parts["ode"]) < abs(parts["mean"] - parts["ode"])
+    return (
+        f"Die-out accounts for {part}: transmission is over in {share(parts['died_out'])} of "
+        f"replicates, and the mean among the survivors is {figure(parts['survivors'])}"
+        + ("." if is_closer else ", no closer to the ODE.")
+    )
+
+
+def _leap_bias(parts: Mapping[str, Any], method: str) -> str:
+    if method != "tau":
+        return "There is no leap bias, as every event is simulated."
+    if parts["leap_bias_error"] is None:
+        return "Leap bias was not measured: that needs the exact method, or a second scale."
+    bias = f"{_people(parts, 'leap_bias', signed=True)} ± {_people(parts, 'leap_bias_error')}"
+    return f"Leap bias is {bias}, by {parts['leap_bias_from']}."
+
+
+def _remainder(parts: Mapping[str, Any]) -> str:
+    rest, causes = f"The remaining {_people(parts, 'remainder', signed=True)}", parts["causes"]
+    if parts["remainder_error"] is None:
+        return f"{rest} cannot be told from noise, with one survivor to go by."
+    if abs(parts["remainder"]) <= parts["remainder_error"]:
+        return f"{rest} is within its sampling error of ±{_people(parts, 'remainder_error')}."
+    if causes:
+        return f"{rest} comes from {', or from '.join(causes)}."
+    if causes is None:
+        return f"{rest} is not accounted for. Validate again to have its cause named."
+    return (
+        f"{rest} is not accounted for: the model is linear, so its true mean is the ODE's value. "
+        "If it stays with more replicates and the exact method, it is a fault."
+    )
