@@ -41,15 +41,21 @@ def as_document(start, events, until):
 
 
 @st.composite
-def small_models(draw, *, closed=False, most_people=30):
-    """Models that cannot explode: no event gives more than it takes, but for plain arrivals."""
+def small_models(draw, *, closed=False, single=False, fewest_people=0, most_people=30):
+    """Models that cannot explode: no event gives more than it takes, but for plain arrivals.
+
+    With `single`, each event moves one person, as the method `agents` needs. A second person whom
+    it takes is given back.
+    """
     name = st.sampled_from(NAMES)
-    start = {key: draw(st.integers(0, most_people)) for key in NAMES}
+    start = {key: draw(st.integers(fewest_people, most_people)) for key in NAMES}
     events = []
     for _ in range(draw(st.integers(2, 6))):
         takes = draw(st.lists(name, min_size=int(closed), max_size=2))
         size = len(takes) if closed else draw(st.integers(0, len(takes))) if takes else 1
         gives = draw(st.lists(name, min_size=size, max_size=size))
+        if single and len(takes) == 2:
+            gives = [*gives[:1], takes[1]]
         # Rates need not vanish with the people they take: the simulator must see to that.
         factors = (
             draw(st.sampled_from([takes, takes, takes[:1], [], [*takes[:1], "B"]])) if takes else []

@@ -3,14 +3,17 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import hivstoch as hs
 from hivstoch.engine import solver
+from hivstoch.ensemble import chunks
 from tests.oracle import NAMES, as_document, gillespie, small_models
 from tests.support import DATA, assert_same_result, model, same_distribution, values
 
 pytestmark = pytest.mark.filterwarnings("ignore:The ODE", "ignore:There is no ODE")
 METHODS = ["exact", "tau", "agents"]
+KERNELS = ["lanes", "sparse", "tau", "agents"]
 
 
 def oracle(start, events, replicates=1500):
@@ -18,24 +21,68 @@ def oracle(start, events, replicates=1500):
     return {key: np.array([state[key] for state in states], dtype=float) for key in start}
 
 
-@settings(max_examples=12)
-@given(small_models())
-def test_every_kernel_agrees_with_a_plain_gillespie_loop(drawn):
-    expected, document = oracle(*drawn), as_document(*drawn, until=1)
-    results = [
-        hs.run(document, method=method, replicates=4000, seed=1) for method in ("exact", "tau")
-    ]
+def differing(result, expected):
+    return [key for key in expected if not same_distribution(values(result, key), expected[key])]
+
+
+def run_kernel(kernel, document, replicates=4000):
+    """`exact` has two kernels: lanes for small models, and a sparse one for the rest."""
+    method = "exact" if kernel in ("lanes", "sparse") else kernel
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solver, "MOST_LANE_EVENTS", 0)
-        results.append(hs.run(document, method="exact", replicates=4000, seed=2))
-    for result in results:
-        assert [k for k in NAMES if not same_distribution(values(result, k), expected[k])] == []
+        if kernel == "sparse":
+            patch.setattr(solver, "MOST_LANE_EVENTS", 0)
+        return hs.run(document, method=method, every=1, replicates=replicates, seed=1)
 
 
-def test_that_comparison_catches_a_rate_five_percent_off():
-    start = {"A": 100}
-    result = hs.run(as_document(start, [(["A"], [], 1.05, ["A"])], 1), replicates=4000, seed=1)
-    assert not same_distribution(values(result, "A"), oracle(start, [(["A"], [], 1.0, ["A"])])["A"])
+@pytest.mark.parametrize("single", [False, True], ids=["any events", "one person at a time"])
+@settings(max_examples=8)
+@given(st.data())
+def test_every_kernel_agrees_with_a_plain_gillespie_loop(single, data):
+    drawn = data.draw(small_models(single=single))
+    expected, document = oracle(*drawn), as_document(*drawn, until=1)
+    for kernel in KERNELS if single else KERNELS[:-1]:
+        assert differing(run_kernel(kernel, document), expected) == [], kernel
+
+
+def decay(people, rate):
+    return {"A": people}, [(["A"], [], rate, ["A"])]
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_that_comparison_catches_a_rate_five_percent_off(kernel):
+    result = run_kernel(kernel, as_document(*decay(30, 1.05), until=1), 20_000)
+    assert differing(result, oracle(*decay(30, 1.0), 6000)) == ["A"]
+
+
+def share_that_leap(document):
+    """Until its first leap, `tau` draws what the sparse kernel draws, and so takes its path."""
+    tau, sparse = (run_kernel(kernel, document, 20).outcomes for kernel in ("tau", "sparse"))
+    return (tau["events"] != sparse["events"]).mean()
+
+
+def test_leaps_show_in_large_counts_and_not_in_small_ones():
+    assert share_that_leap(as_document(*decay(90, 1.0), until=1)) == 0
+    assert share_that_leap(as_document(*decay(5000, 1.0), until=1)) > 0.5
+
+
+def against_exact(document, reference):
+    """The plain loop is too slow for thousands of people, so the lanes stand in for it."""
+    exact = hs.run(reference, method="exact", replicates=2000, seed=2)
+    expected = {key: values(exact, key) for key in reference["initial"]}
+    return differing(run_kernel("tau", document, 2000), expected)
+
+
+@settings(max_examples=10)
+@given(small_models(fewest_people=2000, most_people=6000))
+def test_leaps_agree_with_the_exact_method(drawn):
+    document = as_document(*drawn, until=1)
+    assert share_that_leap(document) > 0.5
+    assert against_exact(document, document) == []
+
+
+def test_that_comparison_catches_leaps_at_a_rate_one_percent_off():
+    wrong, right = (as_document(*decay(4000, rate), until=1) for rate in (1.01, 1.0))
+    assert against_exact(wrong, right) == ["A"]
 
 
 @settings(max_examples=12)
@@ -55,11 +102,15 @@ def test_totals_are_conserved_and_no_count_is_negative(drawn):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_number_of_workers_changes_nothing(method):
+def test_the_number_of_workers_changes_nothing(method, monkeypatch):
+    firsts, started = set(), chunks.streams
+    monkeypatch.setattr(chunks, "streams", lambda *a: firsts.add(a[2]) or started(*a))
+    size = 3500 if method == "exact" else 700
     one, *more = (
-        hs.run("screening", until=2, method=method, replicates=700, seed=3, workers=n)
+        hs.run("screening", until=2, method=method, replicates=size, seed=3, workers=n)
         for n in (1, 2, 5)
     )
+    assert len(firsts) > 2, "too few chunks to share out"
     for other in more:
         assert_same_result(one, other)
 
@@ -159,9 +210,11 @@ def test_every_function_is_worked_out_as_the_ode_does(method):
         ("2 - t", "-"),
     ],
 )
+@pytest.mark.filterwarnings("error:There is no ODE")
 def test_a_rate_that_is_not_a_rate_is_an_error(rate, word, method):
+    """The ODE stays below X = 2.5, so only chance takes a replicate to where the rate fails."""
     with pytest.raises(hs.InputError, match=f"'e0'.* is {word}.* at t = .*X = "):
-        hs.run(model({"X": 0}, {"-> X": rate}, until=50), method=method, seed=1)
+        hs.run(model({"X": 0}, {"-> X": rate}, until=2.5), method=method, seed=1)
 
 
 def test_shares_that_add_up_to_one_leave_no_negative_remainder():
