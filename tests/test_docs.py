@@ -56,6 +56,7 @@ def test_the_readme_lists_every_page_and_the_manual_every_public_name():
         path.read_text(encoding="utf-8") for path in (PAGES[0], ROOT / "docs" / "commands.md")
     )
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
-    assert [name for name in hs.__all__ if getattr(hs, name) and name not in commands] == [
-        "__version__"
-    ]
+    code = " ".join(re.findall(r"`+([^`]+)`+", commands))
+    named = {*re.findall(r"\bhs\.(\w+)", code), *re.findall(r"`(\w+)[`(]", commands)}
+    assert [name for name in hs.__all__ if name not in named] == ["__version__"]
+    assert all(hasattr(hs, name) for name in hs.__all__)

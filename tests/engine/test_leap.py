@@ -21,6 +21,7 @@ def test_a_vast_population_follows_the_ode(name, changes, scale):
     summary = leaped(hs.load(name).set(changes), 200, scale=scale, keep=0).summary.query(
         "ode > 1e4"
     )
+    assert len(summary) > 100
     allowed = 0.005 * summary["ode"] + 5 * summary["sd"] / np.sqrt(200)
     assert ((summary["mean"] - summary["ode"]).abs() <= allowed).all()
 

@@ -72,7 +72,7 @@ def test_an_edited_annotation_does_not_change_the_mathematics(tmp_path):
 def test_a_damaged_annotation_is_set_aside(tmp_path):
     path = convert("screening", tmp_path / "m.xml")
     path.write_text(path.read_text().replace("0.0009,", "oops,"))
-    with pytest.warns(HivstochWarning, match="damaged"):
+    with pytest.warns(HivstochWarning, match="annotation is damaged"):
         assert load(path).infected == ()
 
 

@@ -98,7 +98,9 @@ def test_a_scenario_can_extend_sbml(tmp_path):
     assert (child.infected, child.parameters["k"]) == (("X",), 2)
 
 
-@pytest.mark.parametrize(("files", "message"), [(3, "circle"), (30, "more than 20 files")])
+@pytest.mark.parametrize(
+    ("files", "message"), [(3, "round in a circle"), (30, "more than 20 files")]
+)
 def test_extends_must_end(files, message, tmp_path):
     for n in range(files):
         (tmp_path / f"{n}.toml").write_text(f'extends = "{(n + 1) % files}.toml"')

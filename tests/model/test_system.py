@@ -101,4 +101,18 @@ def test_bounds_over_an_interval_of_time_hold(text, low, width):
     )
     slack = 1e-12 * np.abs(np.nan_to_num(inside))
     if np.all(np.isfinite(inside)):
-        assert not np.any((inside + slack < least) | (inside - slack > most))
+        assert np.all((least <= inside + slack) & (inside - slack <= most))
+
+
+@pytest.mark.parametrize(
+    ("text", "bounds"),
+    [
+        ("1/t - t^2", (-3.5, 0)),
+        ("sin(t)", (np.sin(1), 1)),
+        ("if(t > 3, 9, abs(t - 1.5))", (0, 0.5)),
+    ],
+)
+def test_those_bounds_are_tight_where_they_can_be(text, bounds):
+    ends = Enclosure()(parse(text, ["t"]))
+    found = [evaluate(end, {EARLIEST.id: 1.0, LATEST.id: 2.0}) for end in ends]
+    assert found == pytest.approx(bounds)

@@ -27,6 +27,7 @@ def test_sensitivity_bars_are_ranked_and_a_null_is_named(stored):
 def test_extinction_has_a_curve_for_each_estimator(stored):
     result = stored("extinction")
     (ax,), curves = hs.plot(result).axes, dict(list(result.curve.groupby("estimator")))
+    assert set(curves) == {"simulate", "branching"}
     for name, curve in curves.items():
         assert_array_equal(line(ax, name), curve[["time", "probability"]])
     assert_array_equal(band(ax, 0, curves["simulate"]["time"]), curves["simulate"][["low", "high"]])
