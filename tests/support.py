@@ -71,3 +71,8 @@ def assert_same_result(first, second):
 def command(*words):
     """The arguments that run hivstoch in a process of its own."""
     return [sys.executable, "-m", "hivstoch", *map(str, words)]
+
+
+def fault(name):
+    """An input that is easy to get wrong."""
+    return next((DATA / "faults").glob(f"{name}.*"))

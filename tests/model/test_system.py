@@ -8,7 +8,7 @@ from hivstoch.model.evaluate import evaluate
 from hivstoch.model.flatten import flatten
 from hivstoch.model.intervals import EARLIEST, LATEST, Enclosure
 from hivstoch.model.parser import parse
-from tests.support import model
+from tests.support import fault, model
 
 
 @pytest.mark.parametrize(
@@ -101,4 +101,62 @@ def test_bounds_over_an_interval_of_time_hold(text, low, width):
     )
     slack = 1e-12 * np.abs(np.nan_to_num(inside))
     if np.all(np.isfinite(inside)):
-        assert not np.any((inside + slack < least) | (inside - slack > most))
+        assert np.all((least <= inside + slack) & (inside - slack <= most))
+
+
+@pytest.mark.parametrize(
+    ("text", "bounds"),
+    [
+        ("1/t - t^2", (-3.5, 0)),
+        ("sin(t)", (np.sin(1), 1)),
+        ("if(t > 3, 9, abs(t - 1.5))", (0, 0.5)),
+    ],
+)
+def test_those_bounds_are_tight_where_they_can_be(text, bounds):
+    ends = Enclosure()(parse(text, ["t"]))
+    found = [evaluate(end, {EARLIEST.id: 1.0, LATEST.id: 2.0}) for end in ends]
+    assert found == pytest.approx(bounds)
+
+
+def test_prevalence_over_a_parameter_is_the_same_at_any_scale():
+    assert hs.ode(fault("prevalence-under-scale"))["prevalence"][0] == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize(
+    ("output", "power"),
+    [
+        ("I/N", 0),
+        ("100*I/(S + I)", 0),
+        ("beta*I", 0),
+        ("beta*S*I", 1),
+        ("1 - exp(-beta*I)", 0),
+        ("N - S", 1),
+        ("infections/N", 0),
+        ("I/(half + I)", 0),
+        ("0.5*I", 1),
+        ("I > half", 0),
+        ("beta", 0),
+        ({"value": "cost*I", "people": True}, 1),
+        ({"value": "I/5000", "people": False}, 0),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*nothing uses", "error")
+def test_an_output_follows_the_scale_by_its_units(output, power):
+    parameters = {"N": 1000, "beta": 0.001, "half": 7, "cost": 3}
+    document = model(
+        {"S": 990, "I": 10},
+        {"S -> I": "beta*S*I", "I -> S": "I*I/(half + I)"},
+        parameters=parameters,
+        outputs={"y": output, "all": {"value": "N*cost", "people": False}},
+        infected=["I"],
+    )
+    assert hs.ode(document, scale=50)["y"].tolist() == pytest.approx(
+        (50**power * hs.ode(document)["y"]).tolist()
+    )
+
+
+@pytest.mark.parametrize("output", ["cost*I", "I/5000"])
+def test_an_output_of_unknown_units_is_named_in_a_warning(output):
+    document = model({"I": 10}, {"I ->": "I"}, parameters={"cost": 3}, outputs={"y": output})
+    with pytest.warns(hs.HivstochWarning, match="output y .* people = true"):
+        hs.ode(document, scale=50)
