@@ -324,8 +324,9 @@ class _Course:
         """A bound on the solver's error in a state, which ends with the time."""
         absolute = self._absolute * ~self._is_empty
         absolute[list(self._logs)] = 1e-300
-        error = _ERROR_MARGIN * (absolute + self.tolerance * np.abs(state[:-1]))
-        return np.append(error, 0.0)
+        error = _ERROR_MARGIN * (np.append(absolute, 0.0) + self.tolerance * np.abs(state.T)).T
+        error[-1] = 0.0
+        return error
 
     def _switch(self, crossing: Crossing | None, *, at_edge: bool) -> None:
         """Change the sign that has crossed. One that changes back and forth at once slides."""

@@ -122,6 +122,6 @@ class Function:
 
 
 def _define(code: Any, functions: Mapping[str, Any]) -> Callable[[Any], list[float]]:
-    namespace = dict(functions)
+    namespace = {"inf": math.inf, **functions}
     exec(code, namespace)
     return namespace["function"]

@@ -13,6 +13,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from hivstoch.model.expr import COMPARISONS, LOGICAL, ONE, ZERO, Expr, call, nam
 from hivstoch.model.intervals import Enclosure, range_of
 
 Curve = Callable[[np.ndarray], np.ndarray]  # from times to rows of the state's values, and of t
+Errors = Callable[[np.ndarray], np.ndarray]  # from such values to bounds on their errors
 
 _PIECES = np.linspace(0, 1, 17)  # a doubtful part of a step is cut into these
 _LEVELS, _MOST_DOUBTFUL = 9, 48
@@ -159,18 +161,17 @@ class Switches:
             if self.signs[k]:
                 self.cross(k, 0.0)
 
-    def _allowed(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest value that each gap can take while it keeps its sign."""
-        signs, inner = np.array(self.signs), np.nextafter(errors, -math.inf)
-        low = np.where(signs < 0, -math.inf, np.where(signs > 0, -inner, -errors))
-        high = np.where(signs > 0, math.inf, np.where(signs < 0, inner, errors))
-        low[np.isnan(signs)] = math.inf
-        for k, width in self.sliding.items():
-            low[k], high[k] = -1e-4 * width, (1 + 1e-4) * width
-        return low, high
+    def _allowed(self, switch: int, error: Any) -> tuple[Any, Any]:
+        """The least and the greatest value that a gap can take while it keeps its sign."""
+        sign, inner = self.signs[switch], np.nextafter(error, -math.inf)
+        if width := self.sliding.get(switch):
+            return -1e-4 * width, (1 + 1e-4) * width
+        if sign == 0 or math.isnan(sign):
+            return -error if sign == 0 else math.inf, error
+        return (-inner, math.inf) if sign > 0 else (-math.inf, inner)
 
     def first_crossing(
-        self, curve: Curve, begin: float, end: float, error: Callable[[np.ndarray], np.ndarray]
+        self, curve: Curve, begin: float, end: float, error: Errors
     ) -> Crossing | None:
         """The first change of a sign within one step of the solver."""
         points = curve(np.array([begin, (begin + end) / 2, end]))
@@ -178,42 +179,47 @@ class Switches:
         ranges = zip(self.signs, least.tolist(), most.tolist(), strict=True)
         if all(sign * a > 0 < sign * b for sign, a, b in ranges):  # as nearly always
             return None
-        errors = self.errors(points[:, 2], error(points[:, 2]))
-        low, high = self._allowed(errors)
+        errors = np.minimum(*(self.errors(point, error(point)) for point in points.T[::2]))
         found = None
-        for k in np.flatnonzero(~((least >= low) & (most <= high))).tolist():
-            past = self._search(k, curve, begin, found.time if found else end, low[k], high[k])
-            if past is not None:
-                found = self._locate(k, curve, begin, past, errors[k])
+        for k in range(len(self.gaps)):
+            low, high = self._allowed(k, errors[k])
+            if not low <= least[k] <= most[k] <= high:
+                past = self._search(k, curve, begin, found.time if found else end, error)
+                found = found if past is None else self._locate(k, curve, begin, past, errors[k])
         return found
 
     def _search(
-        self, switch: int, curve: Curve, begin: float, end: float, low: float, high: float
+        self, switch: int, curve: Curve, begin: float, end: float, error: Errors
     ) -> float | None:
-        """A time at which a gap is outside [low, high], on its first excursion; else None."""
+        """A time at which a gap has left its sign, on its first excursion; else None."""
         known = dict(zip(self._constants, [*self._values, *self.signs], strict=True))
+
+        def bounds(low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
+            ranges = zip(map(range_of, self._moving), low, high, strict=True)
+            values = {n.id: v for names, *ends in ranges for n, v in zip(names, ends, strict=True)}
+            return [evaluate(tree, known | values) for tree in self._bounds[switch]]
+
         starts, widths, past = np.array([begin]), np.array([end - begin]), None
-        for _ in range(_LEVELS):
+        for level in range(_LEVELS):
             edges = np.minimum(starts[:, None] + widths[:, None] * _PIECES, end)
             starts, ends = edges[:, :-1].ravel(), edges[:, 1:].ravel()
             points = np.split(curve(np.concatenate([starts, (starts + ends) / 2, ends])), 3, axis=1)
-            at_ends = known | dict(zip(self._moving, points[2], strict=True))
-            gaps = evaluate(self.gaps[switch], at_ends)
+            last = points[2]
+            gaps = evaluate(self.gaps[switch], known | dict(zip(self._moving, last, strict=True)))
+            least, most = bounds(last - error(last), last + error(last))
+            with np.errstate(invalid="ignore"):
+                low, high = self._allowed(switch, np.nan_to_num((most - least) / 2, posinf=0))
             is_out = (gaps < low) | (gaps > high)
-            least, most = (evaluate(e, known | self._named(points)) for e in self._bounds[switch])
+            least, most = bounds(*_spanned(*points))
             is_doubtful = ~((least >= low) & (most <= high)) & ~np.isnan(gaps)
-            if is_out.any():
-                past = float(ends[np.argmax(is_out)])
-                is_doubtful[np.argmax(is_out) :] = False
+            if is_out.any():  # that piece may hold earlier excursions too
+                past = float(ends[first := int(np.argmax(is_out))])
+                is_doubtful[first + (level < 3) :] = False
             # The bounds of a gap such as X - X never close, and its samples must then do.
             if not 0 < is_doubtful.sum() <= _MOST_DOUBTFUL:
                 break
             starts, widths = starts[is_doubtful], (ends - starts)[is_doubtful]
         return past
-
-    def _named(self, points: list[np.ndarray]) -> dict[str, np.ndarray]:
-        ranges = zip(self._moving, *_spanned(*points), strict=True)
-        return {e.id: v for key, *ends in ranges for e, v in zip(range_of(key), ends, strict=True)}
 
     def _locate(self, switch: int, curve: Curve, low: float, high: float, error: float) -> Crossing:
         """By bisection, the instant at which a gap left its sign, which it has done by `high`."""

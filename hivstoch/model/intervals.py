@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 from hivstoch.model.expr import ONE, ZERO, Expr, call, name, num, total
 
-_INFINITY = call("/", ONE, ZERO)
+_INFINITY = num(math.inf)
 _RISING = ("exp", "log", "expm1", "log1p", "sqrt", "tanh", "floor", "ceil", "min", "max", "+")
 Bounds = tuple[Expr, Expr]
 

@@ -130,9 +130,11 @@ def test_who_goes_where_is_read_from_a_set(changes, expected):
 
 
 def test_a_set_that_hides_who_went_where_is_refused_only_if_that_matters():
-    document = still({"A": 5, "B": 5, "C": 0, "D": 0}, {"at": 1, "set": dict(A=0, B=0, C=5, D=5)})
+    document = still(
+        {"A": 5, "B": 5, "C": 0, "D": 0}, {"at": 1, "set": {"A": 0, "B": 0, "C": 5, "D": 5}}
+    )
     assert both(document, "D", "agents") == [0, 5, 5, 5]
-    with pytest.raises(hs.InputError, match='without saying who goes where.*move = "'):
+    with pytest.raises(hs.InputError, match=r'without saying who goes where.*move = "'):
         hs.run(document, people=True)
 
 

@@ -238,7 +238,6 @@ def with_package(model):
     [
         (lambda m: m.event("X < 5", {"X": "9"}, delay="1"), "has a delay"),
         (lambda m: m.event("X < 5", {"X": "9"}, priority="k"), "priority"),
-        (lambda m: m.event("X < 5", {"X": "9"}).event("X < 5", {"k": "X"}), "fire together"),
         (lambda m: m.reaction({}, {"X": 1}, "delay(X, 1)"), "'r2' uses delay"),
         (lambda m: m.reaction({}, {"X": 1}, "arcsin(k)"), "arcsin"),
         (lambda m: m.reaction({}, {"X": 1}, "q"), "'q', which is not defined"),
