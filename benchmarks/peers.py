@@ -17,9 +17,9 @@ import numpy as np
 
 import hivstoch as hs
 from benchmarks.workloads import named
-from hivstoch.model.evaluate import constant
+from hivstoch.expressions.evaluate import constant
+from hivstoch.model.derivation.monomials import Algebra, as_expr
 from hivstoch.model.flatten import flatten
-from hivstoch.model.terms import Algebra, as_expr
 
 Reaction = tuple[float, list[str], list[str]]  # the rate constant, reactants and products
 Route = Callable[[int, int], np.ndarray]  # (replicates, seed) to final states, a row for each

@@ -13,8 +13,8 @@ from hivstoch.version import __version__
 if TYPE_CHECKING:
     from hivstoch.api import analyze, compare, extinction, ode, run, sweep, validate
     from hivstoch.ensemble.result import Result
-    from hivstoch.model.convert import convert
-    from hivstoch.model.load import load
+    from hivstoch.model.loading.export import convert
+    from hivstoch.model.loading.load import load
     from hivstoch.model.scenario import Scenario
     from hivstoch.results import plot, read, report
 
@@ -42,8 +42,8 @@ __all__ = [
 _HOMES = {
     "Result": "ensemble.result",
     "Scenario": "model.scenario",
-    "convert": "model.convert",
-    "load": "model.load",
+    "convert": "model.loading.export",
+    "load": "model.loading.load",
     "plot": "results",
     "read": "results",
     "report": "results",

@@ -18,24 +18,24 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import pandas as pd
 
-from hivstoch.ensemble.baseline import Baseline, baseline
-from hivstoch.ensemble.folder import Destination, Folder
+from hivstoch.ensemble.executors.threads import pool
+from hivstoch.ensemble.ode_result import Baseline, baseline
 from hivstoch.ensemble.result import Result
-from hivstoch.ensemble.resume import inherited
 from hivstoch.ensemble.run import ensemble
-from hivstoch.ensemble.workers import pool
 from hivstoch.errors import InputError, whole_number
-from hivstoch.model.load import Source, load, result_folder
-from hivstoch.model.stored import recalled
+from hivstoch.model.loading.load import Source, load, result_folder
+from hivstoch.model.loading.run_record import recalled
 from hivstoch.model.values import names, native
 from hivstoch.results import deliver
+from hivstoch.storage.resume import inherited
+from hivstoch.storage.writer import Destination, Folder
 
 if TYPE_CHECKING:
-    from hivstoch.analysis.analyze import Analysis
-    from hivstoch.analysis.comparison import Comparison
-    from hivstoch.analysis.extinction import Extinction
-    from hivstoch.analysis.sweep import Sweep
-    from hivstoch.analysis.validation import Validation
+    from hivstoch.analysis.compare.result import Comparison
+    from hivstoch.analysis.extinction.estimate import Extinction
+    from hivstoch.analysis.stability.analyze import Analysis
+    from hivstoch.analysis.sweep.sweep import Sweep
+    from hivstoch.analysis.validation.result import Validation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _CHECKED_ELSEWHERE = ("scenario", "others", "vary", "client")
@@ -167,7 +167,7 @@ def extinction(
     `estimator` is one or more of "simulate", "branching", "master" and "splitting"; by default the
     first two. With `precision`, simulation goes on until its 95% interval is no wider than that.
     """
-    from hivstoch.analysis.extinction import Request, estimate
+    from hivstoch.analysis.extinction.estimate import Request, estimate
 
     settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
     base = load(scenario).with_settings(**settings, every=every, scale=scale)
@@ -204,7 +204,7 @@ def validate(
     `tolerance` is the gap allowed beyond sampling error, as a share of the ODE's value.
     `scales` multiply the scenario's own size; by default they rise until the gap has closed.
     """
-    from hivstoch.analysis.validate import ladder
+    from hivstoch.analysis.validation.validate import ladder
 
     settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
     base = load(scenario).with_settings(**settings, every=every, scale=scale)
@@ -230,7 +230,7 @@ def analyze(
 
     Parameters that change with time are frozen `at` a time, by default the start.
     """
-    from hivstoch.analysis import analyze as module
+    from hivstoch.analysis.stability import analyze as module
 
     base = load(scenario).with_settings(scale=scale)
     return deliver(lambda _: module.analyze(base, at=at), out, overwrite, report)
@@ -260,7 +260,7 @@ def sweep(
     `vary` gives each name a list of values or "low:high:count". With `sample`, that many points
     are instead drawn as a Latin hypercube between each name's lowest and highest value.
     """
-    from hivstoch.analysis.sweep import run_sweep
+    from hivstoch.analysis.sweep.sweep import run_sweep
 
     base = load(scenario).with_settings(until=until, every=every, scale=scale)
 
@@ -303,7 +303,7 @@ def compare(
 
     Runs are coupled event by event where they can be, unless `paired` is false.
     """
-    from hivstoch.analysis.compare import run_comparison
+    from hivstoch.analysis.compare.compare import run_comparison
 
     settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
     base = load(scenario).with_settings(**settings, every=every, scale=scale)

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import pandas as pd
 
-from hivstoch.ensemble.baseline import Baseline
-from hivstoch.ensemble.findings import Findings
-from hivstoch.ensemble.folder import Destination, Folder, cannot_write, produce
-from hivstoch.ensemble.locking import locked
-from hivstoch.ensemble.record import tables_of
+from hivstoch.ensemble.ode_result import Baseline
 from hivstoch.errors import InputError, RunError
-from hivstoch.model.stored import read_record, scenario_of
+from hivstoch.model.loading.run_record import read_record, scenario_of
 from hivstoch.model.values import names
+from hivstoch.storage.locking import locked
+from hivstoch.storage.reader import tables_of
+from hivstoch.storage.result_base import Findings
+from hivstoch.storage.writer import Destination, Folder, cannot_write, produce
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 Found = TypeVar("Found", bound=Findings)
 _CLASSES = {
     "run": "hivstoch.ensemble.result:Result",
-    "ode": "hivstoch.ensemble.baseline:Baseline",
-    "extinction": "hivstoch.analysis.extinction:Extinction",
-    "validate": "hivstoch.analysis.validation:Validation",
-    "analyze": "hivstoch.analysis.analyze:Analysis",
-    "sweep": "hivstoch.analysis.sweep:Sweep",
-    "compare": "hivstoch.analysis.comparison:Comparison",
+    "ode": "hivstoch.ensemble.ode_result:Baseline",
+    "extinction": "hivstoch.analysis.extinction.estimate:Extinction",
+    "validate": "hivstoch.analysis.validation.result:Validation",
+    "analyze": "hivstoch.analysis.stability.analyze:Analysis",
+    "sweep": "hivstoch.analysis.sweep.sweep:Sweep",
+    "compare": "hivstoch.analysis.compare.result:Comparison",
 }
 
 
@@ -73,7 +73,7 @@ def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = F
 
     `format` is that of the files in figures/: png, svg or pdf. `csv` also exports the summaries.
     """
-    from hivstoch.render.page import extras
+    from hivstoch.render.report.page import extras
 
     path = Path(folder).expanduser()
     read_record(path)

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import hivstoch as hs
-from hivstoch.ensemble import record
+from hivstoch.storage import reader
 from tests.support import ROOT, assert_same_result, model
 
 SIR = model(
@@ -83,7 +83,7 @@ def test_a_result_in_memory_can_be_copied(stored):
 
 
 def test_the_copy_of_a_stored_result_does_not_need_the_folder(stored, tmp_path, monkeypatch):
-    monkeypatch.setattr(record, "_HELD_BYTES", 0)  # as for a large result
+    monkeypatch.setattr(reader, "_HELD_BYTES", 0)  # as for a large result
     folder = shutil.copytree(stored[1], tmp_path / "copy")
     twins = copies(hs.read(folder))
     shutil.rmtree(folder)
@@ -92,7 +92,7 @@ def test_the_copy_of_a_stored_result_does_not_need_the_folder(stored, tmp_path, 
 
 
 def test_a_large_result_whose_folder_is_gone_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr(record, "_HELD_BYTES", 0)
+    monkeypatch.setattr(reader, "_HELD_BYTES", 0)
     result = hs.run(SIR, **FEW, out=tmp_path / "out", report=False)
     shutil.rmtree(result.out)
     with pytest.raises(hs.InputError, match="is gone"):

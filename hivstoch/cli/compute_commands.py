@@ -28,8 +28,8 @@ from hivstoch.cli.options import (
 from hivstoch.errors import InputError
 
 if TYPE_CHECKING:
-    from hivstoch.ensemble.findings import Findings
     from hivstoch.model.scenario import Scenario
+    from hivstoch.storage.result_base import Findings
 
 _PASSED_ON = (
     "until",
@@ -66,7 +66,7 @@ def _study(kind: str, flags: dict[str, Any], own: dict[str, Any], *others: "Scen
 def _present(result: "Findings", json: bool, csv: bool) -> None:
     from hivstoch import results
     from hivstoch.cli import terminal
-    from hivstoch.ensemble.listening import listener
+    from hivstoch.progress import listener
 
     if watcher := listener.get():
         watcher.close()
@@ -280,7 +280,7 @@ def compare(
 
 
 def _with_changes(scenarios: list["Scenario"], changes: dict[str, float | str]) -> list["Scenario"]:
-    from hivstoch.model.tokens import plain
+    from hivstoch.expressions.lexer import plain
 
     def value(scenario: "Scenario", key: str) -> Any:
         return scenario.schedules.get(key) or {**scenario.parameters, **scenario.initial}.get(key)

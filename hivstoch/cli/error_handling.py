@@ -25,7 +25,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         from hivstoch.cli import terminal
-        from hivstoch.ensemble.listening import listener
+        from hivstoch.progress import listener
 
         watcher = terminal.Watcher()
         token = listener.set(watcher)

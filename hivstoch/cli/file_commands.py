@@ -35,7 +35,7 @@ _COPY_HEADER = """\
 def list_models(json: Json = False) -> None:
     """List the built-in models."""
     from hivstoch.cli import terminal
-    from hivstoch.model.load import built_ins, load
+    from hivstoch.model.loading.load import built_ins, load
 
     models = [load(name) for name in built_ins()]
     if json:
@@ -58,8 +58,8 @@ def new(
     json: Json = False,
 ) -> None:
     """Write a commented scenario to start from."""
-    from hivstoch.model.convert import to_toml, write_new
-    from hivstoch.model.load import built_ins
+    from hivstoch.model.loading.export import to_toml, write_new
+    from hivstoch.model.loading.load import built_ins
 
     if model is None:
         text = Path(__file__).with_name("template.toml").read_text(encoding="utf-8")
@@ -86,7 +86,7 @@ def convert(
     json: Json = False,
 ) -> None:
     """Convert TOML to SBML, or SBML to TOML."""
-    from hivstoch.model import convert as module
+    from hivstoch.model.loading import export as module
 
     _wrote(
         module.convert(inputs.scenario(source, changes, infected), target, overwrite=overwrite),
@@ -140,7 +140,7 @@ def show(
 
 
 def _code(scenario: "Scenario") -> str:
-    from hivstoch.engine.planning import solver_for
+    from hivstoch.engine.method_selection import solver_for
     from hivstoch.model.flatten import flatten
 
     system, method = flatten(scenario), scenario.settings.method
@@ -150,8 +150,8 @@ def _code(scenario: "Scenario") -> str:
 
 
 def _described(scenario: "Scenario") -> dict[str, Any]:
-    from hivstoch.model.drift import drift
     from hivstoch.model.flatten import flatten
+    from hivstoch.model.mean_field import drift
 
     equations = scenario.equations or drift(scenario.events, scenario.compartments)
     watch = flatten(scenario).watches.get("transmission")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from hivstoch.errors import InputError
 
 if TYPE_CHECKING:
-    from hivstoch.ensemble.folder import Destination
     from hivstoch.model.scenario import Scenario
+    from hivstoch.storage.writer import Destination
 
 
 def pairs(flag: str, texts: Iterable[str] | None) -> dict[str, str]:
@@ -42,7 +42,7 @@ def numbers(flag: str, text: str | None) -> list[float] | None:
 def scenario(
     model: str, changes: list[str] | None = None, infected: str | None = None
 ) -> "Scenario":
-    from hivstoch.model.load import load
+    from hivstoch.model.loading.load import load
 
     loaded = load(model, infected=infected)
     return loaded.set(values("--set", changes)) if changes else loaded
@@ -50,14 +50,14 @@ def scenario(
 
 def arguments(model: str, kind: str, given: dict[str, Any]) -> dict[str, Any]:
     """`given`, and if MODEL is a result of this kind, the arguments that it was made with."""
-    from hivstoch.model.load import result_folder
-    from hivstoch.model.stored import recalled
+    from hivstoch.model.loading.load import result_folder
+    from hivstoch.model.loading.run_record import recalled
 
     return recalled(result_folder(model), kind, given)
 
 
 def default_folder(name: str, kind: str) -> "Destination":
-    from hivstoch.ensemble.folder import NextFree
+    from hivstoch.storage.writer import NextFree
 
     safe = re.sub(r"[^\w.\- ]", "_", name)[:100].strip(". ") or "scenario"
     return NextFree(Path("outputs", safe if kind == "run" else f"{safe}-{kind}"))

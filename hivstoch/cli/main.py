@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from hivstoch.cli import files, studies
-from hivstoch.cli.guard import INTERRUPTED, guarded, stop_soon_after_interrupt
+from hivstoch.cli import compute_commands, file_commands
+from hivstoch.cli.error_handling import INTERRUPTED, guarded, stop_soon_after_interrupt
 from hivstoch.version import __version__
 
 app = typer.Typer(
@@ -20,18 +20,18 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help", "-h"]},
 )
 _COMMANDS: dict[str, Callable[..., None]] = {
-    "list": files.list_models,
-    "new": files.new,
-    "show": files.show,
-    "run": studies.run,
-    "ode": studies.ode,
-    "extinction": studies.extinction,
-    "validate": studies.validate,
-    "analyze": studies.analyze,
-    "sweep": studies.sweep,
-    "compare": studies.compare,
-    "report": files.report,
-    "convert": files.convert,
+    "list": file_commands.list_models,
+    "new": file_commands.new,
+    "show": file_commands.show,
+    "run": compute_commands.run,
+    "ode": compute_commands.ode,
+    "extinction": compute_commands.extinction,
+    "validate": compute_commands.validate,
+    "analyze": compute_commands.analyze,
+    "sweep": compute_commands.sweep,
+    "compare": compute_commands.compare,
+    "report": file_commands.report,
+    "convert": file_commands.convert,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name)(guarded(_command))

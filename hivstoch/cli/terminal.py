@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from hivstoch.ensemble.findings import Findings
+    from hivstoch.storage.result_base import Findings
 
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _NUMBER = re.compile(r"[-+\d.,e%]*|yes|no")
@@ -64,7 +64,7 @@ def notes(sentences: Iterable[str]) -> None:
 
 
 def findings(result: "Findings") -> None:
-    from hivstoch.ensemble.findings import shown
+    from hivstoch.storage.result_base import shown
 
     line(result.scenario.title, "bold")
     for sentence in result._headline():

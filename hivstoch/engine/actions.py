@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import Expr
 from hivstoch.model.system import System
 
 _MOST_ROUNDS = 1000  # of actions setting one another off within one instant

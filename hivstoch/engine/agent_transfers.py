@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from hivstoch.engine.actions import Values
-from hivstoch.engine.kernels.people import NOWHERE, TRANSFER_WIDTH
+from hivstoch.engine.kernels.population import NOWHERE, TRANSFER_WIDTH
+from hivstoch.expressions.evaluate import evaluate
 from hivstoch.model.actions import Action
-from hivstoch.model.evaluate import evaluate
 from hivstoch.model.system import System
 from hivstoch.model.transfers import Transfers, read_transfers, unclear_error
 

@@ -11,17 +11,17 @@ import pyarrow as pa
 from hivstoch.engine.actions import Values
 from hivstoch.engine.agent_transfers import PeopleTransfers
 from hivstoch.engine.batch import Batch
-from hivstoch.engine.kernels import people as codes
-from hivstoch.engine.kernels import samplers
+from hivstoch.engine.codegen.scalar_source import Tables, lists
+from hivstoch.engine.kernels import population as codes
 from hivstoch.engine.kernels.job import CROWDED, STATUS, Job
-from hivstoch.engine.kernels.people import NOWHERE, Population
-from hivstoch.engine.serial_source import Tables, lists
+from hivstoch.engine.kernels.population import NOWHERE, Population
+from hivstoch.engine.kernels.primitives import samplers
 from hivstoch.engine.solver import Solver
 from hivstoch.errors import InputError
+from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
-from hivstoch.model.expr import Expr
+from hivstoch.model.elements import Event, Wait
 from hivstoch.model.infection import forces
-from hivstoch.model.parts import Event, Wait
 from hivstoch.model.system import System
 
 _SEAT_ARRAYS = ("place", "number", "fate", "rank", "queue", "picked")

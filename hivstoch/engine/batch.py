@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.engine import cache
+from hivstoch.engine.codegen import cache
+from hivstoch.engine.codegen.layout import Layout
 from hivstoch.engine.kernels.job import CLOCK, ENDED, EVENTS, STATUS, STOPPED, STREAM, WAIT, Draws
-from hivstoch.engine.kernels.lanes import LANES
-from hivstoch.engine.layout import Layout
+from hivstoch.engine.kernels.primitives.simd import LANES
 
 
 def aligned(*shape: int) -> np.ndarray:

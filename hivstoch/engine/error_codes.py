@@ -8,8 +8,8 @@ import numpy as np
 from hivstoch.engine.batch import Batch
 from hivstoch.engine.kernels.job import CANCELLED, STATUS, TOO_MANY
 from hivstoch.errors import HivstochError, InputError, RunError
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.parts import Event
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.model.elements import Event
 from hivstoch.model.system import System
 
 

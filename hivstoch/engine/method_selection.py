@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hivstoch import limits
 from hivstoch.engine.agents import AgentSolver
-from hivstoch.engine.course import OdeError, Runaway
-from hivstoch.engine.faults import check_rates
-from hivstoch.engine.kernels import stepsize
-from hivstoch.engine.ode import Solution, solve
+from hivstoch.engine.error_codes import check_rates
+from hivstoch.engine.kernels import tau_selection
+from hivstoch.engine.ode.integrator import OdeError, Runaway
+from hivstoch.engine.ode.solve import Solution, solve
 from hivstoch.engine.solver import Solver, fits_lanes
 from hivstoch.errors import InputError, warn
-from hivstoch.model import limits
-from hivstoch.model.evaluate import evaluate
+from hivstoch.expressions.evaluate import evaluate
 from hivstoch.model.system import System
 
 # Seconds on a processor of about 2025
@@ -147,7 +147,7 @@ def _leap_cost(system: System, course: Solution) -> np.ndarray:
             np.abs(np.nan_to_num(evaluate(event.rate, values), posinf=0, neginf=0)) + 0 * critical
         )
         steps = {key: step for key, step in event.change.items() if key in read}
-        small = [values[key] < stepsize.SMALL * abs(step) for key, step in steps.items()]
+        small = [values[key] < tau_selection.SMALL * abs(step) for key, step in steps.items()]
         leaps = rate * ~np.array(small).any(axis=0)
         critical, leaping = critical + rate - leaps, leaping + leaps
         for key, step in steps.items():
@@ -156,8 +156,12 @@ def _leap_cost(system: System, course: Solution) -> np.ndarray:
     haste = np.zeros(len(course.times))
     for key in read.intersection(system.compartments):
         people = np.maximum(values[key], 1.0)
-        drift = np.clip(people**-0.25, stepsize.LEAST_DRIFT, stepsize.DRIFT)
-        relaxing = flow[key] / people * np.maximum(1 / stepsize.RELAX, stepsize.NOISE**-2 / people)
+        drift = np.clip(people**-0.25, tau_selection.LEAST_DRIFT, tau_selection.DRIFT)
+        relaxing = (
+            flow[key]
+            / people
+            * np.maximum(1 / tau_selection.RELAX, tau_selection.NOISE**-2 / people)
+        )
         haste = np.maximum(haste, np.maximum(relaxing, np.abs(net[key]) / people / drift / 2))
     serial = _SERIAL_STEP * (1 if fits_lanes(system) else 2)
     leap = _LEAP * len(system.events) * (haste + critical + 1e-300) / (leaping + critical + 1e-300)

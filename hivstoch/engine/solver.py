@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.engine import cache
+from hivstoch import limits
 from hivstoch.engine.actions import Triggers, Values, after_moves, move_amounts, new_values, of_some
 from hivstoch.engine.batch import Batch, aligned
-from hivstoch.engine.faults import Cancelled, fault
-from hivstoch.engine.kernels import stepsize
+from hivstoch.engine.codegen import cache
+from hivstoch.engine.codegen.layout import Bars, Layout
+from hivstoch.engine.codegen.scalar_source import Tables
+from hivstoch.engine.codegen.simd_source import lane_source
+from hivstoch.engine.error_codes import Cancelled, fault
+from hivstoch.engine.kernels import tau_selection
 from hivstoch.engine.kernels.job import (
     CLOCK,
     ENDED,
@@ -24,20 +28,16 @@ from hivstoch.engine.kernels.job import (
     TRIGGERED,
     Job,
 )
-from hivstoch.engine.kernels.lanes import LANES
-from hivstoch.engine.lane_source import lane_source
-from hivstoch.engine.layout import Bars, Layout
-from hivstoch.engine.serial_source import Tables
+from hivstoch.engine.kernels.primitives.simd import LANES
 from hivstoch.errors import InputError, RunError
-from hivstoch.model import limits
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import walk
 from hivstoch.model.actions import Action
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import walk
 from hivstoch.model.system import System
 
 MOST_LANE_EVENTS = 64  # beyond this, working out every rate at every step no longer pays
 _MOST_LANE_NODES = 1000
-_MOVERS = {"exact": "sparse", "tau": "leap", "agents": "agents"}
+_MOVERS = {"exact": "direct_method", "tau": "tau_leap", "agents": "agents"}
 
 
 def fits_lanes(system: System) -> bool:
@@ -104,7 +104,7 @@ class Solver:
         addresses = {"model": cache.kernel(self.source).address}
         if not self.uses_lanes:
             addresses["mover"] = cache.driver(_MOVERS[self.method]).address
-        return cache.driver("lockstep" if self.uses_lanes else "serial"), addresses
+        return cache.driver("simd_driver" if self.uses_lanes else "scalar_driver"), addresses
 
     def start(self, streams: np.ndarray) -> Batch:
         """Replicates at the start, one for each stream."""
@@ -248,7 +248,7 @@ class Solver:
             rates=np.zeros(job.events),
             tree=aligned(job.level_from[-1]),
             upkeep=np.zeros(2),
-            work=np.zeros(stepsize.ROWS * (job.events + job.gaps + job.first_constant)),
+            work=np.zeros(tau_selection.ROWS * (job.events + job.gaps + job.first_constant)),
         )
         return job
 

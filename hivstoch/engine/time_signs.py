@@ -11,10 +11,10 @@ from itertools import groupby
 
 import numpy as np
 
-from hivstoch.engine.timeline import timeline
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import COMPARISONS, ZERO, Expr, call, name, rewrite
-from hivstoch.model.parts import Schedule
+from hivstoch.engine.time_windows import timeline
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import COMPARISONS, ZERO, Expr, call, name, rewrite
+from hivstoch.model.elements import Schedule
 from hivstoch.model.system import System
 
 

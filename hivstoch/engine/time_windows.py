@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import LOGICAL, TIME, Expr, call, name, rewrite, substitute, walk
-from hivstoch.model.intervals import EARLIEST, LATEST, Enclosure
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.intervals import EARLIEST, LATEST, Enclosure
+from hivstoch.expressions.tree import LOGICAL, TIME, Expr, call, name, rewrite, substitute, walk
 from hivstoch.model.system import System
 
 OPENING = name("t.opening")  # when the present window began

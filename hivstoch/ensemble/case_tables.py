@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from hivstoch.ensemble.findings import Section
+from hivstoch.storage.result_base import Section
 
 _WHO = ["replicate", "person"]
 

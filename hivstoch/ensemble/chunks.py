@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch.engine.agents import AgentSolver
-from hivstoch.engine.kernels.lanes import LANES
-from hivstoch.engine.planning import Plan
+from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.engine.method_selection import Plan
+from hivstoch.engine.seeding import streams
 from hivstoch.engine.solver import Solver
-from hivstoch.engine.streams import streams
 from hivstoch.ensemble.summary import Summary, summarise
 from hivstoch.errors import InputError
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from hivstoch.engine.ode import solve
-from hivstoch.ensemble.findings import Findings, Section, as_json, figure, moment
+from hivstoch.engine.ode.solve import solve
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
+from hivstoch.storage.result_base import Findings, Section, as_json, figure, moment
 
 
 class Baseline(Findings):

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from hivstoch.engine.kernels.sketch import MOST
-from hivstoch.engine.planning import Plan
-from hivstoch.ensemble.listening import say
+from hivstoch.engine.kernels.quantiles import MOST
+from hivstoch.engine.method_selection import Plan
 from hivstoch.errors import InputError
+from hivstoch.progress import say
 
 _SMALLER = "Store fewer trajectories with --keep, or fewer times with --every"
 _ENCODING_SECONDS = 1.2e-8  # a value

@@ -4,8 +4,11 @@ from functools import cached_property
 
 import pandas as pd
 
-from hivstoch.ensemble import histories
-from hivstoch.ensemble.findings import (
+from hivstoch.ensemble import case_tables
+from hivstoch.errors import InputError, suggest
+from hivstoch.model.values import names
+from hivstoch.storage.reader import Tables
+from hivstoch.storage.result_base import (
     Findings,
     Section,
     counted,
@@ -14,9 +17,6 @@ from hivstoch.ensemble.findings import (
     moment,
     percent,
 )
-from hivstoch.ensemble.record import Tables
-from hivstoch.errors import InputError, suggest
-from hivstoch.model.values import names
 
 _MOST_MOVES_READ = 500_000  # for the printed tables
 
@@ -57,12 +57,12 @@ class Result(Findings):
 
         `ended_at` is null for a case still infected at the end, whose count may be incomplete.
         """
-        return histories.cases(self.people, self._infected)
+        return case_tables.cases(self.people, self._infected)
 
     @property
     def infections_by_stage(self) -> pd.DataFrame:
         """The number and share of infections caused from each infected compartment."""
-        return histories.by_stage(self.cases, self._infected)
+        return case_tables.by_stage(self.cases, self._infected)
 
     def time_to(self, *compartments: str) -> pd.DataFrame:
         """For each case, the time from infection to entering one of `compartments`, or with none
@@ -76,7 +76,7 @@ class Result(Findings):
                 raise InputError(
                     f"'{key}' is not a compartment.{suggest(str(key), self.scenario.initial)}"
                 )
-        return histories.time_to(
+        return case_tables.time_to(
             self.people, self._infected, self.scenario.settings.until, compartments
         )
 
@@ -95,7 +95,7 @@ class Result(Findings):
             + sum(self.scenario.initial.values()) * self.scenario.settings.scale
         )
         some = self._tables.first("people", max(1, int(_MOST_MOVES_READ / (rows + 1))))
-        return histories.sections(some, self.scenario.infected, self.scenario.settings.until)
+        return case_tables.sections(some, self.scenario.infected, self.scenario.settings.until)
 
     @property
     def seed(self) -> int:

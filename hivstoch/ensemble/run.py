@@ -7,21 +7,21 @@ from typing import Any
 
 import pandas as pd
 
-from hivstoch.engine.planning import Plan, plan
-from hivstoch.engine.streams import new_seed
-from hivstoch.ensemble import binomial, budget
+from hivstoch.engine.method_selection import Plan, plan
+from hivstoch.engine.seeding import new_seed
+from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
-from hivstoch.ensemble.folder import Folder
-from hivstoch.ensemble.listening import progress, say
-from hivstoch.ensemble.record import Tables
+from hivstoch.ensemble.executors.threads import Pool
 from hivstoch.ensemble.result import Result
-from hivstoch.ensemble.resume import check_same
 from hivstoch.ensemble.sinks import FolderSink, MemorySink
-from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
-from hivstoch.model.meaning import ending_facts, infection_notes, starts_at_zero
+from hivstoch.model.notes import ending_facts, infection_notes, starts_at_zero
 from hivstoch.model.scenario import Scenario
+from hivstoch.progress import progress, say
+from hivstoch.storage.reader import Tables
+from hivstoch.storage.resume import check_same
+from hivstoch.storage.writer import Folder
 
 
 def seeded(scenario: Scenario) -> tuple[Scenario, int]:
@@ -50,7 +50,9 @@ def ensemble(
         settings.replicates - done,
         max(min(stored, settings.replicates) - done, 0),
     )
-    budget.check(chosen, left, left_to_store, people, workers.size, folder.path if folder else None)
+    resources.check(
+        chosen, left, left_to_store, people, workers.size, folder.path if folder else None
+    )
     if folder:
         names = ["summary", "outcomes", "ended"]
         sizes = list(vars(chunking).values())

@@ -18,12 +18,12 @@ import pyarrow.parquet as pq
 
 from hivstoch import atomic
 from hivstoch.ensemble.chunks import Outcome, Totals, as_table, encoded, outcomes_table
-from hivstoch.ensemble.folder import Folder
-from hivstoch.ensemble.ownership import CHECKPOINT, first_of
-from hivstoch.ensemble.record import as_frame, is_intact
 from hivstoch.ensemble.summary import Summary
 from hivstoch.errors import warn
-from hivstoch.model.stored import RESUME
+from hivstoch.model.loading.run_record import RESUME
+from hivstoch.storage.ownership import CHECKPOINT, first_of
+from hivstoch.storage.reader import as_frame, is_intact
+from hivstoch.storage.writer import Folder
 
 _SAVE_SECONDS = 2.0
 _MOST_WAITING = 200_000  # rows of outcomes held before they are saved

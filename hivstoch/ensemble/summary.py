@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.engine import cache
-from hivstoch.engine.kernels.sketch import COUNTING, MERGING, MOST, SORTED, Tallying
+from hivstoch.engine.codegen import cache
+from hivstoch.engine.kernels.quantiles import COUNTING, MERGING, MOST, SORTED, Tallying
 
 QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 
@@ -105,5 +105,5 @@ def _tallied(job: Tallying, moments: np.ndarray, room: int) -> Summary:
     job.update(
         cells=len(moments), starts=starts, value=np.empty(room + 1), count=np.empty(room + 1)
     )
-    cache.driver("sketch")(job)
+    cache.driver("quantiles")(job)
     return Summary(moments, starts, job.value[: starts[-1]], job.count[: starts[-1]])

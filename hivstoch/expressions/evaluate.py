@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.model.expr import LOGICAL, ONE, ZERO, Expr, call, num, product, total
-from hivstoch.model.rounding import tolerant
+from hivstoch.expressions.rounding import tolerant
+from hivstoch.expressions.tree import LOGICAL, ONE, ZERO, Expr, call, num, product, total
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": lambda *terms: reduce(np.add, terms),

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection
 
-from hivstoch.model.expr import ONE, ZERO, Expr, call, name, num, total
+from hivstoch.expressions.tree import ONE, ZERO, Expr, call, name, num, total
 
 _INFINITY = num(math.inf)
 _RISING = ("exp", "log", "expm1", "log1p", "sqrt", "tanh", "floor", "ceil", "min", "max", "+")

@@ -5,12 +5,12 @@ from bisect import bisect
 from collections.abc import Collection
 from functools import lru_cache
 
+from hivstoch import limits
 from hivstoch.errors import InputError, suggest
-from hivstoch.model import limits
-from hivstoch.model.evaluate import is_finite_literal
-from hivstoch.model.expr import COMPARISONS, FUNCTIONS, UNARY_FUNCTIONS, Expr, call, name, num
-from hivstoch.model.slips import correction
-from hivstoch.model.tokens import Token, plain, tokenize
+from hivstoch.expressions.evaluate import is_finite_literal
+from hivstoch.expressions.lexer import Token, plain, tokenize
+from hivstoch.expressions.tree import COMPARISONS, FUNCTIONS, UNARY_FUNCTIONS, Expr, call, name, num
+from hivstoch.expressions.typo_hints import correction
 
 
 class _Fault(Exception):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.model.expr import COMPARISONS, LOGICAL, Expr, walk
+from hivstoch.expressions.tree import COMPARISONS, LOGICAL, Expr, walk
 
 _LONGEST_CHAIN = 32  # longer sums are taken in parts, which keeps Python's compiler shallow
 _FUNCTIONS = {"min": "lesser", "max": "greater", "abs": "fabs", "^": "power"}

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from functools import lru_cache
 
-from hivstoch.model.expr import Expr, call, num, rewrite
+from hivstoch.expressions.tree import Expr, call, num, rewrite
 
 ROUNDINGS = ("floor", "ceil")
 _RELATIVE, _ABSOLUTE = 1e-11, 1e-2  # a number this near to a whole one, by both, counts as whole

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Collection
 from itertools import pairwise
 
-from hivstoch.model.expr import FUNCTIONS
-from hivstoch.model.tokens import tokenize
+from hivstoch.expressions.lexer import tokenize
+from hivstoch.expressions.tree import FUNCTIONS
 
 _WORDS = ("and", "or", "not")
 _TOUCH = "×"  # marks where factors touch; plain text has no such sign left in it

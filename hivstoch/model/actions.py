@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits
-from hivstoch.model.expr import Expr, call, name, number_text, substitute
-from hivstoch.model.grid import Grid
+from hivstoch.expressions.tree import Expr, call, name, number_text, substitute
+from hivstoch.model.time_grid import Grid
 
 
 @dataclass(frozen=True)

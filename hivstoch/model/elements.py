@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from hivstoch import limits
 from hivstoch.errors import InputError, suggest
-from hivstoch.model import limits
-from hivstoch.model.expr import ZERO, Expr
-from hivstoch.model.grid import Grid
-from hivstoch.model.tokens import plain
+from hivstoch.expressions.lexer import plain
+from hivstoch.expressions.tree import ZERO, Expr
+from hivstoch.model.time_grid import Grid
 
 Side = tuple[tuple[str, int], ...]
 

@@ -6,19 +6,19 @@ from functools import cached_property
 from itertools import pairwise
 
 from hivstoch.errors import warn
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.rounding import ROUNDINGS, tolerant
+from hivstoch.expressions.tree import Expr, num, substitute, walk
 from hivstoch.model.actions import Action, Move, occurrences
-from hivstoch.model.drift import drift
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import Expr, num, substitute, walk
+from hivstoch.model.elements import Event, Schedule, Wait
 from hivstoch.model.infection import infections
-from hivstoch.model.parts import Event, Schedule, Wait
-from hivstoch.model.rounding import ROUNDINGS, tolerant
-from hivstoch.model.scaling import Scaling
+from hivstoch.model.loading.sections import infections_name
+from hivstoch.model.mean_field import drift
+from hivstoch.model.monitored_totals import watches
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.sections import infections_name
 from hivstoch.model.system import System
-from hivstoch.model.units import Units
-from hivstoch.model.watches import watches
+from hivstoch.model.transforms.scaling import Scaling
+from hivstoch.model.transforms.units import Units
 
 
 def flatten(scenario: Scenario, factor: float = 1, *, rounding: bool = True) -> System:

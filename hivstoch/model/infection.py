@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import LOGICAL, ONE, ZERO, Expr, call, num, rewrite
-from hivstoch.model.parts import Event
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import LOGICAL, ONE, ZERO, Expr, call, num, rewrite
+from hivstoch.model.elements import Event
 
 # Rates are probed with few and with many people, so that thresholds on either side are seen.
 _OWN, _OTHERS = np.meshgrid([1.0, 2.0, 31.0, 1e3, 1e6, 1e9], [2.0, 53.0, 1e4, 1e8])

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import Expr, name, num, substitute, total
-from hivstoch.model.parts import Event
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import Expr, name, num, substitute, total
+from hivstoch.model.elements import Event
 
 
 def drift(events: Sequence[Event], compartments: Sequence[str]) -> dict[str, Expr]:

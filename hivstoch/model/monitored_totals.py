@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.intervals import Enclosure, range_of
+from hivstoch.expressions.tree import ZERO, Expr, call, name, num, substitute, total
 from hivstoch.model.actions import Action
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import ZERO, Expr, call, name, num, substitute, total
+from hivstoch.model.elements import Event
 from hivstoch.model.infection import Probe, imports, infectious, transmitting
-from hivstoch.model.intervals import Enclosure, range_of
-from hivstoch.model.parts import Event
 from hivstoch.model.system import System, Watch
 
 _VAST = 1e30  # stands for an unbounded value in interval arithmetic, where 0*inf would be NaN

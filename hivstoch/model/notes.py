@@ -3,8 +3,8 @@
 from typing import Any
 
 from hivstoch.model.infection import imports
+from hivstoch.model.monitored_totals import importing_actions
 from hivstoch.model.system import System
-from hivstoch.model.watches import importing_actions
 
 
 def _ways_back(system: System) -> list[str]:

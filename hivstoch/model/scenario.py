@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hivstoch.errors import InputError, suggest
+from hivstoch.expressions.lexer import plain
+from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
-from hivstoch.model.expr import Expr
-from hivstoch.model.parts import Event, Schedule, Settings
-from hivstoch.model.tokens import plain
+from hivstoch.model.elements import Event, Schedule, Settings
 from hivstoch.model.values import as_mapping, native
 
 
@@ -123,7 +123,7 @@ class Scenario:
 
 
 def _rebuild(document: dict[str, Any], name: str) -> Scenario:
-    from hivstoch.model.build import build  # the builder imports this module
-    from hivstoch.model.document import tidy
+    from hivstoch.model.loading.build import build  # the builder imports this module
+    from hivstoch.model.loading.document import tidy
 
     return build(tidy(document), name, origin=name)

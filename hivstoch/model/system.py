@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from hivstoch import limits
 from hivstoch.errors import InputError, warn
-from hivstoch.model import limits
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import Expr, number_text, total
 from hivstoch.model.actions import Action, occurrences
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import Expr, number_text, total
-from hivstoch.model.grid import Grid
-from hivstoch.model.parts import Event, Schedule
+from hivstoch.model.elements import Event, Schedule
+from hivstoch.model.time_grid import Grid
 
 
 @dataclass(frozen=True)

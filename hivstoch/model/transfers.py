@@ -10,9 +10,9 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 from hivstoch.errors import InputError
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import ONE, ZERO, Expr, call, factors, name, num, product, total
 from hivstoch.model.actions import Action
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import ONE, ZERO, Expr, call, factors, name, num, product, total
 
 _Terms = dict[Expr, float]  # the coefficient of each term
 

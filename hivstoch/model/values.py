@@ -6,8 +6,8 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits
 
 Value = TypeVar("Value")
 

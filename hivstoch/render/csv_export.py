@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from hivstoch.ensemble.findings import Findings
+from hivstoch.storage.result_base import Findings
 
 _LARGE = ("trajectories", "outcomes", "people")
 _CASE_TABLES = ("infections_by_stage", "transmission", "from_infection")  # as the result lists them

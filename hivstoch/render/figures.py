@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.text import Text
 
-from hivstoch.ensemble.findings import Findings
 from hivstoch.errors import InputError, suggest
-from hivstoch.render.canvas import Chart, Plot, styled
-from hivstoch.render.grid import fit_margins
+from hivstoch.render.drawing.panels import fit_margins
+from hivstoch.render.drawing.style import Chart, Plot, styled
 from hivstoch.render.plots import ode
+from hivstoch.storage.result_base import Findings
 
 
 def plots_of(result: Findings | pd.DataFrame) -> dict[str, Plot]:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import filelock
 
-from hivstoch.ensemble.listening import say
 from hivstoch.errors import InputError, RunError
+from hivstoch.progress import say
 
 LOCK = ".lock"
 _LEASE = f"{LOCK}.lease"

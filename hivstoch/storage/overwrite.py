@@ -8,9 +8,9 @@ from itertools import count
 from pathlib import Path
 
 from hivstoch import atomic
-from hivstoch.ensemble.ownership import contents, own_files, prune
 from hivstoch.errors import InputError, RunError, warn
-from hivstoch.model.stored import is_lost, read_record, recovered_record
+from hivstoch.model.loading.run_record import is_lost, read_record, recovered_record
+from hivstoch.storage.ownership import contents, own_files, prune
 
 Move = tuple[Path, Path]
 _PAGE = re.compile(r"report\.html|figures/\w+\.(png|svg|pdf)")

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from hivstoch import atomic
-from hivstoch.ensemble.locking import LOCK
-from hivstoch.model.stored import BACKUP, RECORD, RESUME
+from hivstoch.model.loading.run_record import BACKUP, RECORD, RESUME
+from hivstoch.storage.locking import LOCK
 
 CHECKPOINT = f"{RESUME}/checkpoint.npz"
 SAVED_PART = re.compile(re.escape(RESUME) + r"/part-\d+(-\d+)?\.parquet")

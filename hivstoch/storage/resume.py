@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from hivstoch.ensemble.findings import as_json
-from hivstoch.ensemble.folder import Folder
 from hivstoch.errors import InputError, warn
 from hivstoch.fingerprint import FINGERPRINT, other_libraries
 from hivstoch.model.scenario import Scenario
+from hivstoch.storage.result_base import as_json
+from hivstoch.storage.writer import Folder
 from hivstoch.version import __version__
 
 

@@ -18,22 +18,9 @@ import pyarrow as pa
 
 from hivstoch import atomic
 from hivstoch.ensemble.chunks import encoded
-from hivstoch.ensemble.findings import Findings, as_json
-from hivstoch.ensemble.locking import locked
-from hivstoch.ensemble.overwrite import replace_result
-from hivstoch.ensemble.ownership import (
-    SAVED_PART,
-    contents,
-    first_of,
-    is_draft,
-    own_files,
-    remove,
-)
-from hivstoch.ensemble.record import seal
 from hivstoch.errors import InputError, RunError, warn
 from hivstoch.fingerprint import FINGERPRINT, library_versions
-from hivstoch.model.scenario import Scenario
-from hivstoch.model.stored import (
+from hivstoch.model.loading.run_record import (
     BACKUP,
     FORMAT,
     RECORD,
@@ -42,6 +29,19 @@ from hivstoch.model.stored import (
     is_lost,
     recovered_record,
 )
+from hivstoch.model.scenario import Scenario
+from hivstoch.storage.locking import locked
+from hivstoch.storage.overwrite import replace_result
+from hivstoch.storage.ownership import (
+    SAVED_PART,
+    contents,
+    first_of,
+    is_draft,
+    own_files,
+    remove,
+)
+from hivstoch.storage.reader import seal
+from hivstoch.storage.result_base import Findings, as_json
 from hivstoch.version import __version__
 
 

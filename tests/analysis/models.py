@@ -1,8 +1,8 @@
 """Small models written as moves and rates, for the tests of the deterministic analyses."""
 
-from hivstoch.analysis.question import Question
+from hivstoch.analysis.extinction.problem import Question
 from hivstoch.model.flatten import flatten
-from hivstoch.model.load import load
+from hivstoch.model.loading.load import load
 
 
 def model(initial, events, infected=("I",), **sections):

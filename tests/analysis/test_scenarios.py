@@ -5,12 +5,12 @@ import tomllib
 import numpy as np
 import pytest
 
-from hivstoch.analysis.analyze import analyze
-from hivstoch.analysis.branching import branching
-from hivstoch.analysis.reproduction import r0
-from hivstoch.engine.ode import solve
+from hivstoch.analysis.extinction.branching.estimate import branching
+from hivstoch.analysis.stability.analyze import analyze
+from hivstoch.analysis.stability.next_generation import r0
+from hivstoch.engine.ode.solve import solve
 from hivstoch.model.flatten import flatten
-from hivstoch.model.load import load, locate
+from hivstoch.model.loading.load import load, locate
 from tests.analysis.models import ask
 from tests.support import ROOT
 

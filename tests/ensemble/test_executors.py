@@ -11,13 +11,13 @@ import pytest
 
 import hivstoch as hs
 from hivstoch import fingerprint
-from hivstoch.engine.faults import Cancelled
-from hivstoch.engine.planning import solver_for
-from hivstoch.ensemble import cluster
+from hivstoch.engine.error_codes import Cancelled
+from hivstoch.engine.method_selection import solver_for
 from hivstoch.ensemble.chunks import Chunk, simulate
-from hivstoch.ensemble.listening import listener
-from hivstoch.ensemble.workers import pool
+from hivstoch.ensemble.executors import dask
+from hivstoch.ensemble.executors.threads import pool
 from hivstoch.model.flatten import flatten
+from hivstoch.progress import listener
 from tests.support import assert_same_result, case
 
 distributed = pytest.importorskip("distributed")
@@ -88,16 +88,16 @@ def test_a_workers_error_arrives_as_it_was_raised(client):
 
 
 def test_a_worker_of_another_version_is_refused(client, monkeypatch):
-    monkeypatch.setattr(cluster, "__version__", "9.9")
+    monkeypatch.setattr(dask, "__version__", "9.9")
     with pytest.raises(hs.RunError, match=r"but this is 9\.9"):
         hs.run("sicat", client=client)
 
 
 def test_a_worker_with_other_code_of_the_same_version_is_refused(client, monkeypatch):
-    monkeypatch.setattr(cluster, "FINGERPRINT", "abc")
+    monkeypatch.setattr(dask, "FINGERPRINT", "abc")
     with pytest.raises(hs.RunError, match=r"On the worker .* but this is \S+ with fingerprint abc"):
         hs.run("sicat", client=client)
-    monkeypatch.setattr(cluster.Cluster, "_check_versions", lambda _: None)  # it joined later
+    monkeypatch.setattr(dask.Cluster, "_check_versions", lambda _: None)  # it joined later
     with pytest.raises(hs.RunError, match=r"On a worker, .* fingerprint abc"):
         hs.run("sicat", client=client)
 
@@ -105,7 +105,7 @@ def test_a_worker_with_other_code_of_the_same_version_is_refused(client, monkeyp
 def test_a_worker_with_other_libraries_gets_a_warning(client, monkeypatch):
     monkeypatch.setattr(fingerprint, "library_versions", lambda: {"scipy": "0.1"})
     with pytest.warns(hs.HivstochWarning, match=r"worker has scipy \S+ \(here 0\.1\)"):
-        cluster.Cluster(client).close()
+        dask.Cluster(client).close()
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -131,7 +131,7 @@ def test_killing_a_worker_mid_run_changes_nothing(client):
 
 
 def test_no_scheduler_is_a_clear_error(monkeypatch):
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(dask, "_CONNECT_SECONDS", 0.5)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(hs.RunError, match="No Dask scheduler answers"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hivstoch as hs
-from hivstoch.engine.kernels.sketch import MOST
+from hivstoch.engine.kernels.quantiles import MOST
 from hivstoch.ensemble.summary import QUANTILES, Summary, summarise
 from tests.support import case, model
 

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hivstoch.errors import InputError
-from hivstoch.model.evaluate import constant
-from hivstoch.model.parser import parse
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.parser import parse
 
 VALUES = {"β": 2.0, "β1": 3.0, "beta": 2.0, "μ": 5.0, "S": 7.0, "I": 11.0, "N": 13.0, "t": 1.0}
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=300)

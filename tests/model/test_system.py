@@ -4,10 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hivstoch as hs
-from hivstoch.model.evaluate import evaluate
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.intervals import EARLIEST, LATEST, Enclosure
+from hivstoch.expressions.parser import parse
 from hivstoch.model.flatten import flatten
-from hivstoch.model.intervals import EARLIEST, LATEST, Enclosure
-from hivstoch.model.parser import parse
 from tests.support import fault, model
 
 

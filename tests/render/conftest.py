@@ -4,7 +4,7 @@ from functools import cache
 import pytest
 
 import hivstoch as hs
-from hivstoch.ensemble.baseline import baseline
+from hivstoch.ensemble.ode_result import baseline
 from tests.render.models import SIR
 
 _CALLS = {

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import hivstoch as hs
-from hivstoch.ensemble import budget
-from hivstoch.ensemble.folder import NextFree
-from hivstoch.ensemble.locking import locked
+from hivstoch.ensemble import resources
+from hivstoch.storage.locking import locked
+from hivstoch.storage.writer import NextFree
 from tests.support import DATA, assert_same_result, case
 
 SMALL = {"every": 73, "replicates": 50, "seed": 1, "report": False}
@@ -149,7 +149,9 @@ def test_folders_of_format_1_open_whole(stored, tmp_path):
 def test_a_run_that_will_not_fit_is_refused_before_it_starts(tmp_path, monkeypatch):
     with pytest.raises(hs.InputError, match=r"memory.*--keep.*--every"):
         hs.run("sicat", replicates=10**9)
-    monkeypatch.setattr(budget.shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(10**8))
+    monkeypatch.setattr(
+        resources.shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(10**8)
+    )
     with pytest.raises(hs.InputError, match=r"disk.*--keep.*--every"):
         hs.run("sicat", replicates=10**6, out=tmp_path / "out")
     assert not list(tmp_path.iterdir())
@@ -160,6 +162,6 @@ def test_a_run_that_will_not_fit_is_refused_before_it_starts(tmp_path, monkeypat
 )
 def test_the_disk_estimate_is_of_the_right_size(name, replicates, tmp_path, monkeypatch):
     sizes = []
-    monkeypatch.setattr(budget, "_size", sizes.append)
+    monkeypatch.setattr(resources, "_size", sizes.append)
     hs.run(name, replicates=replicates, seed=1, out=tmp_path, report=False)
     assert 0.3 < sizes[0] / sum(path.stat().st_size for path in tmp_path.rglob("*.parquet")) < 3

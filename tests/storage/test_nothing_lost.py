@@ -12,7 +12,8 @@ import pytest
 
 import hivstoch as hs
 from hivstoch import atomic
-from hivstoch.ensemble import locking, run
+from hivstoch.ensemble import run
+from hivstoch.storage import locking
 from tests.support import DATA, assert_same_result
 
 OLD = {"every": 73, "replicates": 20, "seed": 1, "report": False}

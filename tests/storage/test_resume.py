@@ -132,7 +132,7 @@ def test_a_sweep_goes_on_from_its_finished_points(tmp_path, monkeypatch):
         fill_the_disk(patch, 6)  # run.json, its backup and four points
         with pytest.raises(hs.RunError):
             hs.sweep("sicat", **arguments, out=tmp_path)
-    sweep, planned = sys.modules["hivstoch.analysis.sweep"], []
+    sweep, planned = sys.modules["hivstoch.analysis.sweep.sweep"], []
     monkeypatch.setattr(sweep, "plan", lambda *a, plan=sweep.plan: planned.append(a) or plan(*a))
     resumed = hs.sweep("sicat", every=73, out=tmp_path, resume=True, report=False)
     assert len(planned) == 2

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from hivstoch.analysis.comparison import Comparison
-from hivstoch.engine.planning import Plan, plan, solver_for
-from hivstoch.ensemble import budget
+from hivstoch.analysis.compare.result import Comparison
+from hivstoch.engine.method_selection import Plan, plan, solver_for
+from hivstoch.ensemble import resources
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
-from hivstoch.ensemble.findings import (
-    as_json,
-)
-from hivstoch.ensemble.listening import progress
+from hivstoch.ensemble.executors.threads import Pool
 from hivstoch.ensemble.run import seeded, summary_columns, undefined_notes
-from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
-from hivstoch.model import coupling
 from hivstoch.model.flatten import flatten
-from hivstoch.model.meaning import ending_facts, infection_notes
+from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
+from hivstoch.model.transforms import coupling
+from hivstoch.progress import progress
+from hivstoch.storage.result_base import (
+    as_json,
+)
 
 
 def run_comparison(
@@ -154,7 +154,7 @@ def _simulate(
 ) -> tuple[Totals, np.ndarray]:
     """Also counts the replicates in which transmission ended in neither, base, other and both."""
     totals, endings = Totals.empty(chosen.solver), np.zeros(4)
-    budget.announce(chosen.seconds * replicates / pool.size)
+    resources.announce(chosen.seconds * replicates / pool.size)
     chunks = (
         Chunk(chosen.solver, seed, first, count)
         for first, count, _ in Chunking.of(chosen).bounds(replicates)

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from hivstoch.ensemble.findings import (
+from hivstoch.storage.result_base import (
     Findings,
     Section,
     as_json,

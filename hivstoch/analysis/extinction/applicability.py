@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from hivstoch.analysis.question import NotApplicable, Question
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import Expr, rewrite
-from hivstoch.model.intervals import EARLIEST, LATEST, Enclosure
+from hivstoch.analysis.extinction.problem import NotApplicable, Question
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.intervals import EARLIEST, LATEST, Enclosure
+from hivstoch.expressions.tree import Expr, rewrite
 from hivstoch.model.system import System
-from hivstoch.model.waits import without_waits
+from hivstoch.model.transforms.linear_chain import without_waits
 
 _DOUBLINGS = 16
 _FOR_EVER = 1e100

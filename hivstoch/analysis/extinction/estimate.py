@@ -8,13 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivstoch.analysis import splitting
-from hivstoch.analysis.branching import branching
-from hivstoch.analysis.master import master
-from hivstoch.analysis.question import Estimate, NotApplicable, Question
-from hivstoch.analysis.simulate import simulate
+from hivstoch import limits
+from hivstoch.analysis.extinction import splitting
+from hivstoch.analysis.extinction.branching.estimate import branching
+from hivstoch.analysis.extinction.master.finite_state_projection import master
+from hivstoch.analysis.extinction.monte_carlo import simulate
+from hivstoch.analysis.extinction.problem import Estimate, NotApplicable, Question
 from hivstoch.ensemble import binomial
-from hivstoch.ensemble.findings import (
+from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.run import seeded
+from hivstoch.errors import InputError, suggest, whole_number
+from hivstoch.model.flatten import flatten
+from hivstoch.model.notes import ending_facts, infection_notes
+from hivstoch.model.scenario import Scenario
+from hivstoch.storage.result_base import (
     Findings,
     Section,
     as_json,
@@ -22,13 +29,6 @@ from hivstoch.ensemble.findings import (
     moment,
     percent,
 )
-from hivstoch.ensemble.run import seeded
-from hivstoch.ensemble.workers import Pool
-from hivstoch.errors import InputError, suggest, whole_number
-from hivstoch.model import limits
-from hivstoch.model.flatten import flatten
-from hivstoch.model.meaning import ending_facts, infection_notes
-from hivstoch.model.scenario import Scenario
 
 ESTIMATORS = ("simulate", "branching", "master", "splitting")
 _OF = ("transmission", "infection")

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hivstoch.analysis.question import Question
+from hivstoch.analysis.extinction.problem import Question
 from hivstoch.engine.batch import Batch
 from hivstoch.engine.kernels.job import CLOCK, EVENTS, RUNNING, STATUS
-from hivstoch.engine.planning import Plan, check_exact_work, plan, solver_for
+from hivstoch.engine.method_selection import Plan, check_exact_work, plan, solver_for
 from hivstoch.engine.solver import Solver
 from hivstoch.errors import InputError
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.analysis.deciding import Decider, decider
-from hivstoch.analysis.question import Estimate, Question
-from hivstoch.engine.streams import streams
-from hivstoch.ensemble import binomial, budget
+from hivstoch.analysis.extinction.first_passage import Decider, decider
+from hivstoch.analysis.extinction.problem import Estimate, Question
+from hivstoch.engine.seeding import streams
+from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunking
-from hivstoch.ensemble.listening import progress
+from hivstoch.ensemble.executors.threads import Pool
 from hivstoch.ensemble.summary import QUANTILES
-from hivstoch.ensemble.workers import Pool
+from hivstoch.progress import progress
 
 _MOST_TIMES = 1_000_000  # the replicates whose times give the quantiles
 
@@ -60,7 +60,7 @@ def simulate(
     decide, chosen = decider(question, method)
     tally, by_time, times = _Tally(), np.zeros(len(question.times)), []
     if precision is None and question.by is not None:
-        budget.announce(replicates * chosen.seconds / pool.size)
+        resources.announce(replicates * chosen.seconds / pool.size)
     tasks = (
         _Task(decide, seed, first, count)
         for first, count, _ in Chunking.of(chosen).bounds(replicates)

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from hivstoch.analysis.deciding import Decider, decider
-from hivstoch.analysis.question import Estimate, NotApplicable, Question
+from hivstoch.analysis.extinction.first_passage import Decider, decider
+from hivstoch.analysis.extinction.problem import Estimate, NotApplicable, Question
 from hivstoch.engine.kernels.job import EVENTS
-from hivstoch.engine.streams import streams
+from hivstoch.engine.seeding import streams
 from hivstoch.ensemble import binomial
-from hivstoch.ensemble.listening import progress
-from hivstoch.ensemble.workers import Pool
-from hivstoch.model.waits import without_waits
+from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.model.transforms.linear_chain import without_waits
+from hivstoch.progress import progress
 
 DEFAULT_REPLICATES = 12_000  # at each level, over all repeats
 _REPEATS = 10

@@ -7,18 +7,22 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from hivstoch.analysis import caveats
-from hivstoch.analysis.equilibria import describe_disease_free, describe_endemic, population_bound
-from hivstoch.analysis.frozen import freeze
-from hivstoch.analysis.printed import check_claims
-from hivstoch.analysis.reproduction import next_generation
-from hivstoch.analysis.sensitivity import Dial
-from hivstoch.ensemble.findings import Findings, Section, as_json, figure
+from hivstoch.analysis.stability import notes as caveats
+from hivstoch.analysis.stability.equilibria import (
+    describe_disease_free,
+    describe_endemic,
+    population_bound,
+)
+from hivstoch.analysis.stability.next_generation import next_generation
+from hivstoch.analysis.stability.published_claims import check_claims
+from hivstoch.analysis.stability.sensitivity import Dial
 from hivstoch.errors import InputError
-from hivstoch.model.expr import number_text
+from hivstoch.expressions.tree import number_text
 from hivstoch.model.flatten import flatten
-from hivstoch.model.meaning import counting_notes
+from hivstoch.model.notes import counting_notes
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.transforms.autonomous import freeze
+from hivstoch.storage.result_base import Findings, Section, as_json, figure
 
 _VERDICTS = {True: "locally stable", False: "unstable", None: "of undecided stability"}
 
@@ -150,7 +154,7 @@ def analyze(scenario: Scenario, *, at: float | None = None) -> Analysis:
 
     That time is the start unless given. An InputError says why if there is no disease-free state.
     """
-    from hivstoch.analysis.formula import formula  # sympy is slow to import
+    from hivstoch.analysis.stability.symbolic_r0 import formula  # sympy is slow to import
 
     system = flatten(scenario)
     time = system.start if at is None else _checked_time(at, system.start)

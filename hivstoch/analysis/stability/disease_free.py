@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from hivstoch.analysis.flow import Field, Flow, tallies
-from hivstoch.analysis.linear import check_no_imports, uninfected_events
+from hivstoch.analysis.stability.linearisation import check_no_imports, uninfected_events
+from hivstoch.analysis.stability.vector_field import Field, Flow, tallies
 from hivstoch.errors import InputError
-from hivstoch.model.parts import Event
+from hivstoch.model.elements import Event
 from hivstoch.model.system import System
 
 _UNBOUNDED = 1e12  # times the starting population

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.analysis.disease_free import origins
-from hivstoch.analysis.flow import Field, Flow, is_affine, tallies
-from hivstoch.analysis.frozen import Frozen
-from hivstoch.analysis.reproduction import Generation
-from hivstoch.model.evaluate import constant, derivative
-from hivstoch.model.expr import total
+from hivstoch.analysis.stability.disease_free import origins
+from hivstoch.analysis.stability.next_generation import Generation
+from hivstoch.analysis.stability.vector_field import Field, Flow, is_affine, tallies
+from hivstoch.expressions.evaluate import constant, derivative
+from hivstoch.expressions.tree import total
 from hivstoch.model.infection import infections
 from hivstoch.model.system import System
+from hivstoch.model.transforms.autonomous import Frozen
 
 _SEPARATE_SEEDS = 6  # with more points of entry than this, they are only seeded together
 _MOST_FOUND = 12

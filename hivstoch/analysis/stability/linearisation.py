@@ -6,12 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from hivstoch.engine.source import Function
 from hivstoch.errors import InputError
-from hivstoch.model.evaluate import derivative
-from hivstoch.model.expr import ZERO, Expr, call, name, num, substitute
+from hivstoch.expressions.evaluate import derivative
+from hivstoch.expressions.printer import Function
+from hivstoch.expressions.tree import ZERO, Expr, call, name, num, substitute
+from hivstoch.model.elements import Event
 from hivstoch.model.infection import imports
-from hivstoch.model.parts import Event
 from hivstoch.model.system import System
 
 # Derivatives are taken at so few people rather than at none, which picks the right side of a

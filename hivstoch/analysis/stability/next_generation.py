@@ -6,11 +6,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from hivstoch.analysis.disease_free import DiseaseFree, disease_free
-from hivstoch.analysis.frozen import freeze
-from hivstoch.analysis.linear import linearise
+from hivstoch.analysis.stability.disease_free import DiseaseFree, disease_free
+from hivstoch.analysis.stability.linearisation import linearise
 from hivstoch.errors import InputError, warn
 from hivstoch.model.system import System
+from hivstoch.model.transforms.autonomous import freeze
 
 
 @dataclass(frozen=True)

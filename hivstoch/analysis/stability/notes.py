@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from hivstoch.analysis.disease_free import origins
-from hivstoch.analysis.frozen import Frozen
-from hivstoch.analysis.reproduction import Generation
-from hivstoch.ensemble.findings import figure, moment
-from hivstoch.model.parser import parse
+from hivstoch.analysis.stability.disease_free import origins
+from hivstoch.analysis.stability.next_generation import Generation
+from hivstoch.expressions.parser import parse
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
+from hivstoch.model.transforms.autonomous import Frozen
+from hivstoch.storage.result_base import figure, moment
 
 _FEW = 20  # people
 

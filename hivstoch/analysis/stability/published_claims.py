@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from hivstoch.analysis.sensitivity import Dial
+from hivstoch.analysis.stability.sensitivity import Dial
 from hivstoch.errors import InputError
 
 

@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
-from hivstoch.analysis.frozen import Frozen, freeze
-from hivstoch.analysis.reproduction import next_generation
+from hivstoch.analysis.stability.next_generation import next_generation
 from hivstoch.errors import InputError
-from hivstoch.model.evaluate import constant
+from hivstoch.expressions.evaluate import constant
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
+from hivstoch.model.transforms.autonomous import Frozen, freeze
 
 _STEPS = (2.0**-8, 2.0**-14, 2.0**-20)  # relative; a smaller one is tried when a kink is near
 _CENTRAL = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # weights of a first derivative, sixth order

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from hivstoch.analysis.linear import linearise
-from hivstoch.analysis.reproduction import Generation, next_generation
+from hivstoch.analysis.stability.linearisation import linearise
+from hivstoch.analysis.stability.next_generation import Generation, next_generation
 from hivstoch.errors import InputError
-from hivstoch.model.evaluate import constant, derivative
-from hivstoch.model.expr import LOGICAL, Expr, call, num, walk
-from hivstoch.model.parser import parse
+from hivstoch.expressions.evaluate import constant, derivative
+from hivstoch.expressions.parser import parse
+from hivstoch.expressions.tree import LOGICAL, Expr, call, num, walk
 from hivstoch.model.system import System
 
 _MOST_COMPARTMENTS = 6

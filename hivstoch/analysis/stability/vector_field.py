@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
-from hivstoch.engine.source import Function
-from hivstoch.model.evaluate import derivative
-from hivstoch.model.expr import LOGICAL, Expr, walk
-from hivstoch.model.parts import Event
+from hivstoch.expressions.evaluate import derivative
+from hivstoch.expressions.printer import Function
+from hivstoch.expressions.tree import LOGICAL, Expr, walk
+from hivstoch.model.elements import Event
 
 _NEARLY_EMPTY = 1e-90  # stands for zero, so that a share of an empty group is not 0/0
 _NEWTON_STEPS = 40

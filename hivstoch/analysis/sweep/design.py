@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.special import stdtr
 
 from hivstoch.errors import InputError, suggest, whole_number
+from hivstoch.expressions.lexer import plain
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.tokens import plain
 from hivstoch.model.values import as_mapping, is_pandas, native
 
 MOST_POINTS = 100_000

@@ -12,12 +12,22 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hivstoch.analysis import points as design
-from hivstoch.analysis.reproduction import r0
-from hivstoch.engine.planning import Plan, plan
-from hivstoch.ensemble import binomial, budget
+from hivstoch.analysis.stability.next_generation import r0
+from hivstoch.analysis.sweep import design as design
+from hivstoch.engine.method_selection import Plan, plan
+from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Totals
-from hivstoch.ensemble.findings import (
+from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.run import added_up, caveats, seeded, summary_columns
+from hivstoch.ensemble.summary import QUANTILES
+from hivstoch.errors import InputError, whole_number
+from hivstoch.model.flatten import flatten
+from hivstoch.model.loading.run_record import RESUME
+from hivstoch.model.notes import ending_facts
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.system import System
+from hivstoch.progress import progress
+from hivstoch.storage.result_base import (
     Findings,
     Section,
     as_json,
@@ -27,18 +37,8 @@ from hivstoch.ensemble.findings import (
     moment,
     percent,
 )
-from hivstoch.ensemble.folder import Folder
-from hivstoch.ensemble.listening import progress
-from hivstoch.ensemble.resume import check_same
-from hivstoch.ensemble.run import added_up, caveats, seeded, summary_columns
-from hivstoch.ensemble.summary import QUANTILES
-from hivstoch.ensemble.workers import Pool
-from hivstoch.errors import InputError, whole_number
-from hivstoch.model.flatten import flatten
-from hivstoch.model.meaning import ending_facts
-from hivstoch.model.scenario import Scenario
-from hivstoch.model.stored import RESUME
-from hivstoch.model.system import System
+from hivstoch.storage.resume import check_same
+from hivstoch.storage.writer import Folder
 
 _PER_POINT = ["r0", "extinction", "extinction_low", "extinction_high", "method"]
 _TAKEN = {"point", "variable", "mean", "sd", "ode", *QUANTILES, *_PER_POINT}
@@ -172,7 +172,7 @@ class _Runner:
         self.columns = {key: f"{key} (varied)" if key in _TAKEN else key for key in points[0]}
         self.notes: dict[str, None] = {}
         self.times = scenario.settings.times()
-        budget.check_table(len(points) * len(self.times) * len(scenario.compartments))
+        resources.check_table(len(points) * len(self.times) * len(scenario.compartments))
         self.systems = _sharing_a_kernel([self._system(index) for index in range(len(points))])
 
     def _label(self, index: int) -> str:
@@ -207,7 +207,7 @@ class _Runner:
             except InputError as error:
                 raise InputError(f"With {self._label(index)}: {error}") from None
             if index == waiting[0]:
-                budget.announce(chosen.seconds * settings.replicates * len(waiting) / pool.size)
+                resources.announce(chosen.seconds * settings.replicates * len(waiting) / pool.size)
             if chosen.ode and chosen.ode.negative:
                 chosen.ode.warn_of_limits()
             yield chosen

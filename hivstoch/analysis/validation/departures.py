@@ -10,9 +10,9 @@ from functools import cache
 
 import numpy as np
 
-from hivstoch.engine.ode import Solution
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import Expr
+from hivstoch.engine.ode.solve import Solution
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import Expr
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System

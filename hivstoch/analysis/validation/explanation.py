@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivstoch.analysis import rungs
-from hivstoch.analysis.departures import NONLINEARITY, SHORTAGE
-from hivstoch.ensemble.findings import figure, moment
+from hivstoch.analysis.validation import scale_levels
+from hivstoch.analysis.validation.departures import NONLINEARITY, SHORTAGE
 from hivstoch.model.scenario import Scenario
+from hivstoch.storage.result_base import figure, moment
 
 _Z_95 = 1.96
 
@@ -26,7 +26,7 @@ class Unleaped:
 
 
 def split(
-    ensemble: rungs.Ensemble,
+    ensemble: scale_levels.Ensemble,
     ode: np.ndarray,
     margins: np.ndarray,
     causes: Sequence[str],
@@ -35,13 +35,17 @@ def split(
     """The variable and time whose gap most needs explaining, and that gap in parts.
 
     It is the largest gap that is beyond its sampling error in `margins`, or else the largest. The
-    parts are shares of `rungs.weights`.
+    parts are shares of `scale_levels.weights`.
     """
-    gaps, weights = ensemble.mean - ode, rungs.weights(ode)
+    gaps, weights = ensemble.mean - ode, scale_levels.weights(ode)
     is_real = np.abs(gaps) > margins
     sizes = np.abs(gaps) / weights * (is_real if is_real.any() else 1)
     cell = np.unravel_index(np.argmax(sizes), sizes.shape)
-    gap, weight, z = gaps[cell], weights[cell], rungs.critical_value(ensemble.replicates, ode.size)
+    gap, weight, z = (
+        gaps[cell],
+        weights[cell],
+        scale_levels.critical_value(ensemble.replicates, ode.size),
+    )
     bias, margin = 0.0, margins[cell]
     if unleaped:
         bias, margin = unleaped.bias[cell], z * unleaped.error_without[cell]
@@ -81,10 +85,10 @@ def completed(parts: Mapping[str, Any], means: pd.DataFrame, replicates: int) ->
         return parts
     rows = means[means["scale"] == means["scale"].iloc[0]]
     own = rows[rows["variable"] == parts["variable"]]
-    weights = rungs.weights(own["ode"].to_numpy()[None])[0]
+    weights = scale_levels.weights(own["ode"].to_numpy()[None])[0]
     weight = weights[np.argmin(np.abs(own["time"] - parts["time"]))]
     error = max(parts["sampling_error"] / _Z_95, 1 / (replicates * weight))
-    margin = rungs.critical_value(replicates, len(rows)) * error
+    margin = scale_levels.critical_value(replicates, len(rows)) * error
     return {
         **parts,
         "share_of": weight,

@@ -11,12 +11,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from hivstoch.engine.course import OdeError, integrate
+from hivstoch.engine.ode.integrator import OdeError, integrate
+from hivstoch.expressions.evaluate import derivative
+from hivstoch.expressions.tree import COMPARISONS, ONE, ZERO, Expr, name, num, total, walk
 from hivstoch.model.actions import Action
-from hivstoch.model.evaluate import derivative
-from hivstoch.model.expr import COMPARISONS, ONE, ZERO, Expr, name, num, total, walk
 from hivstoch.model.system import System
-from hivstoch.model.waits import without_waits
+from hivstoch.model.transforms.linear_chain import without_waits
 
 _MOST_COUNTS = 100
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from hivstoch.analysis.explanation import completed, in_words, share
-from hivstoch.ensemble.findings import Findings, Section
+from hivstoch.analysis.validation.explanation import completed, in_words, share
+from hivstoch.storage.result_base import Findings, Section
 
 
 class Validation(Findings):

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from hivstoch.engine.planning import Plan, plan
+from hivstoch.engine.method_selection import Plan, plan
+from hivstoch.ensemble.executors.threads import Pool
 from hivstoch.ensemble.run import added_up
-from hivstoch.ensemble.workers import Pool
-from hivstoch.model.expr import ZERO, call, name, total
+from hivstoch.expressions.tree import ZERO, call, name, total
 from hivstoch.model.system import System
-from hivstoch.model.waits import without_waits
+from hivstoch.model.transforms.linear_chain import without_waits
 
 FLOOR = 0.1  # a gap is a share of the ODE's value, or of this share of its peak if that is more
 SPREAD_TOLERANCE = 0.05

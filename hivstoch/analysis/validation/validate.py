@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivstoch.analysis import rungs
-from hivstoch.analysis.departures import departures, rounding
-from hivstoch.analysis.explanation import Unleaped, split
-from hivstoch.analysis.noise import NoApproximation, spread
-from hivstoch.analysis.rungs import Ensemble, Rung
-from hivstoch.analysis.validation import Validation
-from hivstoch.engine.ode import solve
-from hivstoch.ensemble.findings import as_json
+from hivstoch.analysis.validation import scale_levels
+from hivstoch.analysis.validation.departures import departures, rounding
+from hivstoch.analysis.validation.explanation import Unleaped, split
+from hivstoch.analysis.validation.linear_noise import NoApproximation, spread
+from hivstoch.analysis.validation.result import Validation
+from hivstoch.analysis.validation.scale_levels import Ensemble, Rung
+from hivstoch.engine.ode.solve import solve
+from hivstoch.ensemble.executors.threads import Pool
 from hivstoch.ensemble.run import seeded
-from hivstoch.ensemble.workers import Pool
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
+from hivstoch.storage.result_base import as_json
 
 _FACTORS = (1, 4, 16, 64, 256, 1024, *(4096 * 16**k for k in range(7)))
 _FEWEST_RUNGS = 3
@@ -33,7 +33,7 @@ class _Ladder:
         grid = scenario.settings.times()
         self.times = np.union1d(grid[:: _stride(len(grid))], [*grid[:5], grid[-1]])
         self.system = flatten(scenario, rounding=False)
-        self.keys = rungs.counts_of(self.system)
+        self.keys = scale_levels.counts_of(self.system)
         self.solution = solve(self.system, self.times)
         self.solution.warn_of_limits()
         self.ode = np.array([self.solution.values[key] for key in self.keys])
@@ -51,17 +51,19 @@ class _Ladder:
 
     def margins(self, ensemble: Ensemble, factor: float) -> np.ndarray:
         """In a linear model, the linear noise approximation is the true sd."""
-        return rungs.margins(ensemble, self.ode, None if self.departures else self.noise, factor)
+        return scale_levels.margins(
+            ensemble, self.ode, None if self.departures else self.noise, factor
+        )
 
     def run(self, factor: float, method: str, *, must: bool) -> Ensemble | None:
-        chosen = rungs.planned(
+        chosen = scale_levels.planned(
             flatten(self.scenario, factor), method, self.times, survivors=not self.runs
         )
-        size = rungs.affordable(chosen)
+        size = scale_levels.affordable(chosen)
         if not size and not must:
             return None
         self.runs += 1
-        return rungs.simulated(
+        return scale_levels.simulated(
             chosen,
             len(self.keys),
             factor,
@@ -84,7 +86,9 @@ class _Ladder:
                 return
             margins, scale = self.margins(ensemble, factor), self.scenario.settings.scale
             history.append(
-                rungs.judged(ensemble, self.ode, margins, self.noise, factor, scale, tolerance)
+                scale_levels.judged(
+                    ensemble, self.ode, margins, self.noise, factor, scale, tolerance
+                )
             )
             yield factor, ensemble, history[-1]
             if (
@@ -108,7 +112,7 @@ class _Ladder:
             "ode": self.ode[cell] * factor,
             "survivors": survivors.mean[cell] * factor if survivors else np.nan,
             "died_out": 1 - survivors.share[cell[1]] if survivors else 0.0,
-            "share_of": rungs.weights(self.ode)[cell] * factor,
+            "share_of": scale_levels.weights(self.ode)[cell] * factor,
             **parts,
         }
 

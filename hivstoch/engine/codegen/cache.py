@@ -22,9 +22,9 @@ import llvmlite.binding as llvm
 import numba
 import platformdirs
 
-from hivstoch.engine.kernels.memory import OPTIONS, Struct
+from hivstoch.engine.kernels.primitives.structs import OPTIONS, Struct
 
-_KERNELS = Path(__file__).parent / "kernels"
+_KERNELS = Path(__file__).parents[1] / "kernels"
 _lock = threading.RLock()
 _loaded: dict[str, "Kernel"] = {}
 
@@ -126,7 +126,7 @@ def _surroundings() -> str:
     """Everything but a kernel's own source that its machine code depends on."""
     settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
     processor = platform.machine(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    helpers = [path.read_text(encoding="utf-8") for path in sorted(_KERNELS.glob("*.py"))]
+    helpers = [path.read_text(encoding="utf-8") for path in sorted(_KERNELS.rglob("*.py"))]
     return repr(
         [sys.version, numba.__version__, llvm.llvm_version_info, processor, settings, helpers]
     )

@@ -11,10 +11,11 @@ import numpy as np
 
 from hivstoch.engine.kernels.job import ENDED
 from hivstoch.engine.time_signs import with_time_signs
-from hivstoch.engine.timeline import timeline
+from hivstoch.engine.time_windows import timeline
 from hivstoch.errors import InputError
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import (
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.intervals import Enclosure
+from hivstoch.expressions.tree import (
     COMPARISONS,
     LOGICAL,
     ZERO,
@@ -28,10 +29,9 @@ from hivstoch.model.expr import (
     total,
     walk,
 )
-from hivstoch.model.intervals import Enclosure
-from hivstoch.model.parts import Event
+from hivstoch.model.elements import Event
+from hivstoch.model.monitored_totals import with_seeding_flags
 from hivstoch.model.system import System, Watch
-from hivstoch.model.watches import with_seeding_flags
 
 _SLACK = 1 + 1e-12  # on a bound, for libraries whose exp and sin differ in the last place
 _NEVER = 1e300

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from hivstoch.engine.codegen.layout import Layout, constant_index, is_constant
+from hivstoch.engine.codegen.simd_source import FUNCTIONS
 from hivstoch.engine.kernels.job import CLOCK
-from hivstoch.engine.kernels.lanes import LANES
-from hivstoch.engine.lane_source import FUNCTIONS
-from hivstoch.engine.layout import Layout, constant_index, is_constant
-from hivstoch.engine.source import Writer
-from hivstoch.model.expr import Expr, name, rewrite, substitute, walk
+from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.expressions.printer import Writer
+from hivstoch.expressions.tree import Expr, name, rewrite, substitute, walk
 
 _LONG_SUM = 6  # a sum of this many compartments is kept as a running total
 
@@ -26,7 +26,7 @@ _MODULE = '''\
 from numba import float64, int64
 
 {functions}
-from hivstoch.engine.kernels.memory import FLOATS, INTS
+from hivstoch.engine.kernels.primitives.structs import FLOATS, INTS
 
 SIGNATURE = float64(int64, FLOATS, INTS)
 

@@ -8,14 +8,14 @@ Drawing a step ahead also lets the processor work out the logarithm while it wai
 
 from itertools import pairwise
 
+from hivstoch.engine.codegen.layout import Layout, constant_index, is_constant
 from hivstoch.engine.kernels.job import ENDED
-from hivstoch.engine.layout import Layout, constant_index, is_constant
-from hivstoch.engine.source import Writer
-from hivstoch.model.expr import Expr
+from hivstoch.expressions.printer import Writer
+from hivstoch.expressions.tree import Expr
 
 FUNCTIONS = """\
-from hivstoch.engine.kernels.lanes import ceil, cos, exp, fabs, floor, greater, lesser, log
-from hivstoch.engine.kernels.lanes import negate, power, sin, sqrt, tanh, where"""
+from hivstoch.engine.kernels.primitives.simd import ceil, cos, exp, fabs, floor, greater, lesser, log
+from hivstoch.engine.kernels.primitives.simd import negate, power, sin, sqrt, tanh, where"""
 
 _CALM = 256  # steps
 _RUN = 4  # rates are summed in runs of this many, which the processor can do side by side
@@ -26,12 +26,12 @@ from math import inf
 
 from numba import float64, int64
 
-from hivstoch.engine.kernels.draws import redraw
+from hivstoch.engine.kernels.primitives.rng import redraw
 from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, RUNNING, SHARE, STATUS, STOPPED
 from hivstoch.engine.kernels.job import STREAM, TRIGGERED, WAIT
-from hivstoch.engine.kernels.lanes import LANES, align_stack, bitmap, load, ones, store
+from hivstoch.engine.kernels.primitives.simd import LANES, align_stack, bitmap, load, ones, store
 {functions}
-from hivstoch.engine.kernels.memory import FLOATS
+from hivstoch.engine.kernels.primitives.structs import FLOATS
 
 SIGNATURE = float64(FLOATS, int64, FLOATS, float64, int64)
 

@@ -8,10 +8,9 @@ import math
 
 from numba import types
 
-from hivstoch.engine.kernels.draws import draw, minus_log
+from hivstoch.engine.kernels.direct_method import FAULTY, NOTHING, fire, refresh, thinned
 from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, CROWDED, PAUSED, RUNNING, STOP, STREAM, Job
-from hivstoch.engine.kernels.memory import beyond, compiled, inlined
-from hivstoch.engine.kernels.people import (
+from hivstoch.engine.kernels.population import (
     ACTION,
     FIRST_DUE,
     NOWHERE,
@@ -27,10 +26,11 @@ from hivstoch.engine.kernels.people import (
     relocate,
     reset,
 )
-from hivstoch.engine.kernels.samplers import uniform
-from hivstoch.engine.kernels.serial import NEW_STATE, SAME
-from hivstoch.engine.kernels.sparse import FAULTY, NOTHING, fire, refresh, thinned
-from hivstoch.engine.kernels.tables import choose, limits, total_rate
+from hivstoch.engine.kernels.primitives.rng import draw, minus_log
+from hivstoch.engine.kernels.primitives.samplers import uniform
+from hivstoch.engine.kernels.primitives.structs import beyond, compiled, inlined
+from hivstoch.engine.kernels.propensity_tree import choose, limits, total_rate
+from hivstoch.engine.kernels.scalar_driver import NEW_STATE, SAME
 
 SIGNATURE = types.float64(Job.numba_type, types.float64, types.int64)
 

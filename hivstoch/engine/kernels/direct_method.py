@@ -6,13 +6,12 @@ is thinned (Lewis and Shedler 1979): proposed at its bound, and kept in proporti
 
 from numba import types
 
-from hivstoch.engine.kernels.draws import draw, minus_log
 from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, PAUSED, RUNNING, STREAM, Job
-from hivstoch.engine.kernels.lanes import align_stack
-from hivstoch.engine.kernels.memory import beyond, compiled, inlined
-from hivstoch.engine.kernels.samplers import uniform
-from hivstoch.engine.kernels.serial import SAME
-from hivstoch.engine.kernels.tables import (
+from hivstoch.engine.kernels.primitives.rng import draw, minus_log
+from hivstoch.engine.kernels.primitives.samplers import uniform
+from hivstoch.engine.kernels.primitives.simd import align_stack
+from hivstoch.engine.kernels.primitives.structs import beyond, compiled, inlined
+from hivstoch.engine.kernels.propensity_tree import (
     apply,
     attention,
     choose,
@@ -23,6 +22,7 @@ from hivstoch.engine.kernels.tables import (
     total_rate,
     update_rates,
 )
+from hivstoch.engine.kernels.scalar_driver import SAME
 
 SIGNATURE = types.float64(Job.numba_type, types.float64, types.int64)
 NOTHING, FAULTY = -1, -2

@@ -1,6 +1,6 @@
 """What the drivers are given: a batch of replicates, the stops to make, and the model's tables."""
 
-from hivstoch.engine.kernels.memory import Floats, Ints, Struct
+from hivstoch.engine.kernels.primitives.structs import Floats, Ints, Struct
 
 # A replicate is a column of `state`. These rows come first; then the time at which each watch was
 # first zero, each trigger's last truth value, and the counts.

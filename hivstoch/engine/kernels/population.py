@@ -10,10 +10,17 @@ from typing import Any
 from numba.extending import intrinsic
 
 from hivstoch.engine.kernels.job import CLOCK, STREAM, Job
-from hivstoch.engine.kernels.lanes import as_bits, from_bits
-from hivstoch.engine.kernels.memory import Floats, Ints, Struct, beyond, compiled, inlined
-from hivstoch.engine.kernels.samplers import uniform, waiting_time
-from hivstoch.engine.kernels.tables import formula
+from hivstoch.engine.kernels.primitives.samplers import uniform, waiting_time
+from hivstoch.engine.kernels.primitives.simd import as_bits, from_bits
+from hivstoch.engine.kernels.primitives.structs import (
+    Floats,
+    Ints,
+    Struct,
+    beyond,
+    compiled,
+    inlined,
+)
+from hivstoch.engine.kernels.propensity_tree import formula
 
 NOWHERE = -1
 FIRST_DUE = 1  # the root of the queue, a binary heap; 0 means "not queued"

@@ -19,8 +19,8 @@ from hivstoch.engine.kernels.job import (
     TRIGGERED,
     Job,
 )
-from hivstoch.engine.kernels.lanes import LANES, bitmap, fma, load, ones, store, where
-from hivstoch.engine.kernels.memory import beyond, compiled, inlined, invoke, peek
+from hivstoch.engine.kernels.primitives.simd import LANES, bitmap, fma, load, ones, store, where
+from hivstoch.engine.kernels.primitives.structs import beyond, compiled, inlined, invoke, peek
 
 _BITS = LANES.bit_length() - 1
 

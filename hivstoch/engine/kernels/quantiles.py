@@ -10,8 +10,8 @@ import math
 
 from numba import types
 
-from hivstoch.engine.kernels.lanes import as_bits, floor, from_bits
-from hivstoch.engine.kernels.memory import Floats, Ints, Struct, beyond, inlined
+from hivstoch.engine.kernels.primitives.simd import as_bits, floor, from_bits
+from hivstoch.engine.kernels.primitives.structs import Floats, Ints, Struct, beyond, inlined
 
 MOST = 1030
 COUNTING, SORTED, MERGING = range(3)

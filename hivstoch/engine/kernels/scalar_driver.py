@@ -3,8 +3,8 @@
 from numba import types
 
 from hivstoch.engine.kernels.job import CLOCK, RUNNING, STATUS, STOP, STREAM, TRIGGERED, Job
-from hivstoch.engine.kernels.memory import beyond, inlined, invoke
-from hivstoch.engine.kernels.samplers import uniform
+from hivstoch.engine.kernels.primitives.samplers import uniform
+from hivstoch.engine.kernels.primitives.structs import beyond, inlined, invoke
 
 SIGNATURE = types.float64(Job.numba_type)
 SAME, NEW_WINDOW, NEW_STATE = range(3)  # what has changed since the mover was last called

@@ -17,8 +17,8 @@ from hivstoch.engine.kernels.job import (
     WAIT,
     Job,
 )
-from hivstoch.engine.kernels.lanes import LANES, bitmap, load, ones, store, where
-from hivstoch.engine.kernels.memory import Floats, beyond, inlined, invoke, peek
+from hivstoch.engine.kernels.primitives.simd import LANES, bitmap, load, ones, store, where
+from hivstoch.engine.kernels.primitives.structs import Floats, beyond, inlined, invoke, peek
 
 PATIENCE = 40 * LANES  # idle lane-steps that cost about as much as regrouping does
 SIGNATURE = types.float64(Job.numba_type)

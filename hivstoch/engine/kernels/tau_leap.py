@@ -10,12 +10,13 @@ import math
 
 from numba import types
 
-from hivstoch.engine.kernels.draws import minus_log
+from hivstoch.engine.kernels.direct_method import exact_steps
 from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, PAUSED, RUNNING, STREAM, Job
-from hivstoch.engine.kernels.memory import beyond, compiled, inlined
-from hivstoch.engine.kernels.samplers import poisson, uniform
-from hivstoch.engine.kernels.sparse import exact_steps
-from hivstoch.engine.kernels.stepsize import (
+from hivstoch.engine.kernels.primitives.rng import minus_log
+from hivstoch.engine.kernels.primitives.samplers import poisson, uniform
+from hivstoch.engine.kernels.primitives.structs import beyond, compiled, inlined
+from hivstoch.engine.kernels.propensity_tree import apply, attention, is_rate, limits, rebuild
+from hivstoch.engine.kernels.tau_selection import (
     CRITICAL,
     DRAWN,
     SAVED,
@@ -26,7 +27,6 @@ from hivstoch.engine.kernels.stepsize import (
     row,
     value_now,
 )
-from hivstoch.engine.kernels.tables import apply, attention, is_rate, limits, rebuild
 
 SIGNATURE = types.float64(Job.numba_type, types.float64, types.int64)
 EVENTS_PER_LEAP = 2.0  # for each type of event: a leap over fewer is slower than exact steps

@@ -7,8 +7,8 @@ Gillespie and Petzold 2003, J. Chem. Phys. 119:8229). A gap is the distance to a
 import math
 
 from hivstoch.engine.kernels.job import CLOCK, Job
-from hivstoch.engine.kernels.memory import Floats, beyond, compiled, inlined
-from hivstoch.engine.kernels.tables import apply, formula
+from hivstoch.engine.kernels.primitives.structs import Floats, beyond, compiled, inlined
+from hivstoch.engine.kernels.propensity_tree import apply, formula
 
 SMALL = 100.0  # an event is critical while a count that it alters is under this many of its steps
 DRIFT = 0.03  # the expected change in a rate; growth then errs by 0.015% for each factor of e

@@ -3,8 +3,8 @@
 from numba import types
 
 from hivstoch.engine.kernels.job import Draws
-from hivstoch.engine.kernels.memory import beyond
-from hivstoch.engine.kernels.samplers import uniform
+from hivstoch.engine.kernels.primitives.samplers import uniform
+from hivstoch.engine.kernels.primitives.structs import beyond
 
 SIGNATURE = types.float64(Draws.numba_type)
 

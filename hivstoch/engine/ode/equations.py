@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hivstoch.engine.faint import self_contained, without_cancellation
-from hivstoch.engine.source import Function
-from hivstoch.engine.switches import Switches
+from hivstoch.engine.ode.faint import self_contained, without_cancellation
+from hivstoch.engine.ode.switches import Switches
 from hivstoch.engine.time_signs import with_time_signs
-from hivstoch.engine.timeline import timeline
-from hivstoch.model.expr import ZERO, Expr, call, name, rewrite, substitute, walk
+from hivstoch.engine.time_windows import timeline
+from hivstoch.expressions.printer import Function
+from hivstoch.expressions.tree import ZERO, Expr, call, name, rewrite, substitute, walk
 from hivstoch.model.system import System
 
 

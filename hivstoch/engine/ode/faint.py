@@ -10,8 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import ZERO, Expr, call, product, rewrite, substitute, total
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import ZERO, Expr, call, product, rewrite, substitute, total
 
 FAINT = 1e-5  # the level below which logarithms are used
 _LIFTED, _LOWEST = -100.0, -650.0  # logarithms: see `Logarithms`

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.integrate import BDF, LSODA, ODEintWarning, Radau, odeint
 
 from hivstoch.engine.actions import Triggers, Values, after_moves, move_amounts, new_values
-from hivstoch.engine.equations import Equations
-from hivstoch.engine.faint import FAINT, Logarithms
-from hivstoch.engine.switches import Crossing
+from hivstoch.engine.ode.equations import Equations
+from hivstoch.engine.ode.faint import FAINT, Logarithms
+from hivstoch.engine.ode.switches import Crossing
 from hivstoch.errors import InputError
+from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
-from hivstoch.model.expr import Expr
 from hivstoch.model.system import System
 
 _MOST_STEPS = 100_000  # within one window

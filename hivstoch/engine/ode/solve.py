@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hivstoch.engine.course import integrate
+from hivstoch.engine.ode.integrator import integrate
 from hivstoch.errors import warn
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import total
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import total
 from hivstoch.model.system import System
-from hivstoch.model.waits import without_waits
+from hivstoch.model.transforms.linear_chain import without_waits
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,20 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.engine.source import Function
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import COMPARISONS, LOGICAL, ONE, ZERO, Expr, call, name, product, rewrite
-from hivstoch.model.intervals import Enclosure, range_of
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.intervals import Enclosure, range_of
+from hivstoch.expressions.printer import Function
+from hivstoch.expressions.tree import (
+    COMPARISONS,
+    LOGICAL,
+    ONE,
+    ZERO,
+    Expr,
+    call,
+    name,
+    product,
+    rewrite,
+)
 
 Curve = Callable[[np.ndarray], np.ndarray]  # from times to rows of the state's values, and of t
 Errors = Callable[[np.ndarray], np.ndarray]  # from such values to bounds on their errors

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.ensemble.listening import say
-from hivstoch.ensemble.workers import Answer, Pool, Task, Work
+from hivstoch.ensemble.executors.threads import Answer, Pool, Task, Work
 from hivstoch.errors import InputError, RunError, warn
 from hivstoch.fingerprint import FINGERPRINT, other_libraries
+from hivstoch.progress import say
 from hivstoch.version import __version__
 
 _CONNECT_SECONDS = 4
@@ -60,7 +60,7 @@ class Cluster(Pool):
     def _check_versions(self) -> None:
         def versions() -> tuple[str, dict[str, str]]:  # sent by value, so it runs on any worker
             try:
-                from hivstoch.ensemble.cluster import _identity
+                from hivstoch.ensemble.executors.dask import _identity
                 from hivstoch.fingerprint import library_versions
             except ImportError:
                 return "missing, or of release 0.1", {}

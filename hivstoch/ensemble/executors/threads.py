@@ -69,7 +69,7 @@ def pool(workers: int | None = None, client: Any = None) -> Iterator[Pool]:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         opened: Pool = Threads(workers or cores or 1)
     else:
-        from hivstoch.ensemble.cluster import Cluster
+        from hivstoch.ensemble.executors.dask import Cluster
 
         opened = Cluster(client)
     try:

@@ -4,11 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import ZERO, Expr, call, substitute, total
-from hivstoch.model.ledger import Ledger
-from hivstoch.model.parts import Side
-from hivstoch.model.terms import Key, Term, as_expr
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import ZERO, Expr, call, substitute, total
+from hivstoch.model.derivation.monomials import Key, Term, as_expr
+from hivstoch.model.derivation.term_table import Ledger
+from hivstoch.model.elements import Side
 
 _Flow = tuple[tuple[Side, Side], Term]
 

@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits, matching
-from hivstoch.model.balance import restore_balance
-from hivstoch.model.drift import disagreements
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import ZERO, Expr, call, name, total
-from hivstoch.model.ledger import Entry, Ledger
-from hivstoch.model.parts import Event, Side, move_text
-from hivstoch.model.terms import Algebra, Term, as_expr, collect
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import ZERO, Expr, call, name, total
+from hivstoch.model.derivation import matching
+from hivstoch.model.derivation.conservation import restore_balance
+from hivstoch.model.derivation.monomials import Algebra, Term, as_expr, collect
+from hivstoch.model.derivation.term_table import Entry, Ledger
+from hivstoch.model.elements import Event, Side, move_text
+from hivstoch.model.mean_field import disagreements
 
 
 def derive_events(

@@ -10,11 +10,11 @@ from itertools import combinations
 
 import numpy as np
 
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import name, substitute
-from hivstoch.model.ledger import ROUNDING, Entry, Ledger
-from hivstoch.model.parts import move_text
-from hivstoch.model.terms import Algebra, Key, Term, as_expr, collect, common_factor
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import name, substitute
+from hivstoch.model.derivation.monomials import Algebra, Key, Term, as_expr, collect, common_factor
+from hivstoch.model.derivation.term_table import ROUNDING, Entry, Ledger
+from hivstoch.model.elements import move_text
 
 _MOST_SHARES = 10  # the subsets of this many are searched for one that adds up to the whole
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import ZERO, Expr, call, num, product, substitute, total
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import ZERO, Expr, call, num, product, substitute, total
 
 Key = frozenset[tuple[Expr, int]]
 _SIGNED = ("sin", "cos", "tanh", "log")

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from hivstoch.model.expr import Expr
-from hivstoch.model.parts import Side
-from hivstoch.model.terms import Algebra, Key, Term, as_expr
+from hivstoch.expressions.tree import Expr
+from hivstoch.model.derivation.monomials import Algebra, Key, Term, as_expr
+from hivstoch.model.elements import Side
 
 ROUNDING = 1e-12
 

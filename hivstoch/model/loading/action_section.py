@@ -6,12 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from hivstoch.errors import InputError
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import Expr, number_text
 from hivstoch.model.actions import Action, Move, occurrences
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import Expr, number_text
-from hivstoch.model.parts import Settings, parse_move
-from hivstoch.model.reader import Reader
-from hivstoch.model.sections import check_settable
+from hivstoch.model.elements import Settings, parse_move
+from hivstoch.model.loading.diagnostics import Reader
+from hivstoch.model.loading.sections import check_settable
 
 _NEEDS = {  # keys that mean nothing without another
     "share": "move",

@@ -4,16 +4,17 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from hivstoch import limits
 from hivstoch.errors import suggest
-from hivstoch.model import limits, sections
-from hivstoch.model.action_section import read_actions
-from hivstoch.model.derive import derive_events
-from hivstoch.model.drift import disagreements
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import Expr, number_text
-from hivstoch.model.parts import Schedule
-from hivstoch.model.provenance import Provenance
-from hivstoch.model.reader import Reader
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import Expr, number_text
+from hivstoch.model.derivation.derive import derive_events
+from hivstoch.model.elements import Schedule
+from hivstoch.model.loading import sections
+from hivstoch.model.loading.action_section import read_actions
+from hivstoch.model.loading.diagnostics import Reader
+from hivstoch.model.loading.provenance import Provenance
+from hivstoch.model.mean_field import disagreements
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.values import ReadOnlyDict
 

@@ -8,12 +8,13 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits, schema
-from hivstoch.model.expr import ONE, Expr, num, substitute
-from hivstoch.model.parser import parse
-from hivstoch.model.provenance import Provenance
-from hivstoch.model.tokens import is_name
+from hivstoch.expressions.lexer import is_name
+from hivstoch.expressions.parser import parse
+from hivstoch.expressions.tree import ONE, Expr, num, substitute
+from hivstoch.model.loading import schema
+from hivstoch.model.loading.provenance import Provenance
 
 RESERVED = ("t", "time", "replicate")
 _MOST_FAULTS = 30

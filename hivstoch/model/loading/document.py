@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from itertools import islice
 from typing import Any
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits
-from hivstoch.model.tokens import plain
+from hivstoch.expressions.lexer import plain
 from hivstoch.model.values import as_mapping, is_pandas, native
 
 _NAMED = ("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep")

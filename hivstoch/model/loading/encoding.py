@@ -4,8 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
+from hivstoch import limits
 from hivstoch.errors import InputError, warn
-from hivstoch.model import limits
 
 _MARKS = (  # UTF-32 comes first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),

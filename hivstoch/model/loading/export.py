@@ -9,8 +9,8 @@ from typing import Any
 
 from hivstoch import atomic
 from hivstoch.errors import InputError
-from hivstoch.model.load import SBML_SUFFIXES, Source, load
-from hivstoch.model.schema import SECTIONS
+from hivstoch.model.loading.load import SBML_SUFFIXES, Source, load
+from hivstoch.model.loading.schema import SECTIONS
 
 _WIDTH = 100
 

@@ -7,17 +7,18 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from hivstoch import limits
 from hivstoch.errors import InputError, suggest, warn
-from hivstoch.model import limits, schema
-from hivstoch.model.build import build, unused_parameters
-from hivstoch.model.document import merged, tidy
-from hivstoch.model.expr import number_text
-from hivstoch.model.files import read_text
-from hivstoch.model.provenance import Provenance
-from hivstoch.model.reader import refusal
+from hivstoch.expressions.tree import number_text
+from hivstoch.model.loading import schema
+from hivstoch.model.loading.build import build, unused_parameters
+from hivstoch.model.loading.diagnostics import refusal
+from hivstoch.model.loading.document import merged, tidy
+from hivstoch.model.loading.encoding import read_text
+from hivstoch.model.loading.provenance import Provenance
+from hivstoch.model.loading.run_record import has_record, recovered_record, scenario_of
+from hivstoch.model.loading.toml_errors import parse_toml
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.stored import has_record, recovered_record, scenario_of
-from hivstoch.model.syntax import parse_toml
 from hivstoch.model.tables.schedule import inline
 from hivstoch.model.tables.sheets import read_sheets
 from hivstoch.model.values import as_mapping, names
@@ -25,7 +26,7 @@ from hivstoch.model.values import as_mapping, names
 Source = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 SBML_SUFFIXES = (".xml", ".sbml")
-_PAPERS = Path(__file__).parent.parent / "papers"
+_PAPERS = Path(__file__).parents[2] / "papers"
 
 
 def built_ins() -> dict[str, Path]:

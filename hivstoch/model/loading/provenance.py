@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hivstoch.model import schema
+from hivstoch.model.loading import schema
 
 
 @dataclass

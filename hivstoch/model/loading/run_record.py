@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hivstoch.errors import InputError
-from hivstoch.model.build import build
+from hivstoch.model.loading.build import build
 from hivstoch.model.scenario import Scenario
 
 FORMAT = 1

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError
 
+from hivstoch import limits
 from hivstoch.errors import suggest
-from hivstoch.model import limits
 
 Method = Literal["auto", "exact", "tau", "agents"]
 METHODS: tuple[str, ...] = get_args(Method)

@@ -7,14 +7,14 @@ from collections.abc import Collection, Mapping, Sequence
 from itertools import chain, pairwise
 from typing import Any
 
+from hivstoch import limits
 from hivstoch.errors import InputError, suggest
-from hivstoch.model import limits
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import Expr, number_text
 from hivstoch.model.actions import Action
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import Expr, number_text
-from hivstoch.model.grid import as_fraction
-from hivstoch.model.parts import Event, Schedule, Settings, Wait, parse_move
-from hivstoch.model.reader import Reader
+from hivstoch.model.elements import Event, Schedule, Settings, Wait, parse_move
+from hivstoch.model.loading.diagnostics import Reader
+from hivstoch.model.time_grid import as_fraction
 
 _SPREADS = {"gamma": ("shape", "sd"), "weibull": ("shape",), "lognormal": ("sd",), "fixed": ()}
 

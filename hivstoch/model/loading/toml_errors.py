@@ -6,8 +6,8 @@ import tomllib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from hivstoch import limits
 from hivstoch.errors import warn
-from hivstoch.model import limits
 
 _MOST_FAULTS = 30
 _MOST_REREAD = 3_000_000  # characters parsed again while trying corrections

@@ -6,11 +6,11 @@ from typing import Any
 import libsbml
 
 from hivstoch.errors import InputError, warn
-from hivstoch.model.build import build
-from hivstoch.model.document import tidy
-from hivstoch.model.sbml.reading import read_model
-from hivstoch.model.sbml.source import parse_sbml
-from hivstoch.model.sbml.writing import Writer
+from hivstoch.model.loading.build import build
+from hivstoch.model.loading.document import tidy
+from hivstoch.model.sbml.reader import read_model
+from hivstoch.model.sbml.writer import Writer
+from hivstoch.model.sbml.xml_checks import parse_sbml
 from hivstoch.model.scenario import Scenario
 
 _NAMESPACE = "urn:hivstoch:scenario:1"

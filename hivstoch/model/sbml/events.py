@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hivstoch.errors import InputError
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import ONE, TIME, ZERO, Expr
 from hivstoch.model.actions import Action
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import ONE, TIME, ZERO, Expr
 from hivstoch.model.sbml.quantities import Quantities
 from hivstoch.model.sbml.symbols import Symbols
 

@@ -8,9 +8,20 @@ from typing import Any
 
 import libsbml
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits
-from hivstoch.model.expr import ONE, TIME, ZERO, Expr, call, name, num, product, substitute, total
+from hivstoch.expressions.tree import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    call,
+    name,
+    num,
+    product,
+    substitute,
+    total,
+)
 
 Lookup = Callable[[str], Expr]
 

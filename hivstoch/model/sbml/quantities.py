@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from hivstoch.errors import InputError
-from hivstoch.model.expr import ZERO, Expr, num, substitute
+from hivstoch.expressions.tree import ZERO, Expr, num, substitute
 from hivstoch.model.sbml.mathml import within_limits
 from hivstoch.model.sbml.symbols import Symbols
 

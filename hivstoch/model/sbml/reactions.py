@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import Expr, factors, name, product, total
-from hivstoch.model.parts import Event
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import Expr, factors, name, product, total
+from hivstoch.model.elements import Event
 from hivstoch.model.sbml.quantities import Quantities, finite
 from hivstoch.model.sbml.stoichiometry import Stoichiometries
 from hivstoch.model.sbml.symbols import Symbols

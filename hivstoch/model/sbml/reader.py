@@ -3,12 +3,13 @@
 from typing import Any
 
 from hivstoch.errors import warn
+from hivstoch.expressions.tree import ZERO, Expr
 from hivstoch.model.actions import Action
-from hivstoch.model.build import build
-from hivstoch.model.expr import ZERO, Expr
-from hivstoch.model.parts import Event
-from hivstoch.model.reader import refusal
-from hivstoch.model.sbml import reactions, triggers
+from hivstoch.model.elements import Event
+from hivstoch.model.loading.build import build
+from hivstoch.model.loading.diagnostics import refusal
+from hivstoch.model.sbml import events as triggers
+from hivstoch.model.sbml import reactions
 from hivstoch.model.sbml.quantities import Quantities
 from hivstoch.model.sbml.stoichiometry import Stoichiometries
 from hivstoch.model.sbml.symbols import Symbols

@@ -9,8 +9,8 @@ import math
 from typing import Any, NamedTuple
 
 from hivstoch.errors import InputError
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import TIME, name, num, number_text
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import TIME, name, num, number_text
 from hivstoch.model.sbml.quantities import stated
 from hivstoch.model.sbml.symbols import Symbols
 

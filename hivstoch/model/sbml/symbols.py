@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from hivstoch.errors import InputError
-from hivstoch.model.expr import ONE, Expr, name
+from hivstoch.expressions.tree import ONE, Expr, name
 from hivstoch.model.sbml.mathml import Formulas
 
 _OURS = ("t", "time", "replicate", "and", "or", "not")

@@ -8,10 +8,10 @@ from typing import Any
 import libsbml
 
 from hivstoch.errors import InputError
+from hivstoch.expressions.parser import parse
+from hivstoch.expressions.tree import LOGICAL, ONE, TIME, ZERO, Expr, call, name, num
 from hivstoch.model.actions import Action, occurrences
-from hivstoch.model.expr import LOGICAL, ONE, TIME, ZERO, Expr, call, name, num
-from hivstoch.model.parser import parse
-from hivstoch.model.parts import Event, Schedule
+from hivstoch.model.elements import Event, Schedule
 from hivstoch.model.sbml.mathml import RELATIONS, SHARED
 from hivstoch.model.scenario import Scenario
 

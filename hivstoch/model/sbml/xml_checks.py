@@ -6,9 +6,9 @@ from xml.parsers import expat
 
 import libsbml
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import limits
-from hivstoch.model.reader import refusal
+from hivstoch.model.loading.diagnostics import refusal
 from hivstoch.model.sbml.drawing import without_drawing
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (.*)")

@@ -8,10 +8,10 @@ from itertools import pairwise
 from typing import Any
 
 from hivstoch.errors import InputError, suggest
-from hivstoch.model.expr import number_text
+from hivstoch.expressions.lexer import plain
+from hivstoch.expressions.tree import number_text
 from hivstoch.model.tables.numbers import Convention, readings
 from hivstoch.model.tables.sheets import Row, Sheet, address, is_empty
-from hivstoch.model.tokens import plain
 
 _TIME_HEADINGS = (r"(?i)time( ?\(.*\))?", r"t( ?\(.*\))?", r"(?i)(year|month|week|day)s?")
 _MOST_FAULTS = 10

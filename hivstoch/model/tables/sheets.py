@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model import files, limits
+from hivstoch.model.loading import encoding
 
 Row = tuple[int, Sequence[Any]]  # its number, from 1, and its cells
 
@@ -43,12 +44,12 @@ def is_empty(cell: Any) -> bool:
 
 def read_sheets(path: Path) -> list[Sheet]:
     """A workbook's sheets, or a text file's readings with each delimiter that it holds."""
-    data = files.read_bytes(path)
-    if data.startswith(files.ZIP_MARK):
+    data = encoding.read_bytes(path)
+    if data.startswith(encoding.ZIP_MARK):
         return _worksheets(data, path.name)
-    if data.startswith(files.OFFICE_MARK):
+    if data.startswith(encoding.OFFICE_MARK):
         raise InputError(f"{path.name} is an .xls file or has a password. Save it as plain .xlsx.")
-    text = files.decode(data, path.name)
+    text = encoding.decode(data, path.name)
     declared = re.match(r'"?sep=(.)"?\n', text)
     delimiters = [declared[1]] if declared else [mark for mark in "\t;,|" if mark in text]
     return [_delimited(text, mark, path.name) for mark in delimiters or ","]

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from hivstoch.model.parts import Event
+from hivstoch.model.elements import Event
 from hivstoch.model.system import System
-from hivstoch.model.waits import without_waits
+from hivstoch.model.transforms.linear_chain import without_waits
 
 
 @dataclass(frozen=True)

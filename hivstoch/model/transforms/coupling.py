@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from dataclasses import replace
 
+from hivstoch.expressions.tree import ZERO, Expr, call, name, num, substitute
 from hivstoch.model.actions import Action, Move
-from hivstoch.model.expr import ZERO, Expr, call, name, num, substitute
-from hivstoch.model.parts import Event, Side
+from hivstoch.model.elements import Event, Side
 from hivstoch.model.system import System
 
 BASE, OTHER, DIFFERENCE = "base.", "other.", "difference."

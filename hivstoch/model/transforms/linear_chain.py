@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
+from hivstoch.expressions.tree import ONE, ZERO, Expr, call, name, substitute, total
 from hivstoch.model.actions import Action
-from hivstoch.model.drift import drift
-from hivstoch.model.expr import ONE, ZERO, Expr, call, name, substitute, total
-from hivstoch.model.parts import Event, Wait
+from hivstoch.model.elements import Event, Wait
+from hivstoch.model.mean_field import drift
 from hivstoch.model.system import System
 from hivstoch.model.transfers import read_transfers, unclear_error
 

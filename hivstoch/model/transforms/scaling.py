@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
-from hivstoch.model.expr import Expr, call, num, walk
-from hivstoch.model.rounding import ROUNDINGS
+from hivstoch.expressions.rounding import ROUNDINGS
+from hivstoch.expressions.tree import Expr, call, num, walk
 
 
 class Scaling:

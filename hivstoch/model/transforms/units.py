@@ -9,8 +9,8 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 
-from hivstoch.model.expr import COMPARISONS, LOGICAL, ONE, ZERO, Expr, name, walk
-from hivstoch.model.rounding import ROUNDINGS
+from hivstoch.expressions.rounding import ROUNDINGS
+from hivstoch.expressions.tree import COMPARISONS, LOGICAL, ONE, ZERO, Expr, name, walk
 
 # A degree as a linear form: the coefficient of each unknown degree, and under None a constant.
 _Form = dict[Expr | None, Fraction]

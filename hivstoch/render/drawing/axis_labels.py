@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.axes import Axes
 
 from hivstoch.model.scenario import Scenario
-from hivstoch.render.canvas import time_label
+from hivstoch.render.drawing.style import time_label
 
 
 def time_axis(scenario: Scenario) -> str:

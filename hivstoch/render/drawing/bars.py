@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from hivstoch.render.canvas import BLUE, GREY, INK, ORANGE, short
+from hivstoch.render.drawing.style import BLUE, GREY, INK, ORANGE, short
 
 ROW = 0.21  # inches
 

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from hivstoch.ensemble.findings import moment
-from hivstoch.render.canvas import INK, RED, Chart, Plot, short
-from hivstoch.render.grid import panels
-from hivstoch.render.plots.swept import Slice, ended_label, has, name_axis
-from hivstoch.render.ticks import number, plain_axis
+from hivstoch.render.drawing.panels import panels
+from hivstoch.render.drawing.style import INK, RED, Chart, Plot, short
+from hivstoch.render.drawing.ticks import number, plain_axis
+from hivstoch.render.plots.sweep_slices import Slice, ended_label, has, name_axis
+from hivstoch.storage.result_base import moment
 
 _BORDER: dict[str, Any] = {"color": RED, "lw": 2}
 _MOST_WRITTEN = 10  # cells across or down that each have room for a number

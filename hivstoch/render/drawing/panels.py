@@ -16,8 +16,8 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 
-from hivstoch.render.canvas import Chart, short
-from hivstoch.render.ticks import plain_axis, tick_labels
+from hivstoch.render.drawing.style import Chart, short
+from hivstoch.render.drawing.ticks import plain_axis, tick_labels
 
 Key = Sequence[tuple[Artist, str]]  # a legend's entries
 PANEL = "panel"  # the label of the axes that `panels` makes

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from hivstoch.ensemble.findings import Findings
-from hivstoch.render.canvas import Chart, Plot, remark
-from hivstoch.render.grid import panels
-from hivstoch.render.plots.bars import ROW, signed_bars
+from hivstoch.render.drawing.bars import ROW, signed_bars
+from hivstoch.render.drawing.panels import panels
+from hivstoch.render.drawing.style import Chart, Plot, remark
+from hivstoch.storage.result_base import Findings
 
 _MOST_BARS = 40
 

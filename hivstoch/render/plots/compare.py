@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from hivstoch.ensemble.findings import Findings
-from hivstoch.render.canvas import GREY, Chart, Plot, band, series
-from hivstoch.render.grid import Key, panels
-from hivstoch.render.plots.variables import headings, time_axis, unit
+from hivstoch.render.drawing.axis_labels import headings, time_axis, unit
+from hivstoch.render.drawing.panels import Key, panels
+from hivstoch.render.drawing.style import GREY, Chart, Plot, band, series
+from hivstoch.storage.result_base import Findings
 
 
 def plots(result: Findings) -> dict[str, Plot]:

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from hivstoch.ensemble.findings import Findings, moment, percent
-from hivstoch.render.canvas import Chart, Plot, band, series
-from hivstoch.render.grid import panels
-from hivstoch.render.plots.bars import name_rows
-from hivstoch.render.plots.variables import time_axis
-from hivstoch.render.ticks import log_axis
+from hivstoch.render.drawing.axis_labels import time_axis
+from hivstoch.render.drawing.bars import name_rows
+from hivstoch.render.drawing.panels import panels
+from hivstoch.render.drawing.style import Chart, Plot, band, series
+from hivstoch.render.drawing.ticks import log_axis
+from hivstoch.storage.result_base import Findings, moment, percent
 
 _ORDER = ("simulate", "branching", "master", "splitting")  # each keeps its look in every figure
 _RARE = 1e-3

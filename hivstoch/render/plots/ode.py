@@ -5,10 +5,10 @@ from functools import partial
 
 import pandas as pd
 
-from hivstoch.ensemble.baseline import Baseline
-from hivstoch.render.canvas import BLUE, Chart, Plot, time_label
-from hivstoch.render.grid import panels
-from hivstoch.render.plots.variables import from_zero, unit
+from hivstoch.ensemble.ode_result import Baseline
+from hivstoch.render.drawing.axis_labels import from_zero, unit
+from hivstoch.render.drawing.panels import panels
+from hivstoch.render.drawing.style import BLUE, Chart, Plot, time_label
 
 
 def plots(result: Baseline) -> dict[str, Plot]:

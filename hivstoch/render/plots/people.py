@@ -12,12 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from hivstoch.ensemble import histories
+from hivstoch.ensemble import case_tables
 from hivstoch.ensemble.result import Result
-from hivstoch.render.canvas import GREY, INK, PALE, Chart, Plot, remark, series
-from hivstoch.render.grid import panels
-from hivstoch.render.plots.bars import name_rows
-from hivstoch.render.plots.variables import time_axis
+from hivstoch.render.drawing.axis_labels import time_axis
+from hivstoch.render.drawing.bars import name_rows
+from hivstoch.render.drawing.panels import panels
+from hivstoch.render.drawing.style import GREY, INK, PALE, Chart, Plot, remark, series
 
 _MOST_CASES, _MOST_PEOPLE = 80, 25
 _MOST_REPLICATES, _MOST_MOVES = 10, 100_000  # that are searched for an outbreak
@@ -80,7 +80,7 @@ def forest(cases: pd.DataFrame, most: int) -> pd.DataFrame:
 
 def _tree(result: Result, moves: Callable[[], pd.DataFrame]) -> Chart:
     scenario, settings = result.scenario, result.scenario.settings
-    cases = histories.cases(moves(), scenario.infected)
+    cases = case_tables.cases(moves(), scenario.infected)
     drawn = forest(cases, _MOST_CASES)
     caused = drawn[drawn["infector_row"] >= 0]
     groups = [("No known infector", drawn[drawn["infector_row"] < 0], _ROOT)]

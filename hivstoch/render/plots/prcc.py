@@ -6,11 +6,11 @@ from typing import Any
 
 from matplotlib.lines import Line2D
 
-from hivstoch.ensemble.findings import Findings
-from hivstoch.render.canvas import BLUE, GREY, RED, Chart, Plot, remark
-from hivstoch.render.grid import panels
-from hivstoch.render.plots.bars import ROW, signed_bars
-from hivstoch.render.plots.swept import ended_label, has
+from hivstoch.render.drawing.bars import ROW, signed_bars
+from hivstoch.render.drawing.panels import panels
+from hivstoch.render.drawing.style import BLUE, GREY, RED, Chart, Plot, remark
+from hivstoch.render.plots.sweep_slices import ended_label, has
+from hivstoch.storage.result_base import Findings
 
 _MOST_OUTCOMES = 9
 _TITLES = {"r0": "R₀", "extinction": "chance of having ended"}

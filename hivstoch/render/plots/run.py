@@ -12,10 +12,10 @@ from matplotlib.patches import Patch
 
 from hivstoch.ensemble import binomial
 from hivstoch.ensemble.result import Result
-from hivstoch.render.canvas import GREY, ODE, Chart, Plot, band, remark, series
-from hivstoch.render.grid import Key, panels
+from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
+from hivstoch.render.drawing.panels import Key, panels
+from hivstoch.render.drawing.style import GREY, ODE, Chart, Plot, band, remark, series
 from hivstoch.render.plots import people
-from hivstoch.render.plots.variables import from_zero, headings, time_axis, unit
 
 _PATHS = 3
 _OUTER, _INNER = "#d6e7f4", "#9cc4e4"

@@ -12,16 +12,17 @@ from matplotlib import colormaps
 from matplotlib.lines import Line2D
 from scipy.optimize import brentq
 
-from hivstoch.analysis.reproduction import r0
-from hivstoch.ensemble.findings import Findings
+from hivstoch.analysis.stability.next_generation import r0
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
-from hivstoch.render.canvas import GREY, INK, Chart, Plot, series, short
-from hivstoch.render.grid import panels
-from hivstoch.render.plots import heatmap, sample
-from hivstoch.render.plots.swept import Slice, ended_label, evenly, has, name_axis
-from hivstoch.render.plots.variables import from_zero, headings, time_axis, unit
-from hivstoch.render.ticks import log_axis
+from hivstoch.render.drawing import heatmap
+from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
+from hivstoch.render.drawing.panels import panels
+from hivstoch.render.drawing.style import GREY, INK, Chart, Plot, series, short
+from hivstoch.render.drawing.ticks import log_axis
+from hivstoch.render.plots import prcc
+from hivstoch.render.plots.sweep_slices import Slice, ended_label, evenly, has, name_axis
+from hivstoch.storage.result_base import Findings
 
 _MOST_LINES = 6
 _MOST_CURVE_FIGURES = 3
@@ -30,7 +31,7 @@ _THRESHOLD: dict[str, Any] = {"linestyle": ":", "lw": 1.2}
 
 def plots(result: Findings) -> dict[str, Plot]:
     if "correlations" in result._tables:
-        return sample.plots(result)
+        return prcc.plots(result)
     points, columns = result._tables["points"], result._facts["columns"]
     names = [key for key in columns if points[columns[key]].nunique() > 1] or [*columns][:1]
     plane = Slice(result, names[:2])

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hivstoch.ensemble.findings import Findings, moment
 from hivstoch.model.scenario import Scenario
+from hivstoch.storage.result_base import Findings, moment
 
 
 class Slice:

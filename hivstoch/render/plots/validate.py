@@ -8,11 +8,11 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from hivstoch.ensemble.findings import Findings
-from hivstoch.render.canvas import BLUE, GREEN, GREY, INK, ODE, Chart, Plot, band, series
-from hivstoch.render.grid import panels
-from hivstoch.render.plots.variables import from_zero, headings, time_axis, unit
-from hivstoch.render.ticks import log_axis
+from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
+from hivstoch.render.drawing.panels import panels
+from hivstoch.render.drawing.style import BLUE, GREEN, GREY, INK, ODE, Chart, Plot, band, series
+from hivstoch.render.drawing.ticks import log_axis
+from hivstoch.storage.result_base import Findings
 
 _SURVIVORS: dict[str, Any] = {"color": GREEN, "linestyle": "-."}
 _GUIDE: dict[str, Any] = {"color": GREY, "linestyle": ":", "lw": 1}

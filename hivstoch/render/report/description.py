@@ -6,12 +6,12 @@ from typing import Any
 
 from markupsafe import Markup
 
+from hivstoch.expressions.tree import Expr, name, num, product, total
 from hivstoch.model.actions import Action
-from hivstoch.model.build import build
-from hivstoch.model.expr import Expr, name, num, product, total
-from hivstoch.model.parts import Event, Schedule
+from hivstoch.model.elements import Event, Schedule
+from hivstoch.model.loading.build import build
 from hivstoch.model.scenario import Scenario
-from hivstoch.render.notation import Notation
+from hivstoch.render.report.notation import Notation
 
 _MOST_POINTS = 12  # of a schedule
 

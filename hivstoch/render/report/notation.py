@@ -5,7 +5,7 @@ from collections import Counter
 
 from markupsafe import Markup, escape
 
-from hivstoch.model.expr import Expr
+from hivstoch.expressions.tree import Expr
 from hivstoch.model.scenario import Scenario
 
 _SPELT = (

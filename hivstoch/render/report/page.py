@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import jinja2
 import pandas as pd
 
-from hivstoch.ensemble.findings import Findings, shown
 from hivstoch.errors import InputError, suggest
-from hivstoch.render import description, repeat
-from hivstoch.render.canvas import FORMATS
-from hivstoch.render.description import Table
-from hivstoch.render.diagram import diagram
-from hivstoch.render.export import csv_files
+from hivstoch.render.csv_export import csv_files
+from hivstoch.render.drawing.style import FORMATS
 from hivstoch.render.figures import caption, draw, plots_of
-from hivstoch.render.notation import Notation
+from hivstoch.render.report import description, rerun_command
+from hivstoch.render.report.description import Table
+from hivstoch.render.report.diagram import diagram
+from hivstoch.render.report.notation import Notation
+from hivstoch.storage.result_base import Findings, shown
 from hivstoch.version import __version__
 
 _MOST_ROWS = 200
@@ -57,7 +57,7 @@ def extras(result: Findings, format: str, csv: bool) -> dict[str, bytes]:
 def _page(result: Findings, pictures: list[_Picture]) -> str:
     scenario, notation = result.scenario, Notation(result.scenario)
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hivstoch.render"),
+        loader=jinja2.PackageLoader("hivstoch.render.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -75,9 +75,9 @@ def _page(result: Findings, pictures: list[_Picture]) -> str:
         has_waits=any(event.wait for event in scenario.events),
         diagram=diagram(scenario, notation),
         parts=description.tables(scenario, notation),
-        folder=repeat.folder_name(result),
-        command=repeat.command(result),
-        python=repeat.python(result),
+        folder=rerun_command.folder_name(result),
+        command=rerun_command.command(result),
+        python=rerun_command.python(result),
         version=__version__,
     )
 

@@ -4,8 +4,8 @@ import shlex
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from hivstoch.ensemble.findings import Findings, as_json
-from hivstoch.model.expr import number_text
+from hivstoch.expressions.tree import number_text
+from hivstoch.storage.result_base import Findings, as_json
 
 _ODE = """import json
 import hivstoch as hs

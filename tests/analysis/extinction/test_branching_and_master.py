@@ -6,12 +6,12 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 from scipy.optimize import brentq
 
-from hivstoch.analysis import states
-from hivstoch.analysis.branching import branching
-from hivstoch.analysis.master import master
-from hivstoch.analysis.question import NotApplicable
+from hivstoch.analysis.extinction.branching.estimate import branching
+from hivstoch.analysis.extinction.master import state_space
+from hivstoch.analysis.extinction.master.finite_state_projection import master
+from hivstoch.analysis.extinction.problem import NotApplicable
 from hivstoch.errors import InputError
-from hivstoch.model.load import load
+from hivstoch.model.loading.load import load
 from tests.analysis.models import ask, birth_death, gamma, model
 from tests.support import DATA, EXTINCTIONS, PAPERS, case
 
@@ -202,7 +202,7 @@ def test_master_keeps_a_rare_answer_when_rates_change():
 
 
 def test_master_bounds_hold_when_it_is_cut_short(monkeypatch):
-    monkeypatch.setattr(states, "MOST_STATES", 100)
+    monkeypatch.setattr(state_space, "MOST_STATES", 100)
     answer = master(ask(birth_death(), by=2.5))
     assert answer.low <= kendall(lambda s: -s / 2, 2.5) * (1 + 1e-12) <= answer.high
     assert answer.high - answer.low > 1e-7

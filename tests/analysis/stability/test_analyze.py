@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hivstoch.analysis.analyze import Analysis, analyze
+from hivstoch.analysis.stability.analyze import Analysis, analyze
 from hivstoch.errors import InputError
-from hivstoch.model.evaluate import constant
-from hivstoch.model.load import load
-from hivstoch.model.parser import parse
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.parser import parse
+from hivstoch.model.loading.load import load
 from tests.analysis.models import gamma, model
 from tests.support import DATA, PAPERS, case
 

@@ -3,10 +3,10 @@ import sys
 
 import pytest
 
-from hivstoch.analysis.reproduction import r0
+from hivstoch.analysis.stability.next_generation import r0
 from hivstoch.errors import HivstochWarning, InputError
 from hivstoch.model.flatten import flatten
-from hivstoch.model.load import load
+from hivstoch.model.loading.load import load
 from tests.analysis.models import gamma, model
 from tests.support import DATA, PAPERS, case
 
@@ -137,5 +137,7 @@ def test_infected_is_needed():
 
 
 def test_sympy_is_not_imported():
-    code = "import sys, hivstoch.analysis.reproduction; sys.exit('sympy' in sys.modules)"
+    code = (
+        "import sys, hivstoch.analysis.stability.next_generation; sys.exit('sympy' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import hivstoch as hs
-from hivstoch.analysis.points import correlations
-from hivstoch.engine import cache
+from hivstoch.analysis.sweep.design import correlations
+from hivstoch.engine.codegen import cache
 from tests.support import ROOT, case, model
 
 RUN = {"until": 60, "every": 20, "replicates": 300, "seed": 1}

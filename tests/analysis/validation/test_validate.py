@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import hivstoch as hs
-from hivstoch.analysis import rungs
-from hivstoch.analysis.noise import spread
-from hivstoch.model.expr import name, num
+from hivstoch.analysis.validation import scale_levels
+from hivstoch.analysis.validation.linear_noise import spread
+from hivstoch.expressions.tree import name, num
+from hivstoch.model.elements import Event
 from hivstoch.model.flatten import flatten
-from hivstoch.model.parts import Event
 from tests.support import BUILT_INS, DATA, EXPECTED, ROOT, case, model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The ODE")
@@ -155,9 +155,9 @@ def test_noise_alone_is_no_pass():
 
 def plant(monkeypatch, change):
     """Let the simulator see other events than the ODE does."""
-    planned = rungs.planned
+    planned = scale_levels.planned
     monkeypatch.setattr(
-        rungs,
+        scale_levels,
         "planned",
         lambda system, *a, **k: planned(replace(system, events=change(system.events)), *a, **k),
     )

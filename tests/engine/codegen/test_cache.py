@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import hivstoch as hs
-from hivstoch.engine import cache
+from hivstoch.engine.codegen import cache
 from hivstoch.engine.solver import Solver
 from hivstoch.model.flatten import flatten
 from tests.support import model
@@ -13,7 +13,7 @@ from tests.support import model
 SOURCE = "from numba import float64\nSIGNATURE = float64()\ndef entry():\n    return 7.0\n"
 FETCH = f"""
 import ctypes
-from hivstoch.engine import cache
+from hivstoch.engine.codegen import cache
 kernel = cache.kernel({SOURCE!r})
 print(ctypes.CFUNCTYPE(ctypes.c_double)(kernel.address)(), kernel.was_cached)
 """

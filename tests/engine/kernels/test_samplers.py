@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hivstoch.engine.kernels import samplers
-from hivstoch.engine.kernels.draws import minus_log
-from hivstoch.engine.streams import streams
+from hivstoch.engine.kernels.primitives import samplers
+from hivstoch.engine.kernels.primitives.rng import minus_log
+from hivstoch.engine.seeding import streams
 
 SIZE = 200_000
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hivstoch as hs
-from hivstoch.engine.equations import Equations
+from hivstoch.engine.ode.equations import Equations
 from tests.support import fault, model, values
 
 METHODS = ["exact", "tau", "agents"]

@@ -4,7 +4,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import hivstoch as hs
-from hivstoch.model.evaluate import evaluate
+from hivstoch.expressions.evaluate import evaluate
 from hivstoch.model.flatten import flatten
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*nothing uses")

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from hivstoch.errors import HivstochWarning, InputError
-from hivstoch.model.convert import convert, to_toml
-from hivstoch.model.load import load
-from tests.model.sbml_models import course
+from hivstoch.model.loading.export import convert, to_toml
+from hivstoch.model.loading.load import load
+from tests.model.sbml.models import course
 from tests.support import BUILT_INS, case
 
 EVERYTHING = Path(__file__).with_name("everything.toml")

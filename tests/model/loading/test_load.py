@@ -9,12 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hivstoch import limits
 from hivstoch.errors import HivstochWarning, InputError
-from hivstoch.model import limits
-from hivstoch.model.convert import to_toml
-from hivstoch.model.load import built_ins, load
+from hivstoch.model.loading.export import to_toml
+from hivstoch.model.loading.load import built_ins, load
 from hivstoch.model.scenario import Scenario
-from tests.model.sbml_models import decay
+from tests.model.sbml.models import decay
 from tests.support import case
 
 BASE = {"parameters": {"k": 0.5}, "initial": {"X": 100}, "equations": {"X": "-k*X"}}

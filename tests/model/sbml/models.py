@@ -3,9 +3,9 @@
 import libsbml
 import numpy as np
 
-from hivstoch.engine.ode import solve
+from hivstoch.engine.ode.solve import solve
 from hivstoch.model.flatten import flatten
-from hivstoch.model.load import load
+from hivstoch.model.loading.load import load
 
 
 def put(element, **attributes):

@@ -3,7 +3,7 @@
 import pytest
 
 import hivstoch as hs
-from tests.model.sbml_models import decay
+from tests.model.sbml.models import decay
 
 LAYOUT, RENDER, GROUPS = (
     f"http://www.sbml.org/sbml/level3/version1/{package}/version1"

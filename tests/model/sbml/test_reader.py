@@ -6,8 +6,8 @@ import pytest
 from pytest import approx
 
 from hivstoch.errors import HivstochWarning, InputError
-from hivstoch.model.load import load
-from tests.model.sbml_models import Model, course, decay, put
+from hivstoch.model.loading.load import load
+from tests.model.sbml.models import Model, course, decay, put
 from tests.support import DATA
 
 

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 import hivstoch as hs
-from tests.model.sbml_models import Model, course
+from tests.model.sbml.models import Model, course
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*gives a stoichiometry", "ignore:.*nothing uses")
 LEVELS = {"InitialAssignment": (3, 2), "AssignmentRule": (3, 1), "StoichiometryMath": (2, 4)}

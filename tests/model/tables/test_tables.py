@@ -4,10 +4,10 @@ import zipfile
 import openpyxl
 import pytest
 
+from hivstoch import limits
 from hivstoch.errors import HivstochWarning, InputError
-from hivstoch.model import limits
-from hivstoch.model.convert import to_toml
-from hivstoch.model.load import load
+from hivstoch.model.loading.export import to_toml
+from hivstoch.model.loading.load import load
 
 WANTED = ((0, 2.5, 10), (0.5, 1234.5, 3))
 

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hivstoch as hs
 from hivstoch.ensemble import binomial
+from hivstoch.render.drawing.ticks import tick_labels
 from hivstoch.render.plots.people import forest
-from hivstoch.render.ticks import tick_labels
 from tests.render.models import SIR, TITLE, band, legend, line, lines, rows, titles
 from tests.support import DATA
 

@@ -16,9 +16,9 @@ import pandas as pd
 import pytest
 
 import hivstoch as hs
-from hivstoch.render import repeat
-from hivstoch.render.export import as_csv, csv_files
-from hivstoch.render.page import extras
+from hivstoch.render.csv_export import as_csv, csv_files
+from hivstoch.render.report import rerun_command
+from hivstoch.render.report.page import extras
 from tests.render.models import TITLE
 
 FIGURES = {
@@ -98,7 +98,7 @@ def test_a_comparison_says_what_was_changed(stored):
     ],
 )
 def test_the_command_to_repeat(stored, name, flags):
-    words = shlex.split(repeat.command(stored(name)))
+    words = shlex.split(rerun_command.command(stored(name)))
     assert words == ["hivstoch", stored(name).kind, f"my {name}", *flags.split()]
 
 
@@ -106,7 +106,7 @@ def test_the_command_to_repeat(stored, name, flags):
 def test_the_python_on_the_page_repeats_the_result(stored, name, monkeypatch):
     result, scope = stored(name), {}
     monkeypatch.chdir(result.out.parent)
-    exec(repeat.python(result), scope)
+    exec(rerun_command.python(result), scope)
     tables = {"ode": scope["again"]} if name == "ode" else scope["again"]._tables
     key = next(iter(result._tables))
     pd.testing.assert_frame_equal(

@@ -7,15 +7,15 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hivstoch.analysis.flow import tallies
-from hivstoch.analysis.horizon import calm_time, refusal
-from hivstoch.analysis.linear import Linear, uninfected_events
-from hivstoch.engine.course import integrate
-from hivstoch.engine.timeline import timeline
+from hivstoch.analysis.extinction.applicability import calm_time, refusal
+from hivstoch.analysis.stability.linearisation import Linear, uninfected_events
+from hivstoch.analysis.stability.vector_field import tallies
+from hivstoch.engine.ode.integrator import integrate
+from hivstoch.engine.time_windows import timeline
 from hivstoch.errors import InputError
-from hivstoch.model.drift import drift
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import ZERO
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import ZERO
+from hivstoch.model.mean_field import drift
 from hivstoch.model.system import System
 
 _TOLERANCE = 1e-9  # of the interpolation, relative to a rate's largest value in its window

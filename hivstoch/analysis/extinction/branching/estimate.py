@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from hivstoch.analysis.background import Background, Window
-from hivstoch.analysis.branching_notes import crowding, threshold_notes
-from hivstoch.analysis.horizon import markovian, refusal
-from hivstoch.analysis.lineages import Lineages
-from hivstoch.analysis.linear import check_no_imports, linearise
-from hivstoch.analysis.question import Estimate, NotApplicable, Question
+from hivstoch.analysis.extinction.applicability import markovian, refusal
+from hivstoch.analysis.extinction.branching.disease_free_trajectory import Background, Window
+from hivstoch.analysis.extinction.branching.generating_functions import Lineages
+from hivstoch.analysis.extinction.branching.notes import crowding, threshold_notes
+from hivstoch.analysis.extinction.problem import Estimate, NotApplicable, Question
+from hivstoch.analysis.stability.linearisation import check_no_imports, linearise
 from hivstoch.errors import InputError
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import Expr, name, walk
 from hivstoch.model.actions import Action
-from hivstoch.model.evaluate import constant
-from hivstoch.model.expr import Expr, name, walk
 from hivstoch.model.system import System
 
 _MANY = 1000

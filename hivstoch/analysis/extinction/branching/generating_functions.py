@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
-from hivstoch.analysis.background import Window
-from hivstoch.analysis.horizon import refusal
-from hivstoch.analysis.linear import Linear
+from hivstoch.analysis.extinction.applicability import refusal
+from hivstoch.analysis.extinction.branching.disease_free_trajectory import Window
+from hivstoch.analysis.stability.linearisation import Linear
 
 _MOST_WORK = 2e8  # terms of the equations worked out, in all of one answer
 

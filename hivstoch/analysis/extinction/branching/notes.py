@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hivstoch.analysis.background import Background
-from hivstoch.analysis.question import Question
-from hivstoch.engine.course import OdeError
-from hivstoch.engine.ode import solve
-from hivstoch.model.evaluate import evaluate
+from hivstoch.analysis.extinction.branching.disease_free_trajectory import Background
+from hivstoch.analysis.extinction.problem import Question
+from hivstoch.engine.ode.integrator import OdeError
+from hivstoch.engine.ode.solve import solve
+from hivstoch.expressions.evaluate import evaluate
 
 _CROWDED = 0.02  # the share by which the pool or a rate may differ from what branching assumes
 _FEW = 50  # an ODE that is this low has a real chance of being at zero

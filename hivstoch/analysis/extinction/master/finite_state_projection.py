@@ -11,14 +11,26 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from hivstoch.analysis.evolve import Budget, at_changing_rates, at_constant_rates, to_the_end
-from hivstoch.analysis.horizon import calm_time, markovian, refusal
-from hivstoch.analysis.question import Estimate, NotApplicable, Question
-from hivstoch.analysis.states import ENDED, LOST, MOST_STATES, Box, Space, TooLarge
+from hivstoch.analysis.extinction.applicability import calm_time, markovian, refusal
+from hivstoch.analysis.extinction.master.propagate import (
+    Budget,
+    at_changing_rates,
+    at_constant_rates,
+    to_the_end,
+)
+from hivstoch.analysis.extinction.master.state_space import (
+    ENDED,
+    LOST,
+    MOST_STATES,
+    Box,
+    Space,
+    TooLarge,
+)
+from hivstoch.analysis.extinction.problem import Estimate, NotApplicable, Question
 from hivstoch.engine.actions import Values, after_moves, move_amounts, new_values, of_some
-from hivstoch.engine.timeline import Timeline, timeline
+from hivstoch.engine.time_windows import Timeline, timeline
+from hivstoch.expressions.tree import num, substitute
 from hivstoch.model.actions import Action
-from hivstoch.model.expr import num, substitute
 from hivstoch.model.system import System
 
 _AIM = 1e-8  # the gap between the bounds, relative to the answer

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 from scipy.special import pdtrc
 
-from hivstoch.analysis.states import ENDED, LOST, REACHED, Space, TooLarge
+from hivstoch.analysis.extinction.master.state_space import ENDED, LOST, REACHED, Space, TooLarge
 
 _MOST_WORK = 4e9  # multiplications, in all of one answer
 _OVERHEAD = 10_000  # what a step costs beyond its multiplications, in the same unit

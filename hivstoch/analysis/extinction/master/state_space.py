@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hivstoch.errors import InputError
-from hivstoch.model.evaluate import evaluate
-from hivstoch.model.expr import Expr
-from hivstoch.model.parts import Event
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import Expr
+from hivstoch.model.elements import Event
 
 MOST_STATES = 400_000
 _MOST_JUMPS = 5_000_000

@@ -7,8 +7,8 @@ are kept as the bits of doubles, so that they travel with the rest of a replicat
 
 from typing import Any
 
-from hivstoch.engine.kernels.lanes import as_bits, fma, from_bits, shift_down, where
-from hivstoch.engine.kernels.memory import inlined
+from hivstoch.engine.kernels.primitives.simd import as_bits, fma, from_bits, shift_down, where
+from hivstoch.engine.kernels.primitives.structs import inlined
 
 _ONE = 0x3FF0000000000000  # the bits of 1.0
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)

@@ -2,8 +2,8 @@
 
 import math
 
-from hivstoch.engine.kernels.draws import draw, minus_log
-from hivstoch.engine.kernels.memory import Floats, compiled, inlined
+from hivstoch.engine.kernels.primitives.rng import draw, minus_log
+from hivstoch.engine.kernels.primitives.structs import Floats, compiled, inlined
 
 POISSON_CUT = 10.0  # the transformed rejection method is proved from this mean upwards
 GAMMA, WEIBULL, LOGNORMAL, FIXED = range(4)

@@ -1,0 +1,1 @@
+"""Paired comparison of a scenario with alternatives."""

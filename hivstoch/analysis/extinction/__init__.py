@@ -1,0 +1,1 @@
+"""The chance that an epidemic dies out, by four estimators."""

@@ -1,0 +1,1 @@
+"""Extinction by the multitype branching process."""

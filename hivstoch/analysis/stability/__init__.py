@@ -1,0 +1,1 @@
+"""Deterministic analysis: R0, equilibria, their stability, and sensitivity."""

@@ -1,0 +1,1 @@
+"""Ensembles over a grid or a sample of parameter values."""

@@ -1,0 +1,1 @@
+"""The check that ensemble means converge to the ODE as the population grows."""

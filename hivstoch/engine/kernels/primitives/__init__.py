@@ -1,0 +1,1 @@
+"""What kernels are built from: structs, SIMD vectors, random numbers and samplers."""

@@ -1,0 +1,1 @@
+"""The deterministic solution, by scipy, through time windows, conditions and actions."""

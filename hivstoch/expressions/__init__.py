@@ -1,0 +1,1 @@
+"""Mathematical expressions: parsed into trees, evaluated, bounded and printed as Python."""

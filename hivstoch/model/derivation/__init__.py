@@ -1,0 +1,1 @@
+"""From a model's differential equations to the events that add up to them."""

@@ -1,0 +1,1 @@
+"""Rewritings of a system: at another scale, with waits as stages, frozen in time, or paired."""

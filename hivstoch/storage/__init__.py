@@ -1,0 +1,1 @@
+"""Result folders: writing them safely, reading them back, and resuming them."""
