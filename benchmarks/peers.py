@@ -39,8 +39,8 @@ class Network:
                 rate = constant(as_expr(term), {**system.parameters, **dict.fromkeys(people, 1.0)})
                 constants[people] = constants.get(people, 0.0) + rate
             for people, rate in constants.items():
-                staying = [key for key in people if key not in dict(event.takes)]
-                self.reactions.append((rate, list(people), [*staying, *dict(event.gives)]))
+                staying = [key for key in people if key not in dict(event.reactants)]
+                self.reactions.append((rate, list(people), [*staying, *dict(event.products)]))
 
     def sbml(self) -> str:
         events = {

@@ -13,8 +13,8 @@ from hivstoch.version import __version__
 if TYPE_CHECKING:
     from hivstoch.api import analyze, compare, extinction, ode, run, sweep, validate
     from hivstoch.ensemble.result import Result
-    from hivstoch.model.loading.export import convert
-    from hivstoch.model.loading.load import load
+    from hivstoch.model.files.export import convert
+    from hivstoch.model.files.load import load
     from hivstoch.model.scenario import Scenario
     from hivstoch.results import plot, read, report
 
@@ -42,8 +42,8 @@ __all__ = [
 _HOMES = {
     "Result": "ensemble.result",
     "Scenario": "model.scenario",
-    "convert": "model.loading.export",
-    "load": "model.loading.load",
+    "convert": "model.files.export",
+    "load": "model.files.load",
     "plot": "results",
     "read": "results",
     "report": "results",

@@ -18,13 +18,13 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import pandas as pd
 
-from hivstoch.ensemble.executors.threads import pool
-from hivstoch.ensemble.ode_result import Baseline, baseline
+from hivstoch.ensemble.executors import pool
+from hivstoch.ensemble.ode_result import OdeResult, baseline
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.run import ensemble
 from hivstoch.errors import InputError, whole_number
-from hivstoch.model.loading.load import Source, load, result_folder
-from hivstoch.model.loading.run_record import recalled
+from hivstoch.model.files.load import Source, load, result_folder
+from hivstoch.model.files.run_record import recalled
 from hivstoch.model.values import names, native
 from hivstoch.results import deliver
 from hivstoch.storage.resume import inherited
@@ -134,7 +134,7 @@ def solved(
     overwrite: bool = False,
     report: bool = True,
     **settings: Any,
-) -> Baseline:
+) -> OdeResult:
     """`ode` as a result, for the command line."""
     base = load(scenario).with_settings(**settings)
     return deliver(lambda _: baseline(base), out, overwrite, report)
@@ -204,14 +204,16 @@ def validate(
     `tolerance` is the gap allowed beyond sampling error, as a share of the ODE's value.
     `scales` multiply the scenario's own size; by default they rise until the gap has closed.
     """
-    from hivstoch.analysis.validation.validate import ladder
+    from hivstoch.analysis.validation.validate import convergence_study
 
     settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
     base = load(scenario).with_settings(**settings, every=every, scale=scale)
 
     def make(_: Folder | None) -> "Validation":
         with pool(workers, client) as opened:
-            return ladder(base, opened, tolerance, scales, replicates and base.settings.replicates)
+            return convergence_study(
+                base, opened, tolerance, scales, replicates and base.settings.replicates
+            )
 
     return deliver(make, out, overwrite, report)
 

@@ -8,26 +8,26 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import pandas as pd
 
-from hivstoch.ensemble.ode_result import Baseline
+from hivstoch.ensemble.ode_result import OdeResult
 from hivstoch.errors import InputError, RunError
-from hivstoch.model.loading.run_record import read_record, scenario_of
+from hivstoch.model.files.run_record import read_record, scenario_of
 from hivstoch.model.values import names
 from hivstoch.storage.locking import locked
 from hivstoch.storage.reader import tables_of
-from hivstoch.storage.result_base import Findings
+from hivstoch.storage.result_base import ResultBase
 from hivstoch.storage.writer import Destination, Folder, cannot_write, produce
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Found = TypeVar("Found", bound=Findings)
+Found = TypeVar("Found", bound=ResultBase)
 _CLASSES = {
     "run": "hivstoch.ensemble.result:Result",
-    "ode": "hivstoch.ensemble.ode_result:Baseline",
-    "extinction": "hivstoch.analysis.extinction.estimate:Extinction",
+    "ode": "hivstoch.ensemble.ode_result:OdeResult",
+    "extinction": "hivstoch.analysis.extinction.result:Extinction",
     "validate": "hivstoch.analysis.validation.result:Validation",
-    "analyze": "hivstoch.analysis.stability.analyze:Analysis",
-    "sweep": "hivstoch.analysis.sweep.sweep:Sweep",
+    "analyze": "hivstoch.analysis.stability.result:Analysis",
+    "sweep": "hivstoch.analysis.sweep.result:Sweep",
     "compare": "hivstoch.analysis.compare.result:Comparison",
 }
 
@@ -38,10 +38,10 @@ def read(folder: str | os.PathLike[str]) -> Any:
     A folder that is unfinished or damaged raises an InputError that says what is there.
     """
     result = _read(Path(folder).expanduser())
-    return result.values if isinstance(result, Baseline) else result
+    return result.values if isinstance(result, OdeResult) else result
 
 
-def _read(path: Path) -> Findings:
+def _read(path: Path) -> ResultBase:
     record = read_record(path)
     if record["kind"] not in _CLASSES:
         raise InputError(f"{path} holds a '{record['kind']}', which needs a later hivstoch.")
@@ -51,7 +51,7 @@ def _read(path: Path) -> Findings:
 
 
 def plot(
-    result: Findings | pd.DataFrame | str | os.PathLike[str],
+    result: ResultBase | pd.DataFrame | str | os.PathLike[str],
     figure: str | None = None,
     *,
     variables: Sequence[str] | None = None,

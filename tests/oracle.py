@@ -12,8 +12,8 @@ def gillespie(start, events, until, seed):
     rng, state, now = random.Random(seed), dict(start), 0.0
     while True:
         rates = []
-        for takes, _, constant, factors in events:
-            rate = constant if all(state[key] >= takes.count(key) for key in takes) else 0.0
+        for reactants, _, constant, factors in events:
+            rate = constant if all(state[key] >= reactants.count(key) for key in reactants) else 0.0
             for key in factors:
                 rate *= state[key]
             rates.append(rate)
@@ -22,20 +22,20 @@ def gillespie(start, events, until, seed):
         now += rng.expovariate(sum(rates))
         if now > until:
             return state
-        takes, gives, _, _ = rng.choices(events, rates)[0]
-        for key in takes:
+        reactants, products, _, _ = rng.choices(events, rates)[0]
+        for key in reactants:
             state[key] -= 1
-        for key in gives:
+        for key in products:
             state[key] += 1
 
 
 def as_document(start, events, until):
     listed = {
         f"e{k}": {
-            "move": f"{' + '.join(takes)} -> {' + '.join(gives)}",
+            "move": f"{' + '.join(reactants)} -> {' + '.join(products)}",
             "rate": "*".join([repr(constant), *factors]),
         }
-        for k, (takes, gives, constant, factors) in enumerate(events)
+        for k, (reactants, products, constant, factors) in enumerate(events)
     }
     return {"initial": start, "events": listed, "run": {"until": until, "every": until / 4}}
 
@@ -51,15 +51,19 @@ def small_models(draw, *, closed=False, single=False, fewest_people=0, most_peop
     start = {key: draw(st.integers(fewest_people, most_people)) for key in NAMES}
     events = []
     for _ in range(draw(st.integers(2, 6))):
-        takes = draw(st.lists(name, min_size=int(closed), max_size=2))
-        size = len(takes) if closed else draw(st.integers(0, len(takes))) if takes else 1
-        gives = draw(st.lists(name, min_size=size, max_size=size))
-        if single and len(takes) == 2:
-            gives = [*gives[:1], takes[1]]
+        reactants = draw(st.lists(name, min_size=int(closed), max_size=2))
+        size = (
+            len(reactants) if closed else draw(st.integers(0, len(reactants))) if reactants else 1
+        )
+        products = draw(st.lists(name, min_size=size, max_size=size))
+        if single and len(reactants) == 2:
+            products = [*products[:1], reactants[1]]
         # Rates need not vanish with the people they take: the simulator must see to that.
         factors = (
-            draw(st.sampled_from([takes, takes, takes[:1], [], [*takes[:1], "B"]])) if takes else []
+            draw(st.sampled_from([reactants, reactants, reactants[:1], [], [*reactants[:1], "B"]]))
+            if reactants
+            else []
         )
         constant = draw(st.sampled_from([0.3, 1.0, 2.5])) * (most_people / 3) ** (1 - len(factors))
-        events.append((takes, gives, constant, factors))
+        events.append((reactants, products, constant, factors))
     return start, events

@@ -26,7 +26,7 @@ def test_each_layer_imports_only_from_lower_ones():
     ("module", "line", "layer"),
     [
         ("api", "from hivstoch import cli", "cli"),
-        ("model.expr", "def planted(): from .. import engine", "engine"),
+        ("expressions.tree", "def planted(): from .. import engine", "engine"),
     ],
 )
 def test_that_check_catches_an_upward_import(module, line, layer, tmp_path):

@@ -29,7 +29,6 @@ from hivstoch.errors import InputError
 
 if TYPE_CHECKING:
     from hivstoch.model.scenario import Scenario
-    from hivstoch.storage.result_base import Findings
 
 _PASSED_ON = (
     "until",
@@ -63,7 +62,7 @@ def _study(kind: str, flags: dict[str, Any], own: dict[str, Any], *others: "Scen
     return result
 
 
-def _present(result: "Findings", json: bool, csv: bool) -> None:
+def _present(result: "ResultBase", json: bool, csv: bool) -> None:
     from hivstoch import results
     from hivstoch.cli import terminal
     from hivstoch.progress import listener

@@ -35,7 +35,7 @@ _COPY_HEADER = """\
 def list_models(json: Json = False) -> None:
     """List the built-in models."""
     from hivstoch.cli import terminal
-    from hivstoch.model.loading.load import built_ins, load
+    from hivstoch.model.files.load import built_ins, load
 
     models = [load(name) for name in built_ins()]
     if json:
@@ -58,8 +58,8 @@ def new(
     json: Json = False,
 ) -> None:
     """Write a commented scenario to start from."""
-    from hivstoch.model.loading.export import to_toml, write_new
-    from hivstoch.model.loading.load import built_ins
+    from hivstoch.model.files.export import to_toml, write_new
+    from hivstoch.model.files.load import built_ins
 
     if model is None:
         text = Path(__file__).with_name("template.toml").read_text(encoding="utf-8")
@@ -86,7 +86,7 @@ def convert(
     json: Json = False,
 ) -> None:
     """Convert TOML to SBML, or SBML to TOML."""
-    from hivstoch.model.loading import export as module
+    from hivstoch.model.files import export as module
 
     _wrote(
         module.convert(inputs.scenario(source, changes, infected), target, overwrite=overwrite),
@@ -154,7 +154,7 @@ def _described(scenario: "Scenario") -> dict[str, Any]:
     from hivstoch.model.mean_field import drift
 
     equations = scenario.equations or drift(scenario.events, scenario.compartments)
-    watch = flatten(scenario).watches.get("transmission")
+    watch = flatten(scenario).monitored.get("transmission")
     return {
         "name": scenario.name,
         "title": scenario.title,

@@ -42,7 +42,7 @@ def numbers(flag: str, text: str | None) -> list[float] | None:
 def scenario(
     model: str, changes: list[str] | None = None, infected: str | None = None
 ) -> "Scenario":
-    from hivstoch.model.loading.load import load
+    from hivstoch.model.files.load import load
 
     loaded = load(model, infected=infected)
     return loaded.set(values("--set", changes)) if changes else loaded
@@ -50,8 +50,8 @@ def scenario(
 
 def arguments(model: str, kind: str, given: dict[str, Any]) -> dict[str, Any]:
     """`given`, and if MODEL is a result of this kind, the arguments that it was made with."""
-    from hivstoch.model.loading.load import result_folder
-    from hivstoch.model.loading.run_record import recalled
+    from hivstoch.model.files.load import result_folder
+    from hivstoch.model.files.run_record import recalled
 
     return recalled(result_folder(model), kind, given)
 

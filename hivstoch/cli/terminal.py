@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from hivstoch.storage.result_base import Findings
+    pass
 
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _NUMBER = re.compile(r"[-+\d.,e%]*|yes|no")
@@ -63,7 +63,7 @@ def notes(sentences: Iterable[str]) -> None:
         line(f"\nNote: {sentence}")
 
 
-def findings(result: "Findings") -> None:
+def findings(result: "ResultBase") -> None:
     from hivstoch.storage.result_base import shown
 
     line(result.scenario.title, "bold")

@@ -24,7 +24,7 @@ class PeopleTransfers:
         later = {a.number: a for a in reversed(system.actions) if a.at != system.start}
         self._actions = [a for a in later.values() if a.at is None or a.at <= system.until]
         self._read = {a.number: read_transfers(a, system.initial) for a in later.values()}
-        waiting = {event.takes[0][0] for event in system.events if event.wait}
+        waiting = {event.reactants[0][0] for event in system.events if event.wait}
         for action in self._actions:
             if unclear := [key for key in self._read[action.number].unclear if key in waiting]:
                 raise unclear_error(action, unclear, "how long they have waited")

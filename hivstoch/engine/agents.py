@@ -57,7 +57,7 @@ class AgentSolver(Solver):
         waits: list[list[int]] = [[] for _ in system.compartments]
         for position, event in enumerate(system.events):
             if event.wait:
-                waits[number[event.takes[0][0]]].append(position)
+                waits[number[event.reactants[0][0]]].append(position)
         laws = np.array([_law(event.wait) for event in system.events]).reshape(-1, 3)
         return {
             "origin": np.array([number[origin] for origin, _ in self._moves], np.int64),

@@ -42,14 +42,14 @@ class Batch:
 
     @property
     def held(self) -> np.ndarray:
-        return self.state[ENDED + len(self.layout.system.watches) : self.layout.first_count]
+        return self.state[ENDED + len(self.layout.system.monitored) : self.layout.first_count]
 
     def ended(self, watch: str) -> np.ndarray:
         """When each replicate's watch was first zero; infinite if it has not been."""
-        return self.state[ENDED + list(self.layout.system.watches).index(watch)]
+        return self.state[ENDED + list(self.layout.system.monitored).index(watch)]
 
     def total(self, watch: str) -> np.ndarray:
-        watched, row = self.layout.system.watches[watch], self.layout.row
+        watched, row = self.layout.system.monitored[watch], self.layout.row
         parts = [watched.weight(key, self.clock) * self.state[row[key]] for key in watched.members]
         if flag := self.layout.flags.get(watch):
             parts.append(self.state[row[flag]])

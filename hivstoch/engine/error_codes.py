@@ -34,7 +34,7 @@ def fault(batch: Batch, column: int) -> HivstochError:
     end = edges[min(int(np.searchsorted(edges, now, side="right")), len(edges) - 1)]
     times = np.linspace(now, max(now, np.nextafter(end, now)), 65)
     values |= {k: v for k, v in system.parameters_at(times).items() if k not in system.assigned}
-    able = [e for e in system.events if all(values[key] >= count for key, count in e.takes)]
+    able = [e for e in system.events if all(values[key] >= count for key, count in e.reactants)]
     rates = np.array([evaluate(e.rate, values, snap=True) + 0 * times for e in able], ndmin=2)
     for bad in (~(np.isfinite(rates) & (rates >= 0)), rates == 0):
         if able and bad.any():
@@ -55,7 +55,7 @@ def check_rates(system: System, fewest: int = 0) -> None:
     changed = {key for action in early for key in action.expected}
     negative = {key for key in system.parameters if values[key] < 0}
     for event in system.events:
-        is_able = all(people[key] >= count for key, count in event.takes)
+        is_able = all(people[key] >= count for key, count in event.reactants)
         is_suspect = not fewest or not negative.isdisjoint(event.rate.names)
         if is_able and is_suspect and changed.isdisjoint(event.rate.names):
             rate = float(evaluate(event.rate, values, snap=True))

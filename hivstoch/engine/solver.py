@@ -14,7 +14,7 @@ from hivstoch import limits
 from hivstoch.engine.actions import Triggers, Values, after_moves, move_amounts, new_values, of_some
 from hivstoch.engine.batch import Batch, aligned
 from hivstoch.engine.codegen import cache
-from hivstoch.engine.codegen.layout import Bars, Layout
+from hivstoch.engine.codegen.layout import Layout, Thresholds
 from hivstoch.engine.codegen.scalar_source import Tables
 from hivstoch.engine.codegen.simd_source import lane_source
 from hivstoch.engine.error_codes import Cancelled, fault
@@ -110,7 +110,7 @@ class Solver:
         """Replicates at the start, one for each stream."""
         layout, column = self.layout, np.zeros(self.layout.fields)
         column[CLOCK] = self.system.start
-        column[ENDED : ENDED + len(self.system.watches)] = np.inf
+        column[ENDED : ENDED + len(self.system.monitored)] = np.inf
         for key, row in layout.row.items():
             column[row] = self._start.get(key, layout.system.parameters.get(key, 0.0))
         batch = Batch(layout, column[:, None], streams)
@@ -119,14 +119,18 @@ class Solver:
         return batch
 
     def advance(
-        self, batch: Batch, cancel: np.ndarray, bars: Bars | None = None, people: int = 0
+        self,
+        batch: Batch,
+        cancel: np.ndarray,
+        thresholds: Thresholds | None = None,
+        people: int = 0,
     ) -> dict[str, np.ndarray]:
         """Run to the end, or until a bar is reached. Gives each variable as time by replicate.
 
         Unless individuals are followed, the columns of a batch that has stopped can start another.
         If they are, the moves in the first `people` replicates are logged.
         """
-        job = self._job(batch, cancel, bars or {})
+        job = self._job(batch, cancel, thresholds or {})
         batch.state[STATUS] = RUNNING
         self._follow_all(job, batch, people)
         return self._recorded(job.rows[:, :, : batch.count])
@@ -219,9 +223,9 @@ class Solver:
         parts = {key: np.split(values, cuts) for key, values in stops.items()}
         return [(end, {key: parts[key][k] for key in parts}) for k, end in enumerate([*due, None])]
 
-    def _job(self, batch: Batch, cancel: np.ndarray, bars: Bars) -> Job:
+    def _job(self, batch: Batch, cancel: np.ndarray, thresholds: Thresholds) -> Job:
         layout, stride = self.layout, batch.padded.shape[1]
-        constants = layout.constants(bars)
+        constants = layout.constants(thresholds)
         job = Job(
             **self._kernels[1],
             cancel=cancel,
@@ -231,7 +235,7 @@ class Solver:
             fields=layout.fields,
             first_count=layout.first_count,
             compartments=len(self.system.compartments),
-            watches=len(self.system.watches),
+            monitored=len(self.system.monitored),
             triggers=len(layout.conditions),
             state=batch.padded,
             rows=aligned(max(len(self.times), 1), len(layout.names), stride),

@@ -11,18 +11,18 @@ from itertools import groupby
 
 import numpy as np
 
-from hivstoch.engine.time_windows import timeline
+from hivstoch.engine.time_windows import find_windows
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import COMPARISONS, ZERO, Expr, call, name, rewrite
 from hivstoch.model.elements import Schedule
 from hivstoch.model.system import System
 
 
-def with_time_signs(system: System, still: Mapping[str, float]) -> System:
+def with_time_signs(system: System, constant_parameters: Mapping[str, float]) -> System:
     """The system with a schedule in place of each comparison, in a condition, that reads only
     time, schedules and the parameters in `still`."""
     lines = {"t", *(key for key, each in system.schedules.items() if each.between == "linear")}
-    known = {"t", *system.schedules, *still}
+    known = {"t", *system.schedules, *constant_parameters}
     signs: dict[tuple[Expr, ...], Expr] = {}
 
     def rule(node: Expr) -> Expr | None:
@@ -36,17 +36,21 @@ def with_time_signs(system: System, still: Mapping[str, float]) -> System:
     actions = [replace(a, when=rewrite(a.when, rule)) if a.when else a for a in system.actions]
     if not signs:
         return system
-    schedules = {sign.id: _signs(system, still, *sides) for sides, sign in signs.items()}
+    schedules = {
+        sign.id: _signs(system, constant_parameters, *sides) for sides, sign in signs.items()
+    }
     return replace(system, actions=tuple(actions), schedules={**system.schedules, **schedules})
 
 
-def _signs(system: System, still: Mapping[str, float], left: Expr, right: Expr) -> Schedule:
+def _signs(
+    system: System, constant_parameters: Mapping[str, float], left: Expr, right: Expr
+) -> Schedule:
     grid = system.grid
     first, last = grid.start - grid.tolerance(grid.start), grid.until + grid.tolerance(grid.until)
-    wider = replace(system, start=first, until=last, actions=(), watches={})
+    wider = replace(system, start=first, until=last, actions=(), monitored={})
     tests = [call(">", left, right), call(">=", left, right), call("<", left, right)]
-    jumps = timeline(wider, [left, right], still, smooth=False).edges
-    line = timeline(wider, tests, still, smooth=False)
+    jumps = find_windows(wider, [left, right], constant_parameters, smooth=False).edges
+    line = find_windows(wider, tests, constant_parameters, smooth=False)
     above, reaches, below = (
         np.broadcast_to(evaluate(line.within_window(test), line.values), line.edges.shape)
         for test in tests

@@ -24,12 +24,12 @@ _STEPS = LOGICAL | {"floor", "ceil"}
 
 
 @dataclass(frozen=True)
-class Timeline:
+class TimeWindows:
     """`edges` runs from the start to the end; the last window is that one instant."""
 
     system: System
     edges: np.ndarray
-    still: Mapping[str, float]  # the parameters that hold still throughout
+    constant_parameters: Mapping[str, float]  # the parameters that hold still throughout
 
     @cached_property
     def values(self) -> dict[str, Any]:
@@ -42,7 +42,7 @@ class Timeline:
         return frozenset(self.values)
 
     def _values(self, opening: np.ndarray, low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
-        found = {**self.still, OPENING.id: opening, EARLIEST.id: low, LATEST.id: high}
+        found = {**self.constant_parameters, OPENING.id: opening, EARLIEST.id: low, LATEST.id: high}
         for key, schedule in self.system.schedules.items():
             times, values = np.array(schedule.times), np.array(schedule.values)
             piece = np.searchsorted(times, opening, side="right")
@@ -82,9 +82,13 @@ class Timeline:
         return "t" in node.names and node.names - {"t"} <= self.constant_names
 
 
-def timeline(
-    system: System, trees: Iterable[Expr], still: Mapping[str, float], *, smooth: bool = True
-) -> Timeline:
+def find_windows(
+    system: System,
+    trees: Iterable[Expr],
+    constant_parameters: Mapping[str, float],
+    *,
+    smooth: bool = True,
+) -> TimeWindows:
     """The windows for `trees`, given the parameters that hold `still`.
 
     Without `smooth`, they end only at jumps, however much a tree changes between them.
@@ -92,7 +96,9 @@ def timeline(
     knots = [time for schedule in system.schedules.values() for time in schedule.times]
     knots += system.breaks
     inside = [time for time in knots if system.start < time < system.until]
-    line = Timeline(system, np.unique([system.start, *inside, system.until]), still)
+    line = TimeWindows(
+        system, np.unique([system.start, *inside, system.until]), constant_parameters
+    )
     timed = [tree for tree in map(line.with_schedules, trees) if "t" in tree.names]
     steps = [node for node in walk(*timed) if node.op in _STEPS and line.is_of_time(node)]
     for step in sorted(steps, key=lambda node: node.depth):
@@ -101,15 +107,15 @@ def timeline(
     return _with_edges(line, np.concatenate([[], *(_bends(line, signal) for signal in signals)]))
 
 
-def _inner_steps_fixed(line: Timeline, step: Expr) -> Expr:
+def _inner_steps_fixed(line: TimeWindows, step: Expr) -> Expr:
     return call(step.op, *map(line.within_window, step.args))
 
 
-def _with_edges(line: Timeline, more: np.ndarray) -> Timeline:
-    return Timeline(line.system, np.union1d(line.edges, more), line.still)
+def _with_edges(line: TimeWindows, more: np.ndarray) -> TimeWindows:
+    return TimeWindows(line.system, np.union1d(line.edges, more), line.constant_parameters)
 
 
-def _signals(line: Timeline, trees: list[Expr]) -> list[Expr]:
+def _signals(line: TimeWindows, trees: list[Expr]) -> list[Expr]:
     """The largest parts of `trees` that are functions of time alone."""
     found: dict[Expr, None] = {}
 
@@ -124,13 +130,13 @@ def _signals(line: Timeline, trees: list[Expr]) -> list[Expr]:
 
 
 def _enclose(
-    line: Timeline, tree: Expr, opening: np.ndarray, low: np.ndarray, high: np.ndarray
+    line: TimeWindows, tree: Expr, opening: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> list[np.ndarray]:
     values = line._values(opening, low, high)
     return [np.broadcast_to(evaluate(end, values), low.shape) for end in Enclosure()(tree)]
 
 
-def _jumps(line: Timeline, step: Expr, typed: Expr) -> np.ndarray:
+def _jumps(line: TimeWindows, step: Expr, typed: Expr) -> np.ndarray:
     """Each first instant at which a comparison, floor or ceil of time has a new value."""
     opening = low = line.edges[:-1]
     high, found = line.edges[1:], [np.empty(0)]
@@ -147,7 +153,7 @@ def _jumps(line: Timeline, step: Expr, typed: Expr) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _bends(line: Timeline, signal: Expr) -> np.ndarray:
+def _bends(line: TimeWindows, signal: Expr) -> np.ndarray:
     """Times that halve windows until `signal` varies little within each."""
     opening = low = line.edges[:-1]
     high, found, seen = line.edges[1:], [np.empty(0)], np.empty(0)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from hivstoch.engine.agents import AgentSolver
 from hivstoch.engine.kernels.primitives.simd import LANES
@@ -14,6 +13,7 @@ from hivstoch.engine.seeding import streams
 from hivstoch.engine.solver import Solver
 from hivstoch.ensemble.summary import Summary, summarise
 from hivstoch.errors import InputError
+from hivstoch.storage.writer import encoded
 
 _FIRST_SECONDS, _LAST_SECONDS = 0.06, 0.5
 _MOST_REPLICATES = 4096
@@ -119,7 +119,7 @@ def simulate(chunk: Chunk, cancel: np.ndarray) -> Outcome:
             kept["people"] = solver.people_table(batch, chunk.first)
     if chunk.encode:
         kept = {folder: encoded(as_table(part)) for folder, part in kept.items()}
-    times = {key: batch.ended(key).copy() for key in system.watches}
+    times = {key: batch.ended(key).copy() for key in system.monitored}
     ended = [np.searchsorted(np.sort(at), solver.times, side="right") for at in times.values()]
     columns = {
         "replicate": np.arange(chunk.first, chunk.first + chunk.count),
@@ -142,14 +142,6 @@ def outcomes_table(parts: list[dict[str, np.ndarray]]) -> pa.Table:
     return pa.table({key: pa.array(v, mask=np.isinf(v)) for key, v in columns.items()})
 
 
-def encoded(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        table, sink, write_statistics=[k for k in ("replicate",) if k in table.schema.names]
-    )
-    return sink.getvalue().to_pybytes()
-
-
 @dataclass(frozen=True)
 class Totals:
     """Everything that is added up over chunks."""
@@ -162,7 +154,7 @@ class Totals:
     @staticmethod
     def empty(solver: Solver) -> "Totals":
         rows, system = len(solver.times), solver.system
-        ended = np.zeros((len(system.watches), rows), np.int64)
+        ended = np.zeros((len(system.monitored), rows), np.int64)
         return Totals(0, Summary.empty(rows * len(system.variables)), ended, 0.0)
 
     def plus(self, outcome: Outcome) -> "Totals":

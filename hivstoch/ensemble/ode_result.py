@@ -7,10 +7,10 @@ import pandas as pd
 from hivstoch.engine.ode.solve import solve
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
-from hivstoch.storage.result_base import Findings, Section, as_json, figure, moment
+from hivstoch.storage.result_base import ResultBase, Section, as_json, figure, moment
 
 
-class Baseline(Findings):
+class OdeResult(ResultBase):
     kind = "ode"
 
     @property
@@ -48,7 +48,7 @@ class Baseline(Findings):
         return [("The solution", some)]
 
 
-def baseline(scenario: Scenario) -> Baseline:
+def baseline(scenario: Scenario) -> OdeResult:
     solution = solve(flatten(scenario), scenario.settings.times())
     solution.warn_of_limits()
     table = pd.DataFrame({"time": solution.times, **solution.values})
@@ -56,4 +56,4 @@ def baseline(scenario: Scenario) -> Baseline:
         f"An approximation: it uses only the mean of the wait in {name}."
         for name in solution.approximated
     ]
-    return Baseline(scenario, {"approximate": bool(notes)}, {"ode": table}, notes=tuple(notes))
+    return OdeResult(scenario, {"approximate": bool(notes)}, {"ode": table}, notes=tuple(notes))

@@ -9,7 +9,7 @@ from hivstoch.errors import InputError, suggest
 from hivstoch.model.values import names
 from hivstoch.storage.reader import Tables
 from hivstoch.storage.result_base import (
-    Findings,
+    ResultBase,
     Section,
     counted,
     figure,
@@ -21,7 +21,7 @@ from hivstoch.storage.result_base import (
 _MOST_MOVES_READ = 500_000  # for the printed tables
 
 
-class Result(Findings):
+class Result(ResultBase):
     """An ensemble beside its ODE. The large tables are built or read when first asked for."""
 
     kind = "run"

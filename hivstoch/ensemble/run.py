@@ -11,7 +11,7 @@ from hivstoch.engine.method_selection import Plan, plan
 from hivstoch.engine.seeding import new_seed
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
-from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.sinks import FolderSink, MemorySink
 from hivstoch.errors import InputError
@@ -151,7 +151,9 @@ def summary_columns(chosen: Plan, totals: Totals) -> dict[str, Any]:
 
 
 def _ended_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
-    shares = dict(zip(chosen.solver.system.watches, totals.ended / totals.replicates, strict=True))
+    shares = dict(
+        zip(chosen.solver.system.monitored, totals.ended / totals.replicates, strict=True)
+    )
     return pd.DataFrame({"time": chosen.solver.times, **shares})
 
 
@@ -165,10 +167,10 @@ def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any
         "events": totals.events / totals.replicates,
         "ended": {
             key: binomial.estimate(int(counts[-1]), totals.replicates)
-            for key, counts in zip(system.watches, totals.ended, strict=True)
+            for key, counts in zip(system.monitored, totals.ended, strict=True)
         },
         **ending_facts(system),
-        "at_zero_from_start": [key for key in system.watches if starts_at_zero(system, key)],
+        "at_zero_from_start": [key for key in system.monitored if starts_at_zero(system, key)],
         "final": last.to_dict("index"),
     }
 

@@ -20,7 +20,7 @@ from hivstoch import atomic
 from hivstoch.ensemble.chunks import Outcome, Totals, as_table, encoded, outcomes_table
 from hivstoch.ensemble.summary import Summary
 from hivstoch.errors import warn
-from hivstoch.model.loading.run_record import RESUME
+from hivstoch.model.files.run_record import RESUME
 from hivstoch.storage.ownership import CHECKPOINT, first_of
 from hivstoch.storage.reader import as_frame, is_intact
 from hivstoch.storage.writer import Folder

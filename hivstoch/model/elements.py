@@ -40,25 +40,27 @@ class Event:
     """A move of people at a total `rate`, or after a `wait` (its rate is then zero)."""
 
     name: str
-    takes: Side
-    gives: Side
+    reactants: Side
+    products: Side
     rate: Expr = ZERO
     wait: Wait | None = None
 
     @property
     def move(self) -> str:
-        return move_text(self.takes, self.gives)
+        return move_text(self.reactants, self.products)
 
     @cached_property
     def change(self) -> dict[str, int]:
         """The net change in each compartment that has one."""
-        net = Counter(dict(self.gives))
-        net.subtract(dict(self.takes))
+        net = Counter(dict(self.products))
+        net.subtract(dict(self.reactants))
         return {compartment: step for compartment, step in net.items() if step}
 
 
-def move_text(takes: Side, gives: Side) -> str:
-    sides = (" + ".join(c if n == 1 else f"{n} {c}" for c, n in side) for side in (takes, gives))
+def move_text(reactants: Side, products: Side) -> str:
+    sides = (
+        " + ".join(c if n == 1 else f"{n} {c}" for c, n in side) for side in (reactants, products)
+    )
     return " -> ".join(sides).strip()
 
 

@@ -14,7 +14,7 @@ from hivstoch.model.elements import Event, Schedule, Wait
 from hivstoch.model.infection import infections
 from hivstoch.model.loading.sections import infections_name
 from hivstoch.model.mean_field import drift
-from hivstoch.model.monitored_totals import watches
+from hivstoch.model.monitored_totals import monitored
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms.scaling import Scaling
@@ -28,7 +28,7 @@ def flatten(scenario: Scenario, factor: float = 1, *, rounding: bool = True) -> 
     infinite population.
     """
     system = _Flattening(scenario, factor, rounding).system()
-    return replace(system, watches=watches(system)) if system.infected else system
+    return replace(system, monitored=monitored(system)) if system.infected else system
 
 
 class _Flattening:
@@ -59,7 +59,7 @@ class _Flattening:
         return System(
             initial=self._initial(),
             parameters={
-                k: v for k, v in scenario.parameters.items() if k not in scenario._expansions
+                k: v for k, v in scenario.parameters.items() if k not in scenario.expansions
             },
             events=events,
             equations=typed or drift(events, scenario.compartments),
@@ -68,7 +68,7 @@ class _Flattening:
             variables=(*scenario.compartments, *scenario.outputs, *self.infections),
             schedules={key: self._schedule(each) for key, each in scenario.schedules.items()},
             actions=occurrences(map(self._action, scenario.actions), self.settings.grid),
-            watches={},
+            monitored={},
             infected=scenario.infected,
             infections=next(iter(self.infections), None),
             start=self.settings.start,
@@ -77,7 +77,7 @@ class _Flattening:
         )
 
     def _flat(self, tree: Expr) -> Expr:
-        return substitute(tree, self.scenario._expansions)
+        return substitute(tree, self.scenario.expansions)
 
     def _rate(self, tree: Expr) -> Expr:
         return tolerant(self.scaling.amount(self._flat(tree)), self.of_time)
@@ -92,9 +92,9 @@ class _Flattening:
     def _initial(self) -> dict[str, float]:
         scenario = self.scenario
         found = {key: value * self.scale for key, value in scenario.initial.items()}
-        if any(node.op in ROUNDINGS for node in walk(*scenario._starts.values())):
+        if any(node.op in ROUNDINGS for node in walk(*scenario.starts.values())):
             values = dict(self.values)
-            for key, tree in scenario._starts.items():
+            for key, tree in scenario.starts.items():
                 found[key] = values[key] = max(constant(self.scaling.people(tree), values), 0.0)
         return found
 
@@ -147,7 +147,7 @@ class _Flattening:
     def _units(self) -> Units:
         scenario = self.scenario
         amounts = [*(scenario.equations.values() or (event.rate for event in scenario.events))]
-        amounts += [tree for tree in scenario._starts.values() if tree.names]
+        amounts += [tree for tree in scenario.starts.values() if tree.names]
         for action in scenario.actions:
             amounts += [move.amount for move in action.moves if not move.is_share]
             amounts += [tree for key, tree in action.set.items() if key in scenario.initial]
@@ -158,14 +158,14 @@ class _Flattening:
         scenario = self.scenario
         trees = {k: self._flat(v) for k, v in scenario.outputs.items() if isinstance(v, Expr)}
         if self.scale != 1:
-            for key, is_people in scenario._in_people.items():
+            for key, is_people in scenario.in_people.items():
                 self._units.declare(trees[key], int(is_people))
             trees = {key: self._output(key, tree) for key, tree in trees.items()}
         return {key: tolerant(tree) for key, tree in trees.items()}
 
     def _output(self, key: str, tree: Expr) -> Expr:
         """A number of people grows with the scale, and a share or a rate per head does not."""
-        declared = self.scenario._in_people.get(key)
+        declared = self.scenario.in_people.get(key)
         if declared is None and (tree.names.isdisjoint(self.counts) or self.scaling.is_free(tree)):
             return tree
         degree = self._units.degree(tree) if declared is None else int(declared)

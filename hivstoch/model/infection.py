@@ -37,10 +37,10 @@ class Probe:
 
     def rate(self, event: Event, occupied: Collection[str]) -> Any:
         if event.wait:
-            return np.float64(event.takes[0][0] in occupied)
+            return np.float64(event.reactants[0][0] in occupied)
         tree = rewrite(event.rate, self._switched_on)
         values = {key: self._value(key, occupied) for key in tree.names}
-        is_empty = any(key in self._infected and key not in occupied for key, _ in event.takes)
+        is_empty = any(key in self._infected and key not in occupied for key, _ in event.reactants)
         return np.float64(0) if is_empty else np.nan_to_num(evaluate(tree, values))
 
     def _value(self, key: str, occupied: Collection[str]) -> Any:
@@ -60,7 +60,7 @@ class Probe:
 
 def infectious(event: Event, infected: Sequence[str], probe: Probe) -> list[str]:
     """The infected compartments whose people raise the rate of an infection event."""
-    read = [key for key in infected if key in event.rate.names or key in dict(event.takes)]
+    read = [key for key in infected if key in event.rate.names or key in dict(event.reactants)]
     baseline = probe.rate(event, ()) * (1 + 1e-12)
     found = [key for key in read if np.any(probe.rate(event, {key}) > baseline)]
     rest = [key for key in read if key not in found]
@@ -87,12 +87,12 @@ def transmitting(
     }
     feeders: dict[str, list[Event]] = {}
     for event in events:
-        for key, _ in event.gives:
+        for key, _ in event.products:
             feeders.setdefault(key, []).append(event)
     waiting = list(found)
     while waiting:
         for event in feeders.get(waiting.pop(), []):
-            sources = [key for key, _ in event.takes if key in everyone and key not in found]
+            sources = [key for key, _ in event.reactants if key in everyone and key not in found]
             if sources and np.any(probe.rate(event, everyone) != 0):
                 found.update(sources)
                 waiting += sources

@@ -15,7 +15,7 @@ def drift(events: Sequence[Event], compartments: Sequence[str]) -> dict[str, Exp
     for event in events:
         rate = event.rate
         if event.wait:
-            rate = name(event.takes[0][0]) / event.wait.mean
+            rate = name(event.reactants[0][0]) / event.wait.mean
         for key, step in event.change.items():
             terms[key].append(num(abs(step)) * rate if step > 0 else -(num(-step) * rate))
     return {key: total(parts) for key, parts in terms.items()}

@@ -10,18 +10,21 @@ from hivstoch.expressions.tree import ZERO, Expr, call, name, num, substitute, t
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event
 from hivstoch.model.infection import Probe, imports, infectious, transmitting
-from hivstoch.model.system import System, Watch
+from hivstoch.model.system import MonitoredTotal, System
 
 _VAST = 1e30  # stands for an unbounded value in interval arithmetic, where 0*inf would be NaN
 UNSEEDED = 0.5  # what a watch adds until its first case: above zero, yet less than a person
 
 
-def watches(system: System) -> dict[str, Watch]:
+def monitored(system: System) -> dict[str, MonitoredTotal]:
     """The totals "transmission" and "infection" of a system that has `infected`."""
     last = _transmitting_until(system)
     members = tuple(key for key in system.infected if key in last)
     expiry = {key: time for key, time in last.items() if time < math.inf}
-    found = {"transmission": Watch(members, expiry=expiry), "infection": Watch(system.infected)}
+    found = {
+        "transmission": MonitoredTotal(members, expiry=expiry),
+        "infection": MonitoredTotal(system.infected),
+    }
     for key, watch in found.items():
         if watch.members and not any(system.initial[member] for member in watch.members):
             found[key] = replace(watch, seeded_until=_last_import(system, watch.members))
@@ -76,7 +79,7 @@ def _last_import(system: System, members: tuple[str, ...]) -> float:
     no_one = dict.fromkeys(system.infected, ZERO)
     for event in imports(system.events, system.infected, system.parameters, system.varying):
         if any(event.change.get(key, 0) > 0 for key in members):
-            rate = name(event.takes[0][0]) if event.wait else substitute(event.rate, no_one)
+            rate = name(event.reactants[0][0]) if event.wait else substitute(event.rate, no_one)
             times.append(_settling_time(system, rate, lambda _, high: high <= 0, fewest=1.0))
     return max(times, default=-math.inf)
 
@@ -142,12 +145,12 @@ def with_seeding_flags(system: System) -> tuple[System, Mapping[str, str]]:
     """
     flags = {
         key: f"{key}.unseeded"
-        for key, watch in system.watches.items()
+        for key, watch in system.monitored.items()
         if watch.seeded_until > system.start
     }
     actions = list(system.actions)
     for key, flag in flags.items():
-        watch, lower = system.watches[key], Action(0, {flag: ZERO}, timing="at the first case")
+        watch, lower = system.monitored[key], Action(0, {flag: ZERO}, timing="at the first case")
         counts = (name(flag), total(map(name, watch.members)))
         actions.append(replace(lower, when=call("and", *(call(">", c, num(0)) for c in counts))))
         if watch.seeded_until < math.inf:

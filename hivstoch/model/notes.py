@@ -23,19 +23,19 @@ def ending_facts(*systems: System) -> dict[str, Any]:
 
 
 def _is_seeded_later(system: System) -> bool:
-    is_pending = any(watch.seeded_until > system.start for watch in system.watches.values())
+    is_pending = any(watch.seeded_until > system.start for watch in system.monitored.values())
     return is_pending and not _is_seeded_at_start(system, "transmission")
 
 
 def _is_seeded_at_start(system: System, watch: str) -> bool:
-    members = system.watches[watch].members
+    members = system.monitored[watch].members
     starting = system.timetable.get(system.start, [])
     return any(not action.expected.keys().isdisjoint(members) for action in starting)
 
 
 def starts_at_zero(system: System, watch: str) -> bool:
     """Whether the total is zero at the start, with no first case to come."""
-    watched = system.watches[watch]
+    watched = system.monitored[watch]
     is_seeded = watched.seeded_until >= system.start or _is_seeded_at_start(system, watch)
     return not is_seeded and not any(system.initial[key] for key in watched.members)
 
@@ -43,7 +43,7 @@ def starts_at_zero(system: System, watch: str) -> bool:
 def infection_notes(system: System) -> list[str]:
     if not system.infected:
         return []
-    notes, watch = counting_notes(system), system.watches["transmission"]
+    notes, watch = counting_notes(system), system.monitored["transmission"]
     causes = ", ".join(_ways_back(system)[:3])
     if _is_seeded_later(system):
         notes.append(
@@ -75,9 +75,9 @@ def counting_notes(system: System) -> list[str]:
     """Births to the infected, or the virus that cells release, count as infections too."""
     counted = [system.events[j] for j in system.counters.get(system.infections or "", ())]
     produced = [
-        e.name for e in counted if not e.takes and not e.rate.names.isdisjoint(system.infected)
+        e.name for e in counted if not e.reactants and not e.rate.names.isdisjoint(system.infected)
     ]
-    if not produced or not any(event.takes for event in counted):
+    if not produced or not any(event.reactants for event in counted):
         return []
     return [
         f"'{produced[0]}' raises the infected total, so it counts as a new infection, and as a "

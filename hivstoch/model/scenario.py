@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import html
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,11 +44,14 @@ class Scenario:
     settings: Settings
     notes: tuple[str, ...]
     # Each definition and each parameter made of others, in terms of what is left.
-    _expansions: Mapping[str, Expr] = field(repr=False)
-    _starts: Mapping[str, Expr] = field(repr=False)  # the start values, each after those it uses
-    _in_people: Mapping[str, bool] = field(repr=False)  # what outputs declare with `people`
-    _document: Mapping[str, Any] = field(repr=False)
-    _used: frozenset[str] = field(repr=False, default=frozenset())  # the names in its expressions
+    expansions: Mapping[str, Expr] = field(repr=False)
+    starts: Mapping[str, Expr] = field(repr=False)  # the start values, each after those it uses
+    in_people: Mapping[str, bool] = field(repr=False)  # what outputs declare with `people`
+    document: Mapping[str, Any] = field(repr=False)
+    rebuild: Callable[[dict[str, Any], str], Scenario] = field(repr=False)  # from such a document
+    used_names: frozenset[str] = field(
+        repr=False, default=frozenset()
+    )  # the names in its expressions
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -85,7 +88,7 @@ class Scenario:
             about = self.meanings.get(key)
             section[key] = {"value": value, "about": about} if about else value
             document.get("schedules", {}).pop(key, None)
-        return _rebuild(document, self.name)
+        return self.rebuild(document, self.name)
 
     def with_settings(self, **settings: Any) -> Scenario:
         """A copy with other [run] settings. A setting given as None stays as it is."""
@@ -94,22 +97,22 @@ class Scenario:
             return self
         document = self.to_dict()
         document["run"] = document.get("run", {}) | changes
-        return _rebuild(document, self.name)
+        return self.rebuild(document, self.name)
 
     def to_dict(self) -> dict[str, Any]:
         """The scenario as `hivstoch.load` takes it, with `extends` and tables resolved."""
-        return copy.deepcopy(dict(self._document))
+        return copy.deepcopy(dict(self.document))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Scenario):
             return NotImplemented
-        return self.compartments == other.compartments and self._document == other._document
+        return self.compartments == other.compartments and self.document == other.document
 
     def __hash__(self) -> int:
         return hash(self.compartments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self.to_dict(), self.name)
+        return self.rebuild, (self.to_dict(), self.name)
 
     def __repr__(self) -> str:
         width = max((len(event.move) for event in self.events), default=0)
@@ -120,10 +123,3 @@ class Scenario:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
-
-
-def _rebuild(document: dict[str, Any], name: str) -> Scenario:
-    from hivstoch.model.loading.build import build  # the builder imports this module
-    from hivstoch.model.loading.document import tidy
-
-    return build(tidy(document), name, origin=name)

@@ -17,7 +17,7 @@ from hivstoch.model.time_grid import Grid
 
 
 @dataclass(frozen=True)
-class Watch:
+class MonitoredTotal:
     """A total whose first time at zero is recorded, and on which a replicate can be stopped.
 
     It is the sum of `members`. A sweep whose points have different members lists them all in
@@ -34,13 +34,13 @@ class Watch:
         """1 at the times when a compartment counts, and 0 at the others."""
         return np.less(time, self.expiry.get(key, math.inf)) * float(key in self.members)
 
-    def renamed(self, names: Callable[[str], Iterable[str]]) -> "Watch":
+    def renamed(self, names: Callable[[str], Iterable[str]]) -> "MonitoredTotal":
         """The watch with each compartment replaced by its `names`."""
         members, among = (
             tuple(new for key in keys for new in names(key)) for keys in (self.members, self.among)
         )
         expiry = {new: time for key, time in self.expiry.items() for new in names(key)}
-        return Watch(members, among, expiry, self.seeded_until)
+        return MonitoredTotal(members, among, expiry, self.seeded_until)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,9 @@ class System:
     variables: tuple[str, ...]  # what is recorded: compartments, outputs and counters, in order
     schedules: Mapping[str, Schedule]
     actions: tuple[Action, ...]
-    watches: Mapping[str, Watch]  # "transmission" and "infection", if there is `infected`
+    monitored: Mapping[
+        str, MonitoredTotal
+    ]  # "transmission" and "infection", if there is `infected`
     infected: tuple[str, ...]
     infections: str | None  # the name of the counter of new infections
     start: float
@@ -87,7 +89,7 @@ class System:
     @cached_property
     def breaks(self) -> list[float]:
         """The times, in order, at which an action is due or a watch loses a member."""
-        expiries = (time for watch in self.watches.values() for time in watch.expiry.values())
+        expiries = (time for watch in self.monitored.values() for time in watch.expiry.values())
         return sorted({*self.timetable, *expiries})
 
     @cached_property

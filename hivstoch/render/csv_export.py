@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from hivstoch.storage.result_base import Findings
+from hivstoch.storage.result_base import ResultBase
 
 _LARGE = ("trajectories", "outcomes", "people")
 _CASE_TABLES = ("infections_by_stage", "transmission", "from_infection")  # as the result lists them
@@ -15,7 +15,7 @@ _FORMULA_SIGNS = tuple("=+-@＝＋－＠")
 _INNER_FORMULA = re.compile(r"([;\t\r\n])(?=[ \"]*[-=+@])")
 
 
-def csv_files(result: Findings) -> dict[str, bytes]:
+def csv_files(result: ResultBase) -> dict[str, bytes]:
     tables = {name: result._tables[name] for name in result._tables if name not in _LARGE}
     for name, (_, table) in zip(_CASE_TABLES, getattr(result, "_case_sections", ()), strict=False):
         tables[name] = table

@@ -10,12 +10,12 @@ from hivstoch.errors import InputError, suggest
 from hivstoch.render.drawing.panels import fit_margins
 from hivstoch.render.drawing.style import Chart, Plot, styled
 from hivstoch.render.plots import ode
-from hivstoch.storage.result_base import Findings
+from hivstoch.storage.result_base import ResultBase
 
 
-def plots_of(result: Findings | pd.DataFrame) -> dict[str, Plot]:
+def plots_of(result: ResultBase | pd.DataFrame) -> dict[str, Plot]:
     """A result's figures by name, the main one first."""
-    if isinstance(result, Findings):
+    if isinstance(result, ResultBase):
         return importlib.import_module(f"hivstoch.render.plots.{result.kind}").plots(result)
     if isinstance(result, pd.DataFrame) and ode.is_solution(result):
         return ode.of_table(result)
@@ -26,7 +26,7 @@ def plots_of(result: Findings | pd.DataFrame) -> dict[str, Plot]:
 
 
 def one_figure(
-    result: Findings | pd.DataFrame, figure: str | None, variables: Sequence[str] | None
+    result: ResultBase | pd.DataFrame, figure: str | None, variables: Sequence[str] | None
 ) -> Chart:
     """The figure of that name, or the main one, with the panels that `variables` names."""
     plots = plots_of(result)

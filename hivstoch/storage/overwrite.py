@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hivstoch import atomic
 from hivstoch.errors import InputError, RunError, warn
-from hivstoch.model.loading.run_record import is_lost, read_record, recovered_record
+from hivstoch.model.files.run_record import is_lost, read_record, recovered_record
 from hivstoch.storage.ownership import contents, own_files, prune
 
 Move = tuple[Path, Path]

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hivstoch import atomic
-from hivstoch.model.loading.run_record import BACKUP, RECORD, RESUME
+from hivstoch.model.files.run_record import BACKUP, RECORD, RESUME
 from hivstoch.storage.locking import LOCK
 
 CHECKPOINT = f"{RESUME}/checkpoint.npz"

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch.errors import InputError
-from hivstoch.model.loading.run_record import RESUMABLE, left_by_overwrite
+from hivstoch.model.files.run_record import RESUMABLE, left_by_overwrite
 
 _HELD_BYTES = 32_000_000  # read on opening; files beyond this are read and checked when asked for
 

@@ -17,7 +17,7 @@ _MOST_ROWS = 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Findings:
+class ResultBase:
     """A result. Subclasses add no fields, so these alone rebuild one from its folder.
 
     `scenario` carries the run settings that were used, and `arguments` the other keyword arguments

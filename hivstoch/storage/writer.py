@@ -15,12 +15,12 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from hivstoch import atomic
-from hivstoch.ensemble.chunks import encoded
 from hivstoch.errors import InputError, RunError, warn
 from hivstoch.fingerprint import FINGERPRINT, library_versions
-from hivstoch.model.loading.run_record import (
+from hivstoch.model.files.run_record import (
     BACKUP,
     FORMAT,
     RECORD,
@@ -41,7 +41,7 @@ from hivstoch.storage.ownership import (
     remove,
 )
 from hivstoch.storage.reader import seal
-from hivstoch.storage.result_base import Findings, as_json
+from hivstoch.storage.result_base import ResultBase, as_json
 from hivstoch.version import __version__
 
 
@@ -142,7 +142,7 @@ class Folder:
             **more,
         )
 
-    def finish(self, result: Findings) -> None:
+    def finish(self, result: ResultBase) -> None:
         """Store the tables that were not streamed, and only then say that the folder is whole."""
         if not self.record:
             self.begin(result.kind, result.scenario, result.arguments)
@@ -200,7 +200,7 @@ def _created(out: Destination, reuse: bool) -> tuple[Path, bool]:
 
 
 def produce(
-    out: Destination, make: Callable[[Folder], Findings], *, overwrite: bool, resume: bool
+    out: Destination, make: Callable[[Folder], ResultBase], *, overwrite: bool, resume: bool
 ) -> Path:
     """Have `make` fill a folder, and give its path.
 
@@ -250,7 +250,7 @@ def _record_to_resume(path: Path) -> dict[str, Any] | None:
     return None
 
 
-def _fill(folder: Folder, make: Callable[[Folder], Findings]) -> None:
+def _fill(folder: Folder, make: Callable[[Folder], ResultBase]) -> None:
     was_empty = not folder.record
     try:
         folder.finish(make(folder))
@@ -278,3 +278,11 @@ def cannot_write(folder: Path, error: OSError) -> str:
         f"Could not write to {error.filename2 or error.filename or folder}: "
         f"{error.strerror or error}. If another program has it open, close it."
     )
+
+
+def encoded(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table, sink, write_statistics=[k for k in ("replicate",) if k in table.schema.names]
+    )
+    return sink.getvalue().to_pybytes()

@@ -1,8 +1,8 @@
 """Small models written as moves and rates, for the tests of the deterministic analyses."""
 
-from hivstoch.analysis.extinction.problem import Question
+from hivstoch.analysis.extinction.problem import ExtinctionProblem
+from hivstoch.model.files.load import load
 from hivstoch.model.flatten import flatten
-from hivstoch.model.loading.load import load
 
 
 def model(initial, events, infected=("I",), **sections):
@@ -20,7 +20,7 @@ def gamma(shape, mean):
 
 def ask(scenario, *, by=None, before=None, of="transmission"):
     scenario = scenario.with_settings(until=by)
-    return Question(flatten(scenario), of, by, before, scenario.settings.times())
+    return ExtinctionProblem(flatten(scenario), of, by, before, scenario.settings.times())
 
 
 def birth_death(birth="1.5*I", death="I", cases=1, **sections):

@@ -9,8 +9,8 @@ from hivstoch.analysis.extinction.branching.estimate import branching
 from hivstoch.analysis.stability.analyze import analyze
 from hivstoch.analysis.stability.next_generation import r0
 from hivstoch.engine.ode.solve import solve
+from hivstoch.model.files.load import load, locate
 from hivstoch.model.flatten import flatten
-from hivstoch.model.loading.load import load, locate
 from tests.analysis.models import ask
 from tests.support import ROOT
 

@@ -14,8 +14,7 @@ from hivstoch import fingerprint
 from hivstoch.engine.error_codes import Cancelled
 from hivstoch.engine.method_selection import solver_for
 from hivstoch.ensemble.chunks import Chunk, simulate
-from hivstoch.ensemble.executors import dask
-from hivstoch.ensemble.executors.threads import pool
+from hivstoch.ensemble.executors import dask, pool
 from hivstoch.model.flatten import flatten
 from hivstoch.progress import listener
 from tests.support import assert_same_result, case

@@ -23,7 +23,7 @@ from tests.support import fault, model
     ],
 )
 def test_who_can_infect_or_come_to(name, changes, members):
-    assert flatten(hs.load(name).set(changes)).watches["transmission"].members == members
+    assert flatten(hs.load(name).set(changes)).monitored["transmission"].members == members
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ def test_who_can_infect_or_come_to(name, changes, members):
 )
 def test_a_compartment_that_only_damps_infection_does_not_transmit(rate):
     document = model({"S": 9, "I": 1, "A": 0}, {"S -> I": rate, "I -> A": "I"}, infected=["I", "A"])
-    assert flatten(hs.load(document)).watches["transmission"].members == ("I",)
+    assert flatten(hs.load(document)).monitored["transmission"].members == ("I",)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from hivstoch.analysis.compare.result import Comparison
 from hivstoch.engine.method_selection import Plan, plan, solver_for
 from hivstoch.ensemble import resources
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
-from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.run import seeded, summary_columns, undefined_notes
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
@@ -163,7 +163,7 @@ def _simulate(
     for outcome in pool.map(simulate, chunks):
         totals = totals.plus(outcome)
         ended = [
-            np.isfinite(outcome.columns[f"{key}_ended"]) for key in chosen.solver.system.watches
+            np.isfinite(outcome.columns[f"{key}_ended"]) for key in chosen.solver.system.monitored
         ]
         if len(ended) == 2:
             endings += np.bincount(ended[0] + 2 * ended[1], minlength=4)

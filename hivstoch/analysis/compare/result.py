@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from hivstoch.storage.result_base import (
-    Findings,
+    ResultBase,
     Section,
     as_json,
     figure,
@@ -15,7 +15,7 @@ from hivstoch.storage.result_base import (
 )
 
 
-class Comparison(Findings):
+class Comparison(ResultBase):
     """Table: "summary" (scenario, time, variable, mean, low, high, sd, q025, q975, ode: all of the
     difference, other minus base, with a 95% interval for its mean; base, other, base_sd, other_sd).
 

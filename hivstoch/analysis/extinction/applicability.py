@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from hivstoch.analysis.extinction.problem import NotApplicable, Question
+from hivstoch.analysis.extinction.problem import ExtinctionProblem, NotApplicable
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.intervals import EARLIEST, LATEST, Enclosure
 from hivstoch.expressions.tree import Expr, rewrite
@@ -18,7 +18,7 @@ def refusal(estimator: str, reason: str) -> NotApplicable:
     return NotApplicable(f"{estimator} cannot answer this: {reason}. Use --estimator simulate.")
 
 
-def markovian(question: Question, estimator: str) -> System:
+def markovian(question: ExtinctionProblem, estimator: str) -> System:
     """The question's system with waits as stages, and with only the actions that can matter."""
     system = question.system
     for action in (action for action in system.actions if action.at is None):
@@ -30,7 +30,7 @@ def markovian(question: Question, estimator: str) -> System:
     return staged.system
 
 
-def calm_time(system: System, trees: Iterable[Expr], estimator: str) -> float:
+def constant_rates_time(system: System, trees: Iterable[Expr], estimator: str) -> float:
     """A time after which no action is due and `trees` depend on the state alone."""
     trees = list(trees)
     for action in (action for action in system.actions if action.every):

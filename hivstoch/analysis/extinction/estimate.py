@@ -13,83 +13,22 @@ from hivstoch.analysis.extinction import splitting
 from hivstoch.analysis.extinction.branching.estimate import branching
 from hivstoch.analysis.extinction.master.finite_state_projection import master
 from hivstoch.analysis.extinction.monte_carlo import simulate
-from hivstoch.analysis.extinction.problem import Estimate, NotApplicable, Question
+from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, NotApplicable
+from hivstoch.analysis.extinction.result import Extinction
 from hivstoch.ensemble import binomial
-from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.run import seeded
 from hivstoch.errors import InputError, suggest, whole_number
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.storage.result_base import (
-    Findings,
-    Section,
     as_json,
-    has_ended,
-    moment,
-    percent,
 )
 
 ESTIMATORS = ("simulate", "branching", "master", "splitting")
 _OF = ("transmission", "infection")
-_RANGES = {"simulate": "95% interval", "splitting": "95% interval", "master": "bounds"}
 _MOST_TIMES = 400
-
-
-class Extinction(Findings):
-    """Tables: "estimates" (estimator, probability, low, high), and for a question with `by`,
-    "curve" (estimator, time, probability, low, high; the interval is null but for simulate)."""
-
-    kind = "extinction"
-
-    @property
-    def estimates(self) -> dict[str, dict[str, Any]]:
-        """For each estimator, its `probability`, `low` and `high`, and what it did to get them."""
-        return self._facts["estimates"]
-
-    @property
-    def probability(self) -> float:
-        """That of the first estimator."""
-        return next(iter(self.estimates.values()))["probability"]
-
-    @property
-    def curve(self) -> pd.DataFrame:
-        """The probability over time, by estimator."""
-        if "curve" not in self._tables:
-            raise InputError("There is a curve over time only for a question asked with `by`.")
-        return self._tables["curve"]
-
-    def _headline(self) -> list[str]:
-        facts, (estimator, first) = self._facts, next(iter(self.estimates.items()))
-        event = f"reaches zero before {facts['before'] or 0:,} people are infected at once"
-        if facts["by"] is not None:
-            event = f"{has_ended(facts)} by {moment(self.scenario, facts['by'])}"
-        how, low, high = estimator, percent(first["low"]), percent(first["high"])
-        if low != high:
-            how += f"; {_RANGES.get(estimator, 'range')} {low} to {high}"
-        lines = [
-            f"The chance that {facts['of']} {event} is {percent(first['probability'])} ({how})."
-        ]
-        if members := facts["compartments"]:
-            listed = ", ".join(members[:8]) + (" and the rest" if len(members) > 8 else "")
-            lines.append(f"{facts['of'].capitalize()} has ended when no one is left in {listed}.")
-        for key, found in self.estimates.items():
-            if "replicates" in found:
-                each = f" at each of {found['levels']} levels" if "levels" in found else ""
-                lines.append(
-                    f"{key}: {found['replicates']:,} replicates{each} by the {found['method']} "
-                    f"method, seed {facts['seed']}."
-                )
-        return lines
-
-    def _sections(self) -> list[Section]:
-        sections = [("Estimates", self._tables["estimates"])]
-        if quantiles := self.estimates.get("simulate", {}).get("time_quantiles"):
-            late = f"after {self._facts['by']:g}"
-            cells = [[late if value is None else value for value in quantiles.values()]]
-            table = pd.DataFrame(cells, columns=["2.5%", "25%", "median", "75%", "97.5%"])
-            sections.append((f"Time at which {self._facts['of']} ends", table))
-        return sections
 
 
 @dataclass(frozen=True)
@@ -205,18 +144,25 @@ def _ending_at(scenario: Scenario, by: float | None) -> Scenario:
     )
 
 
-def _question(scenario: Scenario, request: Request) -> Question:
+def _question(scenario: Scenario, request: Request) -> ExtinctionProblem:
     system = flatten(scenario)
     infected = round(sum(system.initial[key] for key in system.infected))
     if request.before is not None and infected >= request.before:
         raise InputError(
             f"{infected:,} people are infected at the start, so --before must be more than that."
         )
-    return Question(system, request.of, request.by, request.before, scenario.settings.times())
+    return ExtinctionProblem(
+        system, request.of, request.by, request.before, scenario.settings.times()
+    )
 
 
 def _ask(
-    key: str, question: Question, scenario: Scenario, request: Request, seed: int, pool: Pool
+    key: str,
+    question: ExtinctionProblem,
+    scenario: Scenario,
+    request: Request,
+    seed: int,
+    pool: Pool,
 ) -> tuple[Estimate, dict[str, Any]]:
     method = scenario.settings.method
     if key == "simulate":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hivstoch.analysis.extinction.problem import Question
+from hivstoch.analysis.extinction.problem import ExtinctionProblem
 from hivstoch.engine.batch import Batch
 from hivstoch.engine.kernels.job import CLOCK, EVENTS, RUNNING, STATUS
 from hivstoch.engine.method_selection import Plan, check_exact_work, plan, solver_for
@@ -18,7 +18,7 @@ _VAST = 1e12  # infected at once; an epidemic that grows this far is taken not t
 
 
 @dataclass(frozen=True)
-class Decider:
+class FirstPassageSampler:
     """A `before` question has no time limit, so it has solvers for ever longer horizons."""
 
     solvers: tuple[Solver, ...]
@@ -36,13 +36,13 @@ class Decider:
 
         `streams` gives the batch's streams for each horizon. Also gives who is still undecided.
         """
-        bars = {"infection": (-np.inf, self.high)}
-        bars[self.of] = (level, self.high if self.of == "infection" else np.inf)
+        thresholds = {"infection": (-np.inf, self.high)}
+        thresholds[self.of] = (level, self.high if self.of == "infection" else np.inf)
         first = self.solvers[0]
         batch = (
             first.start(streams(0)) if columns is None else Batch(first.layout, columns, streams(0))
         )
-        first.advance(batch, cancel, bars)
+        first.advance(batch, cancel, thresholds)
         moving = np.ones(batch.count, dtype=bool)
         for stage, (shorter, longer) in enumerate(
             zip(self.solvers, self.solvers[1:], strict=False), 1
@@ -55,20 +55,22 @@ class Decider:
                 break
             rest = Batch(longer.layout, batch.state[:, going], streams(stage)[:, going])
             rest.state[CLOCK] = np.maximum(rest.clock, shorter.system.until)
-            longer.advance(rest, cancel, bars)
+            longer.advance(rest, cancel, thresholds)
             moving[going] = rest.events > batch.state[EVENTS, going]
             batch.state[:, going] = rest.state
         return batch, (batch.state[STATUS] == RUNNING) & moving
 
 
-def decider(question: Question, method: str) -> tuple[Decider, Plan]:
+def first_passage_sampler(
+    question: ExtinctionProblem, method: str
+) -> tuple[FirstPassageSampler, Plan]:
     system = question.system
     chosen = plan(system, method, _NO_ROWS, stops_early=True)
     method, span = chosen.solver.method, system.until - system.start
     if question.before is None:
         check_exact_work(method, chosen.events, "--before")
         vast = max(_VAST, 1e3 * sum(system.initial.values()))
-        return Decider((chosen.solver,), question.of, vast), chosen
+        return FirstPassageSampler((chosen.solver,), question.of, vast), chosen
     solvers = [] if method == "agents" else [chosen.solver]
     for times in (100,) if method == "agents" else (10, 100, 1000):  # people cannot be handed on
         try:
@@ -77,4 +79,6 @@ def decider(question: Question, method: str) -> tuple[Decider, Plan]:
             )
         except InputError:  # more time windows than can be held
             break
-    return Decider(tuple(solvers or [chosen.solver]), question.of, question.before), chosen
+    return FirstPassageSampler(
+        tuple(solvers or [chosen.solver]), question.of, question.before
+    ), chosen

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.analysis.extinction.first_passage import Decider, decider
-from hivstoch.analysis.extinction.problem import Estimate, Question
+from hivstoch.analysis.extinction.first_passage import FirstPassageSampler, first_passage_sampler
+from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem
 from hivstoch.engine.seeding import streams
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunking
-from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.summary import QUANTILES
 from hivstoch.progress import progress
 
@@ -19,7 +19,7 @@ _MOST_TIMES = 1_000_000  # the replicates whose times give the quantiles
 
 @dataclass(frozen=True)
 class _Task:
-    decide: Decider
+    decide: FirstPassageSampler
     seed: int
     first: int
     count: int
@@ -54,10 +54,15 @@ def _decide(task: _Task, cancel: np.ndarray) -> tuple[np.ndarray, int, int, floa
 
 
 def simulate(
-    question: Question, method: str, seed: int, replicates: int, precision: float | None, pool: Pool
+    question: ExtinctionProblem,
+    method: str,
+    seed: int,
+    replicates: int,
+    precision: float | None,
+    pool: Pool,
 ) -> tuple[Estimate, dict[str, Any]]:
     """With `precision`, it stops as soon as the interval is that narrow, or at `replicates`."""
-    decide, chosen = decider(question, method)
+    decide, chosen = first_passage_sampler(question, method)
     tally, by_time, times = _Tally(), np.zeros(len(question.times)), []
     if precision is None and question.by is not None:
         resources.announce(replicates * chosen.seconds / pool.size)
@@ -101,7 +106,7 @@ def _quantiles(times: np.ndarray) -> dict[str, float]:
     return dict(zip(QUANTILES, values.tolist(), strict=True))
 
 
-def _notes(tally: _Tally, decide: Decider, precision: float | None) -> tuple[str, ...]:
+def _notes(tally: _Tally, decide: FirstPassageSampler, precision: float | None) -> tuple[str, ...]:
     notes = []
     if tally.undecided:
         notes.append(

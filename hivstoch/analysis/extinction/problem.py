@@ -9,7 +9,7 @@ from hivstoch.model.system import System
 
 
 @dataclass(frozen=True)
-class Question:
+class ExtinctionProblem:
     """Does the total `of` reach zero by the time `by`, or before `before` are infected at once?
 
     Exactly one of the two is given. With `by`, the system ends at that time, and `times` is where
@@ -17,14 +17,14 @@ class Question:
     """
 
     system: System
-    of: str  # "transmission" or "infection": a key of `system.watches`
+    of: str  # "transmission" or "infection": a key of `system.monitored`
     by: float | None
     before: int | None
     times: np.ndarray
 
     @property
     def members(self) -> tuple[str, ...]:
-        return self.system.watches[self.of].members
+        return self.system.monitored[self.of].members
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from hivstoch.analysis.extinction.first_passage import Decider, decider
-from hivstoch.analysis.extinction.problem import Estimate, NotApplicable, Question
+from hivstoch.analysis.extinction.first_passage import FirstPassageSampler, first_passage_sampler
+from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, NotApplicable
 from hivstoch.engine.kernels.job import EVENTS
 from hivstoch.engine.seeding import streams
 from hivstoch.ensemble import binomial
-from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.executors import Pool
 from hivstoch.model.transforms.linear_chain import without_waits
 from hivstoch.progress import progress
 
@@ -28,7 +28,7 @@ _PURPOSE = 100
 
 @dataclass(frozen=True)
 class _Task:
-    decide: Decider
+    decide: FirstPassageSampler
     seed: int
     repeat: int
     size: int
@@ -69,9 +69,11 @@ def _descend(task: _Task, cancel: np.ndarray) -> _Repeat:
 
 
 def splitting(
-    question: Question, method: str, seed: int, replicates: int, pool: Pool
+    question: ExtinctionProblem, method: str, seed: int, replicates: int, pool: Pool
 ) -> tuple[Estimate, dict[str, Any]]:
-    decide, chosen = decider(_in_counts(question), "auto" if method == "agents" else method)
+    decide, chosen = first_passage_sampler(
+        _in_counts(question), "auto" if method == "agents" else method
+    )
     start = decide.solvers[0].start(streams(seed, (), 0, 1)).total(question.of)[0]
     below = np.linspace(max(start - 1, 0), 0, int(np.clip(start, 1, _MOST_LEVELS)))
     levels, size = tuple(np.unique(np.round(below))[::-1].tolist()), max(replicates // _REPEATS, 10)
@@ -91,7 +93,7 @@ def splitting(
     return _estimate(question, repeats, size), details
 
 
-def _in_counts(question: Question) -> Question:
+def _in_counts(question: ExtinctionProblem) -> ExtinctionProblem:
     """A replicate is copied by its counts, so waits must be written as stages."""
     staged = without_waits(question.system)
     moved = {key for action in question.system.actions for key in action.set}
@@ -104,7 +106,7 @@ def _in_counts(question: Question) -> Question:
     return replace(question, system=staged.system)
 
 
-def _estimate(question: Question, repeats: list[_Repeat], size: int) -> Estimate:
+def _estimate(question: ExtinctionProblem, repeats: list[_Repeat], size: int) -> Estimate:
     values = np.array([repeat.probability for repeat in repeats])
     mean, notes = float(values.mean()), []
     if question.before is not None and any(repeat.undecided for repeat in repeats):

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from hivstoch.analysis.stability.linearisation import check_no_imports, uninfected_events
-from hivstoch.analysis.stability.vector_field import Field, Flow, tallies
+from hivstoch.analysis.stability.vector_field import OdeSystem, VectorField, tallies
 from hivstoch.errors import InputError
 from hivstoch.model.elements import Event
 from hivstoch.model.system import System
@@ -21,7 +21,7 @@ class DiseaseFree:
     """`state` leaves out any tally that the uninfected add to. `flow` is that of the uninfected."""
 
     state: dict[str, float]
-    flow: Flow
+    flow: OdeSystem
 
     @property
     def point(self) -> np.ndarray:
@@ -37,7 +37,7 @@ def disease_free(system: System) -> DiseaseFree:
     check_no_imports(system)
     field, counting = _uninfected(system.events, system.compartments, system.infected)
     start = _never_infected(system)
-    flow = Flow(field, system.parameters, np.array([start[key] for key in field.keys]))
+    flow = OdeSystem(field, system.parameters, np.array([start[key] for key in field.keys]))
     point = _rest(flow)
     _check(flow, point, system)
     state = start | dict(zip(field.keys, point.tolist(), strict=True))
@@ -47,10 +47,10 @@ def disease_free(system: System) -> DiseaseFree:
 @lru_cache(maxsize=32)
 def _uninfected(
     events: tuple[Event, ...], compartments: tuple[str, ...], infected: tuple[str, ...]
-) -> tuple[Field, frozenset[str]]:
+) -> tuple[VectorField, frozenset[str]]:
     going_on, idle = uninfected_events(events, infected), frozenset(tallies(events, compartments))
     keys = [key for key in compartments if key not in infected and key not in idle]
-    return Field(going_on, keys), idle & {key for event in going_on for key in event.change}
+    return VectorField(going_on, keys), idle & {key for event in going_on for key in event.change}
 
 
 @lru_cache(maxsize=32)
@@ -82,7 +82,7 @@ def _never_infected(system: System) -> dict[str, float]:
     return state
 
 
-def _rest(flow: Flow) -> np.ndarray:
+def _rest(flow: OdeSystem) -> np.ndarray:
     """The equilibrium that the flow tends to from its start."""
     if flow.is_at_rest(flow.start, 1e-14):
         return flow.start
@@ -106,12 +106,12 @@ def _rest(flow: Flow) -> np.ndarray:
     raise InputError(f"With no one infected, {problem}, so there is no disease-free state.")
 
 
-def _noise(flow: Flow, point: np.ndarray) -> float:
+def _noise(flow: OdeSystem, point: np.ndarray) -> float:
     """The size below which an eigenvalue cannot be told from zero."""
     return 1e-13 * float(np.abs(flow.jacobian(point)).max())
 
 
-def _check(flow: Flow, point: np.ndarray, system: System) -> None:
+def _check(flow: OdeSystem, point: np.ndarray, system: System) -> None:
     rates = flow.rates(point)
     for position in np.flatnonzero(rates < -1e-9 * np.abs(rates).max(initial=1e-30)):
         event = flow.field.events[position]

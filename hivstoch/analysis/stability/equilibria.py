@@ -8,18 +8,18 @@ import numpy as np
 
 from hivstoch.analysis.stability.disease_free import origins
 from hivstoch.analysis.stability.next_generation import Generation
-from hivstoch.analysis.stability.vector_field import Field, Flow, is_affine, tallies
+from hivstoch.analysis.stability.vector_field import OdeSystem, VectorField, is_affine, tallies
 from hivstoch.expressions.evaluate import constant, derivative
 from hivstoch.expressions.tree import total
 from hivstoch.model.infection import infections
 from hivstoch.model.system import System
-from hivstoch.model.transforms.autonomous import Frozen
+from hivstoch.model.transforms.autonomous import AutonomousSystem
 
 _SEPARATE_SEEDS = 6  # with more points of entry than this, they are only seeded together
 _MOST_FOUND = 12
 
 
-def describe_disease_free(frozen: Frozen, generation: Generation) -> dict[str, Any]:
+def describe_disease_free(frozen: AutonomousSystem, generation: Generation) -> dict[str, Any]:
     """The Jacobian is block triangular here: F - V for the infected, and the uninfected's own."""
     free, growth = generation.free, generation.new - generation.transfers
     active = growth.any(axis=0)  # people who neither leave nor infect would only add a zero
@@ -27,13 +27,13 @@ def describe_disease_free(frozen: Frozen, generation: Generation) -> dict[str, A
     return _described(frozen.by_compartment(free.state), blocks)
 
 
-def describe_endemic(frozen: Frozen, generation: Generation) -> list[dict[str, Any]]:
+def describe_endemic(frozen: AutonomousSystem, generation: Generation) -> list[dict[str, Any]]:
     """The equilibria with ongoing infection that a search finds, the most infected first."""
     system = frozen.system
     idle = tallies(system.events, system.compartments)
     keys = [key for key in system.compartments if key not in idle]
     start = np.array([system.initial[key] for key in keys])
-    flow = Flow(Field(system.events, keys), system.parameters, start)
+    flow = OdeSystem(VectorField(system.events, keys), system.parameters, start)
     fed = {key for event in system.events for key in event.change}
     untouched = {key: system.initial[key] for key in idle if key not in fed}
     return [
@@ -66,7 +66,7 @@ def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
 class _Search:
     """Newton's method from points along several epidemics, then from between what it found."""
 
-    def __init__(self, system: System, generation: Generation, flow: Flow) -> None:
+    def __init__(self, system: System, generation: Generation, flow: OdeSystem) -> None:
         self.system, self.flow, self.keys = system, flow, flow.field.keys
         self.free = np.array([generation.free.state[key] for key in self.keys])
         self.infected = np.isin(self.keys, system.infected)

@@ -56,7 +56,7 @@ class Linear:
         self._function = Function(trees, self.names)
 
     def _actors(self, event: Event) -> list[str]:
-        taken = [(key, count) for key, count in event.takes if key in self.infected]
+        taken = [(key, count) for key, count in event.reactants if key in self.infected]
         if taken:
             return [taken[0][0]] if sum(count for _, count in taken) == 1 else []
         return [key for key in self.infected if key in event.rate.names]
@@ -67,7 +67,7 @@ class Linear:
         return self._gated(channel.event, substitute(slope, alone))
 
     def _gated(self, event: Event, tree: Expr) -> Expr:
-        for key, _ in event.takes:
+        for key, _ in event.reactants:
             if key not in self.infected:
                 tree = call("if", call(">", name(key), ZERO), tree, ZERO)
         return tree
@@ -116,13 +116,13 @@ def uninfected_events(events: tuple[Event, ...], infected: tuple[str, ...]) -> t
     return tuple(
         replace(event, rate=substitute(event.rate, nobody))
         for event in events
-        if nobody.keys().isdisjoint(dict(event.takes + event.gives))
+        if nobody.keys().isdisjoint(dict(event.reactants + event.products))
     )
 
 
 def check_no_imports(system: System) -> None:
     for event in imports(system.events, system.infected, system.parameters, system.varying):
-        sources = [key for key, _ in event.takes if key not in system.infected]
+        sources = [key for key, _ in event.reactants if key not in system.infected]
         hint = f" If people in {sources[0]} carry the infection, list it too." if sources else ""
         raise InputError(
             f"Infection is imported: '{event.name}' can happen while every compartment in "

@@ -8,7 +8,7 @@ from hivstoch.analysis.stability.next_generation import Generation
 from hivstoch.expressions.parser import parse
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
-from hivstoch.model.transforms.autonomous import Frozen
+from hivstoch.model.transforms.autonomous import AutonomousSystem
 from hivstoch.storage.result_base import figure, moment
 
 _FEW = 20  # people
@@ -32,7 +32,7 @@ def on_time(scenario: Scenario, system: System, time: float) -> Iterator[str]:
         )
 
 
-def on_waits(system: System, frozen: Frozen) -> Iterator[str]:
+def on_waits(system: System, frozen: AutonomousSystem) -> Iterator[str]:
     if exact := [e.name for e in system.events if e.wait and e.name not in frozen.approximated]:
         yield (
             f"The wait of {', '.join(exact)} is treated as a chain of exponential stages, which is "
@@ -51,7 +51,7 @@ def on_waits(system: System, frozen: Frozen) -> Iterator[str]:
 
 
 def on_disease_free(
-    system: System, frozen: Frozen, generation: Generation, facts: Mapping[str, Any]
+    system: System, frozen: AutonomousSystem, generation: Generation, facts: Mapping[str, Any]
 ) -> Iterator[str]:
     flow, state = generation.free.flow, facts["disease_free"]["state"]
     if flow.directions.shape[1] < len(flow.field.keys):
@@ -66,7 +66,7 @@ def on_disease_free(
         key
         for event in system.events
         if any(event.change.get(key, 0) < 0 for key in system.infected)
-        for key, _ in event.gives
+        for key, _ in event.products
     }
     if kept := sorted(key for key in after - sources - moved if state.get(key)):
         yield (
@@ -82,7 +82,7 @@ def on_disease_free(
 
 
 def on_equilibria(system: System, facts: Mapping[str, Any]) -> Iterator[str]:
-    members = system.watches["transmission"].members
+    members = system.monitored["transmission"].members
     for point in facts["endemic"]:
         level = sum(point["state"].get(key, 0.0) for key in members)
         if level < _FEW and point["stable"] is not False:

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from hivstoch.analysis.stability.sensitivity import Dial
+from hivstoch.analysis.stability.sensitivity import R0Function
 from hivstoch.errors import InputError
 
 
 def check_claims(
-    claims: Mapping[str, Any], facts: Mapping[str, Any], dials: Mapping[str, Dial]
+    claims: Mapping[str, Any], facts: Mapping[str, Any], dials: Mapping[str, R0Function]
 ) -> list[dict[str, Any]]:
     rows = []
     if "r0" in claims:

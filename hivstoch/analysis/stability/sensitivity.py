@@ -12,7 +12,7 @@ from hivstoch.expressions.evaluate import constant
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
-from hivstoch.model.transforms.autonomous import Frozen, freeze
+from hivstoch.model.transforms.autonomous import AutonomousSystem, freeze
 
 _STEPS = (2.0**-8, 2.0**-14, 2.0**-20)  # relative; a smaller one is tried when a kink is near
 _CENTRAL = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # weights of a first derivative, sixth order
@@ -20,13 +20,15 @@ _ONE_SIDED = np.array([-11, 18, -9, 2]) / 6  # third order
 _DOUBLINGS = (0.5, 1, 2, 3, 5, 8, 12, 17, 23, 30)
 
 
-class Dial:
+class R0Function:
     """R0 with one parameter turned, and with it whatever is made from that parameter."""
 
-    def __init__(self, scenario: Scenario, system: System, frozen: Frozen, key: str) -> None:
+    def __init__(
+        self, scenario: Scenario, system: System, frozen: AutonomousSystem, key: str
+    ) -> None:
         time = frozen.system.parameters["t"]
         if key not in system.parameters:  # it is made of others, so cut it loose
-            value = constant(scenario._expansions[key], frozen.system.parameters)
+            value = constant(scenario.expansions[key], frozen.system.parameters)
             scenario = scenario.set({key: value})
             system = flatten(scenario)
             frozen = freeze(system, time)
@@ -38,7 +40,7 @@ class Dial:
 
     def _shapes_the_system(self, system: System) -> bool:
         """Whether the start or a wait, which a system holds as numbers, uses the parameter."""
-        starts = self._scenario._document["initial"].values()
+        starts = self._scenario.document["initial"].values()
         values = (start["value"] if isinstance(start, dict) else start for start in starts)
         if not system.has_waits and not any(isinstance(value, str) for value in values):
             return False

@@ -27,11 +27,11 @@ def is_affine(tree: Expr, compartments: frozenset[str]) -> bool:
 
 def tallies(events: Sequence[Event], compartments: Sequence[str]) -> list[str]:
     """The compartments that only receive people and that no rate reads, such as the dead."""
-    read = {key for event in events for key in (*event.rate.names, *dict(event.takes))}
+    read = {key for event in events for key in (*event.rate.names, *dict(event.reactants))}
     return [key for key in compartments if key not in read]
 
 
-class Field:
+class VectorField:
     """The compiled rates and derivatives of the events that change `keys`."""
 
     def __init__(self, events: Sequence[Event], keys: Sequence[str]) -> None:
@@ -54,10 +54,12 @@ class Field:
         self.probes = 10 ** np.random.default_rng(0).uniform(-3, 1, (len(keys) + 4, len(keys)))
 
 
-class Flow:
+class OdeSystem:
     """A field at given parameters, on the states that keep the conserved totals of `start`."""
 
-    def __init__(self, field: Field, parameters: Mapping[str, float], start: np.ndarray) -> None:
+    def __init__(
+        self, field: VectorField, parameters: Mapping[str, float], start: np.ndarray
+    ) -> None:
         self.field, self.start = field, start
         self._values = [parameters[key] for key in field.parameters]
 

@@ -80,10 +80,10 @@ def _from_text(scenario: Scenario, key: str, text: str, sample: int | None) -> l
     values = np.linspace(
         low, high, whole_number(f"The count in {key}={text}", count, 2, MOST_POINTS)
     )
-    return _from_list(key, [float(f"{value:.14g}") for value in _in_people(scenario, key, values)])
+    return _from_list(key, [float(f"{value:.14g}") for value in in_people(scenario, key, values)])
 
 
-def _in_people(scenario: Scenario, key: str, values: np.ndarray) -> np.ndarray:
+def in_people(scenario: Scenario, key: str, values: np.ndarray) -> np.ndarray:
     """Start values that we chose, and not the user, are rounded to whole people."""
     scale = scenario.settings.scale
     return np.round(values * scale) / scale if key in scenario.initial else values
@@ -104,7 +104,7 @@ def points(
     for key, ends in values.items():
         shares = (random.permutation(sample) + random.random(sample)) / sample
         columns.append(
-            _in_people(scenario, key, min(ends) + shares * (max(ends) - min(ends))).tolist()
+            in_people(scenario, key, min(ends) + shares * (max(ends) - min(ends))).tolist()
         )
     return [dict(zip(values, point, strict=True)) for point in zip(*columns, strict=True)]
 

@@ -1,7 +1,7 @@
 """R0, the ODE, an ensemble and the chance of extinction at each of many parameter values."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import tee
@@ -14,116 +14,25 @@ import pyarrow.parquet as pq
 
 from hivstoch.analysis.stability.next_generation import r0
 from hivstoch.analysis.sweep import design as design
+from hivstoch.analysis.sweep.result import Sweep, finals
 from hivstoch.engine.method_selection import Plan, plan
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Totals
-from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.run import added_up, caveats, seeded, summary_columns
 from hivstoch.ensemble.summary import QUANTILES
 from hivstoch.errors import InputError, whole_number
+from hivstoch.model.files.run_record import RESUME
 from hivstoch.model.flatten import flatten
-from hivstoch.model.loading.run_record import RESUME
 from hivstoch.model.notes import ending_facts
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.progress import progress
-from hivstoch.storage.result_base import (
-    Findings,
-    Section,
-    as_json,
-    counted,
-    figure,
-    has_ended,
-    moment,
-    percent,
-)
 from hivstoch.storage.resume import check_same
 from hivstoch.storage.writer import Folder
 
 _PER_POINT = ["r0", "extinction", "extinction_low", "extinction_high", "method"]
 _TAKEN = {"point", "variable", "mean", "sd", "ode", *QUANTILES, *_PER_POINT}
-
-
-class Sweep(Findings):
-    """Tables: "summary" (point, a column for each varied name, time, variable, mean, sd, the
-    quantiles, ode, r0, extinction, extinction_low, extinction_high, method); "points" (the columns
-    that do not depend on time); for a sample, "correlations" (outcome, parameter, prcc, p_value).
-
-    `extinction` is the chance that transmission has ended by the end. The fact "columns" gives each
-    varied name's column, which is the name itself unless the table already has one so called.
-    """
-
-    kind = "sweep"
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """Everything, in one tidy table with a row for each point, time and variable."""
-        return self._tables["summary"]
-
-    @property
-    def points(self) -> pd.DataFrame:
-        """A row for each point: its values, R0, and the chance that transmission has ended."""
-        return self._tables["points"]
-
-    @property
-    def correlations(self) -> pd.DataFrame:
-        """The partial rank correlation of each outcome with each varied name."""
-        if "correlations" not in self._tables:
-            raise InputError("Partial rank correlations need a sweep with `sample`.")
-        return self._tables["correlations"]
-
-    def to_dict(self) -> dict[str, Any]:
-        tables = {
-            k: self._tables[k].to_dict("records")
-            for k in ("points", "correlations")
-            if k in self._tables
-        }
-        return as_json(tables) | super().to_dict()
-
-    def _headline(self) -> list[str]:
-        table, settings, lines = self.points, self.scenario.settings, []
-        over = f"Over {counted(len(table), 'point')} of {', '.join(self._facts['columns'])}"
-        if table["extinction"].notna().any():
-            ended = f"{has_ended(self._facts)} by {moment(self.scenario, settings.until)}"
-            lines.append(
-                f"{over}, the chance that transmission {ended} "
-                f"{_span(table['extinction'], percent)}."
-            )
-        if table["r0"].notna().any():
-            lines.append(f"R0 {_span(table['r0'], figure)}.")
-        return [
-            *lines,
-            f"{'Each point has' if lines else over + ', each has'} {settings.replicates:,} "
-            f"replicates, seed {settings.seed}.",
-        ]
-
-    def _sections(self) -> list[Section]:
-        table = self.points.drop(columns="point").dropna(axis=1, how="all")
-        table = table.rename(
-            columns={"extinction": "ended", "extinction_low": "low", "extinction_high": "high"}
-        )
-        for key in self.scenario.compartments[:3] if "ended" not in table else ():
-            table[f"final {key}"] = _finals(self.summary)[key].to_numpy()
-        sections = [("Points", table)]
-        if "correlations" in self._tables:
-            wide = self.correlations.pivot_table(
-                "prcc", "outcome", "parameter", sort=False, dropna=False
-            )
-            sections.append(
-                ("Partial rank correlations", wide.round(3).reset_index(allow_duplicates=True))
-            )
-        return sections
-
-
-def _span(values: pd.Series, text: Callable[[float], str]) -> str:
-    low, high = text(values.min()), text(values.max())
-    return f"is {low} throughout" if low == high else f"runs from {low} to {high}"
-
-
-def _finals(summary: pd.DataFrame) -> pd.DataFrame:
-    """The means at the end, point by variable."""
-    last = summary[summary["time"] == summary["time"].iloc[-1]]
-    return last.pivot(index="point", columns="variable", values="mean")[last["variable"].unique()]
 
 
 def run_sweep(
@@ -154,7 +63,7 @@ def run_sweep(
     tables = {"summary": summary, "points": table}
     if sample is not None:
         outcomes = pd.concat(
-            [table[["r0", "extinction"]], _finals(summary).add_prefix("final ")], axis=1
+            [table[["r0", "extinction"]], finals(summary).add_prefix("final ")], axis=1
         )
         tables["correlations"] = design.correlations(
             pd.DataFrame(points), outcomes.dropna(axis=1, how="all")
@@ -273,14 +182,14 @@ def _packed(table: pa.Table) -> bytes:
 
 def _sharing_a_kernel(systems: list[System]) -> list[System]:
     """A value of zero can change who is able to infect, which must not change the kernel."""
-    if len({w.members for s in systems for k, w in s.watches.items() if k == "transmission"}) < 2:
+    if len({w.members for s in systems for k, w in s.monitored.items() if k == "transmission"}) < 2:
         return systems
     return [
         replace(
             s,
-            watches={
-                **s.watches,
-                "transmission": replace(s.watches["transmission"], among=s.infected),
+            monitored={
+                **s.monitored,
+                "transmission": replace(s.monitored["transmission"], among=s.infected),
             },
         )
         for s in systems

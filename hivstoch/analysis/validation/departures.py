@@ -84,6 +84,6 @@ def _can_run_short(system: System, times: np.ndarray) -> bool:
     return any(
         np.any(evaluate(event.rate, values | {key: float(left)}) > 0)
         for event in system.events
-        for key, count in event.takes
+        for key, count in event.reactants
         for left in {0, count - 1}
     )

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from hivstoch.analysis.validation.explanation import completed, in_words, share
-from hivstoch.storage.result_base import Findings, Section
+from hivstoch.storage.result_base import ResultBase, Section
 
 
-class Validation(Findings):
+class Validation(ResultBase):
     """Tables: "scales" (scale, method, replicates, gap, sampling_error, spread_gap, means_agree,
     spread_agrees, passed; gaps are shares), and "means" (scale, time, variable, ode, mean, error,
     sd, expected_sd, survivors; in people at that scale; survivors only at the first scale)."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from hivstoch.engine.method_selection import Plan, plan
-from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.run import added_up
 from hivstoch.expressions.tree import ZERO, call, name, total
 from hivstoch.model.system import System
@@ -45,7 +45,7 @@ class Ensemble:
 
 
 @dataclass(frozen=True)
-class Rung:
+class ScaleLevel:
     scale: float
     method: str
     replicates: int
@@ -65,8 +65,8 @@ def counts_of(system: System) -> tuple[str, ...]:
 def planned(system: System, method: str, times: np.ndarray, *, survivors: bool = False) -> Plan:
     """Where individuals would take too long, whole-shaped gamma waits are run as their stages."""
     keys, outputs = counts_of(system), {}
-    if survivors and system.watches:
-        goes_on = call(">", total(map(name, system.watches["transmission"].members)), ZERO)
+    if survivors and system.monitored:
+        goes_on = call(">", total(map(name, system.monitored["transmission"].members)), ZERO)
         outputs = {
             f"{key} alive": call("if", goes_on, name(key), call("/", ZERO, ZERO)) for key in keys
         }
@@ -139,7 +139,7 @@ def judged(
     factor: float,
     scale: float,
     tolerance: float,
-) -> Rung:
+) -> ScaleLevel:
     """A rung passes only if its sampling error is small too, so that noise cannot hide a gap."""
     size = ensemble.replicates
     z = critical_value(size, ode.size)
@@ -154,4 +154,6 @@ def judged(
         spread_agrees = bool(spread_gap <= SPREAD_TOLERANCE + z / np.sqrt(2 * size))
     passed = means_agree and spread_agrees and bool(error.max() <= tolerance)
     figures = float(gap.max()), float(error.max()), spread_gap
-    return Rung(scale * factor, ensemble.method, size, *figures, means_agree, spread_agrees, passed)
+    return ScaleLevel(
+        scale * factor, ensemble.method, size, *figures, means_agree, spread_agrees, passed
+    )

@@ -12,9 +12,9 @@ from hivstoch.analysis.validation.departures import departures, rounding
 from hivstoch.analysis.validation.explanation import Unleaped, split
 from hivstoch.analysis.validation.linear_noise import NoApproximation, spread
 from hivstoch.analysis.validation.result import Validation
-from hivstoch.analysis.validation.scale_levels import Ensemble, Rung
+from hivstoch.analysis.validation.scale_levels import Ensemble, ScaleLevel
 from hivstoch.engine.ode.solve import solve
-from hivstoch.ensemble.executors.threads import Pool
+from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.run import seeded
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
@@ -75,8 +75,8 @@ class _Ladder:
 
     def climb(
         self, tolerance: float, factors: Sequence[float] | None
-    ) -> Iterator[tuple[float, Ensemble, Rung]]:
-        history: list[Rung] = []
+    ) -> Iterator[tuple[float, Ensemble, ScaleLevel]]:
+        history: list[ScaleLevel] = []
         for factor in factors or _FACTORS:
             is_owed = bool(factors) or not history
             if not is_owed and factor * np.abs(self.ode).max() > _MOST_PEOPLE:
@@ -157,14 +157,14 @@ def _stride(rows: int) -> int:
     )
 
 
-def _is_stuck(history: list[Rung]) -> bool:
+def _is_stuck(history: list[ScaleLevel]) -> bool:
     """Three rungs on which the gap stands well clear of the noise, and hardly shrinks."""
     last = history[-3:]
     is_clear = all(not rung.means_agree and rung.gap > 5 * rung.sampling_error for rung in last)
     return is_clear and last[-1].gap > 0.8 * last[0].gap and last[-1].sampling_error < 0.01
 
 
-def ladder(
+def convergence_study(
     scenario: Scenario,
     pool: Pool,
     tolerance: float,

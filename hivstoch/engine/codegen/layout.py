@@ -11,7 +11,7 @@ import numpy as np
 
 from hivstoch.engine.kernels.job import ENDED
 from hivstoch.engine.time_signs import with_time_signs
-from hivstoch.engine.time_windows import timeline
+from hivstoch.engine.time_windows import find_windows
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.intervals import Enclosure
@@ -31,12 +31,14 @@ from hivstoch.expressions.tree import (
 )
 from hivstoch.model.elements import Event
 from hivstoch.model.monitored_totals import with_seeding_flags
-from hivstoch.model.system import System, Watch
+from hivstoch.model.system import MonitoredTotal, System
 
 _SLACK = 1 + 1e-12  # on a bound, for libraries whose exp and sin differ in the last place
 _NEVER = 1e300
 _PLAIN = LOGICAL | {"name", "+", "*", "/", "neg", "min", "max", "abs", "if"}
-Bars = Mapping[str, tuple[float, float]]  # a replicate stops when a watch is at or past either
+Thresholds = Mapping[
+    str, tuple[float, float]
+]  # a replicate stops when a watch is at or past either
 
 
 class Layout:
@@ -44,21 +46,25 @@ class Layout:
 
     def __init__(self, system: System) -> None:
         system, self.flags = with_seeding_flags(system)
-        still = {k: v for k, v in system.parameters.items() if k not in system.varying}
-        self.system = system = with_time_signs(system, still)
+        constant_parameters = {
+            k: v for k, v in system.parameters.items() if k not in system.varying
+        }
+        self.system = system = with_time_signs(system, constant_parameters)
         self.names = (*system.compartments, *system.counters, *system.assigned)
         triggers = [action for action in system.actions if action.when is not None]
-        self.first_count = ENDED + len(system.watches) + len(triggers)
+        self.first_count = ENDED + len(system.monitored) + len(triggers)
         self.fields = self.first_count + len(self.names)
         self.row = {key: self.first_count + k for k, key in enumerate(self.names)}
         trees = [event.rate for event in system.events] + [a.when for a in triggers if a.when]
-        self.line = timeline(system, trees, still)
+        self.line = find_windows(system, trees, constant_parameters)
         self._columns: list[np.ndarray] = []
         self._hoisted: dict[tuple[Expr, bool], Expr] = {}
         self._signs: dict[Expr, bool] = {}
-        self.bars = [[self._constant(bar) for bar in (-_NEVER, _NEVER)] for _ in system.watches]
+        self.thresholds = [
+            [self._constant(bar) for bar in (-_NEVER, _NEVER)] for _ in system.monitored
+        ]
         self.one = self._constant(1.0)
-        self.watched = [self._watched(key, watch) for key, watch in system.watches.items()]
+        self.watched = [self._watched(key, watch) for key, watch in system.monitored.items()]
         inside = [self.line.within_window(event.rate) for event in system.events]
         self.timed = [self._timing(tree) for tree in inside]
         bound = Enclosure(self.never_negative)
@@ -71,19 +77,21 @@ class Layout:
         self.conditions = [self._condition(a.when, a.label) for a in triggers if a.when]
         self.gaps = self._gaps(inside)
 
-    def constants(self, bars: Bars) -> np.ndarray:
+    def constants(self, thresholds: Thresholds) -> np.ndarray:
         """The table of constants, window by constant."""
         table = np.column_stack(self._columns)
-        for position, key in enumerate(self.system.watches):
-            if key in bars:
-                table[:, 2 * position : 2 * position + 2] = np.clip(bars[key], -_NEVER, _NEVER)
+        for position, key in enumerate(self.system.monitored):
+            if key in thresholds:
+                table[:, 2 * position : 2 * position + 2] = np.clip(
+                    thresholds[key], -_NEVER, _NEVER
+                )
         return table
 
     def prepared(self, tree: Expr) -> Expr:
         """Any other expression of the system, as a kernel can read it."""
         return self._hoist(self.line.within_window(tree))
 
-    def _watched(self, key: str, watch: Watch) -> Expr:
+    def _watched(self, key: str, watch: MonitoredTotal) -> Expr:
         weighted = watch.among or tuple(watch.expiry)
         terms = [total(name(member) for member in watch.members if member not in weighted)]
         terms += [self._constant(watch.weight(k, self.line.edges)) * name(k) for k in weighted]
@@ -137,7 +145,7 @@ class Layout:
         rate = rate / product(map(self._hoist, moving[1]))
         tests = [
             call(">=", name(key), num(count))
-            for key, count in event.takes
+            for key, count in event.reactants
             if not (count == 1 and name(key) in moving[0] and self.is_bounded(rate))
         ]
         if not tests:

@@ -47,10 +47,14 @@ class Tables:
         self._totals: list[tuple[str, ...]] = []
         self._sums: dict[tuple[str, ...], Expr] = {}
         self._shapes: dict[Expr, int] = {}
-        watches = [rewrite(tree, partial(self._as_total, fewest=2)) for tree in layout.watched]
-        bars = [tree - bar for tree, pair in zip(watches, layout.bars, strict=True) for bar in pair]
-        gaps = [*layout.gaps, *bars]
-        trees = [*layout.bounds, *layout.rates, *layout.conditions, *gaps, *watches, *extra]
+        monitored = [rewrite(tree, partial(self._as_total, fewest=2)) for tree in layout.watched]
+        thresholds = [
+            tree - bar
+            for tree, pair in zip(monitored, layout.thresholds, strict=True)
+            for bar in pair
+        ]
+        gaps = [*layout.gaps, *thresholds]
+        trees = [*layout.bounds, *layout.rates, *layout.conditions, *gaps, *monitored, *extra]
         self.first_extra = len(trees) - len(extra)
         trees = [rewrite(tree, self._as_total) for tree in trees]
         self.first_constant = layout.fields + len(self._totals)
@@ -59,7 +63,7 @@ class Tables:
         }
         self._slots["t"] = CLOCK
         events = len(layout.rates)
-        first_watch = self.first_extra - len(watches)
+        first_watch = self.first_extra - len(monitored)
         watched = trees[2 * events + len(layout.conditions) : first_watch]
         self.fields: dict[str, Any] = {
             "events": events,
@@ -133,7 +137,7 @@ class Tables:
                     sums[label] += step
             changes.append({key: step for key, step in sums.items() if step})
         affected = [sorted({k for key in change for k in readers[key]}) for change in changes]
-        taken = {key for event in layout.system.events for key, _ in event.takes}
+        taken = {key for event in layout.system.events for key, _ in event.reactants}
         matters = np.zeros(self.first_constant, dtype=np.int64)
         for key in layout.system.compartments:
             matters[layout.row[key]] = bool(readers[key] or within[key] or key in taken)

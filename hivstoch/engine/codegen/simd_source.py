@@ -14,8 +14,8 @@ from hivstoch.expressions.printer import Writer
 from hivstoch.expressions.tree import Expr
 
 FUNCTIONS = """\
-from hivstoch.engine.kernels.primitives.simd import ceil, cos, exp, fabs, floor, greater, lesser, log
-from hivstoch.engine.kernels.primitives.simd import negate, power, sin, sqrt, tanh, where"""
+from hivstoch.engine.kernels.primitives.simd import ceil, cos, exp, fabs, floor, greater, lesser
+from hivstoch.engine.kernels.primitives.simd import log, negate, power, sin, sqrt, tanh, where"""
 
 _CALM = 256  # steps
 _RUN = 4  # rates are summed in runs of this many, which the processor can do side by side
@@ -130,8 +130,8 @@ class _Step:
         While every watch is far from that and from its high bar, they go unread for some steps.
         """
         layout, reading, alarms, near, noting = self.layout, [], [], [], ["stop = zero != 0.0"]
-        for k, (tree, bars) in enumerate(zip(layout.watched, layout.bars, strict=True)):
-            (low, high), ended = map(self._leaf, bars), f"state, {ENDED + k} * stride"
+        for k, (tree, thresholds) in enumerate(zip(layout.watched, layout.thresholds, strict=True)):
+            (low, high), ended = map(self._leaf, thresholds), f"state, {ENDED + k} * stride"
             moved = (sum(abs(c.get(key, 0)) for key in tree.names) for c in layout.system.changes)
             reach = float(_CALM * max(moved, default=0))
             floor = f"floor{k} = where(load({ended}) < inf, {low}, greater({low}, 0.0))"

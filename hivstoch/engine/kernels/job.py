@@ -29,7 +29,7 @@ class Job(Struct):
     fields: int  # its rows
     first_count: int  # the row of the first compartment
     compartments: int
-    watches: int
+    monitored: int
     triggers: int
     state: Floats
     rows: Floats  # output time, by row of `state` from `first_count` on, by replicate

@@ -48,15 +48,15 @@ def apply(job: Job, event: int, times: float) -> None:
 def attention(job: Job) -> float:
     """Note each watch's first time at zero. Gives STOPPED, TRIGGERED or RUNNING."""
     slots, status = job.slots, RUNNING
-    for watch in range(job.watches):
+    for watch in range(job.monitored):
         people = formula(job, job.first_watch + watch)
-        bars = beyond(slots, job.first_bar + 2 * watch)
+        thresholds = beyond(slots, job.first_bar + 2 * watch)
         if people <= 0.0:
             slots[ENDED + watch] = min(slots[ENDED + watch], slots[CLOCK])
-        if (people <= bars[0]) | (people >= bars[1]):
+        if (people <= thresholds[0]) | (people >= thresholds[1]):
             status = STOPPED
     for trigger in range(job.triggers if status == RUNNING else 0):
-        if formula(job, 2 * job.events + trigger) != slots[ENDED + job.watches + trigger]:
+        if formula(job, 2 * job.events + trigger) != slots[ENDED + job.monitored + trigger]:
             status = TRIGGERED
     return status
 

@@ -10,7 +10,7 @@ import numpy as np
 from hivstoch.engine.ode.faint import self_contained, without_cancellation
 from hivstoch.engine.ode.switches import Switches
 from hivstoch.engine.time_signs import with_time_signs
-from hivstoch.engine.time_windows import timeline
+from hivstoch.engine.time_windows import find_windows
 from hivstoch.expressions.printer import Function
 from hivstoch.expressions.tree import ZERO, Expr, call, name, rewrite, substitute, walk
 from hivstoch.model.system import System
@@ -33,8 +33,10 @@ class Equations:
         self, system: System, slopes: Mapping[str, Expr], parameters: Mapping[str, float]
     ) -> None:
         self.keys, self._parameters = list(slopes), parameters
-        still = {key: value for key, value in parameters.items() if key not in system.varying}
-        self._system = with_time_signs(system, still)
+        constant_parameters = {
+            key: value for key, value in parameters.items() if key not in system.varying
+        }
+        self._system = with_time_signs(system, constant_parameters)
         self._typed = without_cancellation(list(slopes.values()), system.infected, system.initial)
         conditions = self.plan(system.start)
         inside = [self._line.within_window(tree) for tree in (*self._typed, *conditions)]
@@ -56,7 +58,7 @@ class Equations:
         system = with_time_signs(self._system, self._parameters)
         conditions = [action.when for action in system.actions if action.when]
         trees = [*self._typed, *conditions]
-        self._line = timeline(replace(system, start=now), trees, dict(self._parameters))
+        self._line = find_windows(replace(system, start=now), trees, dict(self._parameters))
         return conditions
 
     def window(self, now: float) -> tuple[list[float], float]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.ensemble.executors.threads import Answer, Pool, Task, Work
+from hivstoch.ensemble.executors.base import Answer, Pool, Task, Work
 from hivstoch.errors import InputError, RunError, warn
 from hivstoch.fingerprint import FINGERPRINT, other_libraries
 from hivstoch.progress import say

@@ -7,13 +7,13 @@ import numpy as np
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import ZERO, Expr, call, substitute, total
 from hivstoch.model.derivation.monomials import Key, Term, as_expr
-from hivstoch.model.derivation.term_table import Ledger
+from hivstoch.model.derivation.term_table import TermTable
 from hivstoch.model.elements import Side
 
 _Flow = tuple[tuple[Side, Side], Term]
 
 
-def restore_balance(ledger: Ledger) -> None:
+def restore_balance(ledger: TermTable) -> None:
     """Terms of different flows can coincide and be paired wrongly, leaving arrivals and exits that
     cancel. Those become moves, with each loss shared among the gains in proportion."""
     groups: dict[Key, list[_Flow]] = defaultdict(list)
@@ -45,7 +45,9 @@ def restore_balance(ledger: Ledger) -> None:
             )
 
 
-def _coefficients(ledger: Ledger, flows: list[_Flow], side: int, shared: Term) -> dict[str, Expr]:
+def _coefficients(
+    ledger: TermTable, flows: list[_Flow], side: int, shared: Term
+) -> dict[str, Expr]:
     parts = defaultdict(list)
     for move, term in flows:
         for key, count in move[side]:
@@ -53,7 +55,7 @@ def _coefficients(ledger: Ledger, flows: list[_Flow], side: int, shared: Term) -
     return {key: total(some) for key, some in parts.items()}
 
 
-def _cancel(ledger: Ledger, losses: dict[str, Expr], gains: dict[str, Expr]) -> bool:
+def _cancel(ledger: TermTable, losses: dict[str, Expr], gains: dict[str, Expr]) -> bool:
     """Whatever the values, as found by trying arbitrary ones."""
     sums = [substitute(total(side.values()), ledger.algebra.expansions) for side in (losses, gains)]
     random = np.random.default_rng(0)

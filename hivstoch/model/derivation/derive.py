@@ -12,7 +12,7 @@ from hivstoch.expressions.tree import ZERO, Expr, call, name, total
 from hivstoch.model.derivation import matching
 from hivstoch.model.derivation.conservation import restore_balance
 from hivstoch.model.derivation.monomials import Algebra, Term, as_expr, collect
-from hivstoch.model.derivation.term_table import Entry, Ledger
+from hivstoch.model.derivation.term_table import Entry, TermTable
 from hivstoch.model.elements import Event, Side, move_text
 from hivstoch.model.mean_field import disagreements
 
@@ -61,7 +61,7 @@ _last: tuple[object, Mapping[str, float], tuple[list[Event], list[str]]] = None,
 def _derived(
     algebra: Algebra, equations: Mapping[str, Expr], infected: Collection[str]
 ) -> tuple[list[Event], list[str]]:
-    ledger = Ledger(algebra, equations)
+    ledger = TermTable(algebra, equations)
     if len(ledger.open) > limits.EQUATION_TERMS:
         raise InputError(f"have more than the limit of {limits.EQUATION_TERMS:,} terms.")
     if not all(0 < entry.size < np.inf for entry in ledger.open):
@@ -83,8 +83,8 @@ def _derived(
     order = {key: position for position, key in enumerate(equations)}
 
     def rank(move: tuple[Side, Side]) -> tuple[int, int, int]:
-        takes, gives = ([order[key] for key, _ in side] for side in move)
-        return (takes or gives)[0], bool(takes), gives[0] if gives else len(order)
+        reactants, products = ([order[key] for key, _ in side] for side in move)
+        return (reactants or products)[0], bool(reactants), products[0] if products else len(order)
 
     events = [
         Event(move_text(*move), *move, _written(ledger, ledger.flows[move]))
@@ -94,7 +94,7 @@ def _derived(
     return events, list(ledger.notes)
 
 
-def _open(ledger: Ledger, is_wanted: Callable[[Algebra, Entry, Expr], bool]) -> bool:
+def _open(ledger: TermTable, is_wanted: Callable[[Algebra, Entry, Expr], bool]) -> bool:
     """Multiply out the brackets that `is_wanted`. Gives whether there were any."""
     algebra, changed = ledger.algebra, False
     for entry in list(ledger.open):
@@ -141,7 +141,7 @@ def _is_net_rate(inside: list[Term]) -> bool:
     return all(term.powers for term in inside) and not is_reduction
 
 
-def _attach_running_totals(ledger: Ledger) -> None:
+def _attach_running_totals(ledger: TermTable) -> None:
     """A gain that nothing reads, and that equals part of a move, counts that part."""
     for entry in [e for e in ledger.open if e.compartment in ledger.unread and e.term.number > 0]:
         same = (
@@ -152,17 +152,17 @@ def _attach_running_totals(ledger: Ledger) -> None:
             and entry.compartment not in dict(move[1])
         )
         if entry.term.powers and (found := next(same, None)):
-            (takes, gives), term = found
-            ledger.flows[takes, gives].remove(term)
-            ledger.book(takes, (*gives, (entry.compartment, 1)), term)
+            (reactants, products), term = found
+            ledger.flows[reactants, products].remove(term)
+            ledger.book(reactants, (*products, (entry.compartment, 1)), term)
             ledger.replace([entry])
             ledger.note(
-                f"Read {entry.compartment} as a running count of {move_text(takes, gives)}",
+                f"Read {entry.compartment} as a running count of {move_text(reactants, products)}",
                 "independent arrivals",
             )
 
 
-def _book_arrivals_and_exits(ledger: Ledger) -> None:
+def _book_arrivals_and_exits(ledger: TermTable) -> None:
     algebra = ledger.algebra
     for people, entries in ledger.by_people().items():
         if len(people) > 1:  # what is left of two opposed moves is no birth and death
@@ -175,8 +175,8 @@ def _book_arrivals_and_exits(ledger: Ledger) -> None:
         exits = [entry for entry in entries if entry.term.number < 0 and people]
         for entry in entries:
             side, text = ((entry.compartment, 1),), ledger.text(entry.term)
-            takes, gives = (side, ()) if entry.term.number < 0 else ((), side)
-            ledger.book(takes, gives, entry.term)
+            reactants, products = (side, ()) if entry.term.number < 0 else ((), side)
+            ledger.book(reactants, products, entry.term)
             other = next((e for e in exits if e.compartment != entry.compartment), None)
             if entry.term.number > 0 and other:
                 ledger.note(
@@ -187,7 +187,7 @@ def _book_arrivals_and_exits(ledger: Ledger) -> None:
                 ledger.note(f"Read {text} as one event", "a gain and a loss, with more variance")
 
 
-def _check_brackets(ledger: Ledger) -> None:
+def _check_brackets(ledger: TermTable) -> None:
     """A bracket that is negative as typed turns its flow round, which is seldom what was meant."""
     algebra = ledger.algebra
     for move, terms in ledger.flows.items():
@@ -209,7 +209,7 @@ def _check_brackets(ledger: Ledger) -> None:
             )
 
 
-def _written(ledger: Ledger, terms: list[Term]) -> Expr:
+def _written(ledger: TermTable, terms: list[Term]) -> Expr:
     """A flow's rate, in the user's own words where a whole summand of theirs went into it."""
     left, found = {(term.key, term.number): term for term in terms}, []
     if len(left) < max(len(terms), 2):
@@ -223,7 +223,7 @@ def _written(ledger: Ledger, terms: list[Term]) -> Expr:
     return total([*found, ledger.algebra.written(list(left.values())) if left else ZERO])
 
 
-def _settle_signs(ledger: Ledger) -> None:
+def _settle_signs(ledger: TermTable) -> None:
     """A term such as a*sin(t) joins the flow it modulates, or else runs in both directions."""
     algebra = ledger.algebra
     loose = [(m, t) for m, terms in ledger.flows.items() for t in terms if algebra.changes_sign(t)]

@@ -13,7 +13,7 @@ import numpy as np
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import name, substitute
 from hivstoch.model.derivation.monomials import Algebra, Key, Term, as_expr, collect, common_factor
-from hivstoch.model.derivation.term_table import ROUNDING, Entry, Ledger
+from hivstoch.model.derivation.term_table import ROUNDING, Entry, TermTable
 from hivstoch.model.elements import move_text
 
 _MOST_SHARES = 10  # the subsets of this many are searched for one that adds up to the whole
@@ -26,13 +26,13 @@ def _share(part: Term, whole: Term) -> Term | None:
     return (part / whole).sized(abs(part.number / whole.number))
 
 
-def _is_related(ledger: Ledger, whole: Entry, share: Term) -> bool:
+def _is_related(ledger: TermTable, whole: Entry, share: Term) -> bool:
     """p*a*X is a share of a*X, and p*0.5*X of 0.5*X. But b*X is no share of X or of 0.5*X."""
     has_parameter = whole.term.key != ledger.algebra.people(whole.term)
     return has_parameter or (share.number == 1 and whole.size != 1)
 
 
-def net_reductions(ledger: Ledger) -> None:
+def net_reductions(ledger: TermTable) -> None:
     """Within one equation, beta*S*I - eps*beta*S*I is one flow at a reduced rate."""
     algebra = ledger.algebra
     groups = defaultdict(list)
@@ -56,7 +56,7 @@ def net_reductions(ledger: Ledger) -> None:
                 ledger.replace([whole, *cuts], compartment, [reduced])
 
 
-def match_equal_terms(ledger: Ledger) -> None:
+def match_equal_terms(ledger: TermTable) -> None:
     """The same term, up to a number, with opposite signs in different equations."""
     groups: dict[Key, dict[tuple[str, bool], Entry]] = defaultdict(dict)
     for entry in list(ledger.open):
@@ -93,7 +93,7 @@ def _is_replacement(gain: Entry, loss: Entry) -> bool:
     return gain.term.spread and not loss.term.spread and math.isclose(gain.size, loss.size)
 
 
-def _book_joint(ledger: Ledger, sources: list[Entry], targets: list[Entry]) -> bool:
+def _book_joint(ledger: TermTable, sources: list[Entry], targets: list[Entry]) -> bool:
     """One event that takes or gives several at once, as in A + B -> C or S -> I + Cases."""
     entries = [*sources, *targets]
     unit = min(entries, key=lambda entry: entry.size).term
@@ -104,22 +104,23 @@ def _book_joint(ledger: Ledger, sources: list[Entry], targets: list[Entry]) -> b
         return False
     if any(unit.powers.get(name(entry.compartment), 0) < counts[entry] for entry in sources):
         return False
-    takes, gives = (
+    reactants, products = (
         tuple((entry.compartment, int(counts[entry])) for entry in side)
         for side in (sources, targets)
     )
-    taken, given = (sum(count for _, count in side) for side in (takes, gives))
+    taken, given = (sum(count for _, count in side) for side in (reactants, products))
     if (taken == 1 and given <= 1) or (len(sources) == 1 and given in (0, taken)):
         return False
-    ledger.book(takes, gives, unit)
+    ledger.book(reactants, products, unit)
     ledger.replace(entries)
     ledger.note(
-        f"Read {ledger.text(unit)} as the one event {move_text(takes, gives)}", "separate events"
+        f"Read {ledger.text(unit)} as the one event {move_text(reactants, products)}",
+        "separate events",
     )
     return True
 
 
-def _book_pairs(ledger: Ledger, sources: list[Entry], targets: list[Entry]) -> None:
+def _book_pairs(ledger: TermTable, sources: list[Entry], targets: list[Entry]) -> None:
     term = sources[0].term
     balanced = math.isclose(sum(e.size for e in sources), sum(e.size for e in targets))
     if not term.powers and not balanced:
@@ -141,7 +142,7 @@ def _book_pairs(ledger: Ledger, sources: list[Entry], targets: list[Entry]) -> N
         ledger.note(f"Read the terms in {what} as {', '.join(moves)}", "exits and arrivals")
 
 
-def match_counted_splits(ledger: Ledger) -> None:
+def match_counted_splits(ledger: TermTable) -> None:
     """-f, split as p*f and (1 - p)*f, and also added to a running total that nothing reads."""
     totals = defaultdict(list)
     losses = Counter(entry.term.key for entry in ledger.open if entry.term.number < 0)
@@ -171,7 +172,7 @@ def match_counted_splits(ledger: Ledger) -> None:
             )
 
 
-def match_shares(ledger: Ledger) -> None:
+def match_shares(ledger: TermTable) -> None:
     """An outflow split by fractions: -f here, and p*f and (1 - p)*f elsewhere."""
     for choose in (_whole_split, _partial_split):
         for source, shares in _sources_and_shares(ledger):
@@ -187,7 +188,7 @@ def match_shares(ledger: Ledger) -> None:
                 )
 
 
-def _sources_and_shares(ledger: Ledger) -> Iterator[tuple[Entry, dict[Entry, Term]]]:
+def _sources_and_shares(ledger: TermTable) -> Iterator[tuple[Entry, dict[Entry, Term]]]:
     """Each open loss with the open gains that hold all its factors, those in dead ends last."""
     gains = defaultdict(list)
     for entry in sorted(ledger.open, key=lambda entry: entry.compartment in ledger.unread):
@@ -204,7 +205,7 @@ def _sources_and_shares(ledger: Ledger) -> Iterator[tuple[Entry, dict[Entry, Ter
 _Split = tuple[list[Entry], list[Term]]
 
 
-def _whole_split(ledger: Ledger, source: Entry, shares: Mapping[Entry, Term]) -> _Split:
+def _whole_split(ledger: TermTable, source: Entry, shares: Mapping[Entry, Term]) -> _Split:
     """Shares that add up to 1 whatever the values, found by trying arbitrary ones."""
     trees = {e: substitute(as_expr(s), ledger.algebra.expansions) for e, s in shares.items()}
     random = np.random.default_rng(0)
@@ -221,7 +222,7 @@ def _whole_split(ledger: Ledger, source: Entry, shares: Mapping[Entry, Term]) ->
     return [], []
 
 
-def _partial_split(ledger: Ledger, source: Entry, shares: Mapping[Entry, Term]) -> _Split:
+def _partial_split(ledger: TermTable, source: Entry, shares: Mapping[Entry, Term]) -> _Split:
     """Shares whose present values add up to 1 or less. The rest of the outflow is an exit."""
     algebra = ledger.algebra
     chosen, left = [], 1.0
@@ -243,7 +244,7 @@ def _partial_split(ledger: Ledger, source: Entry, shares: Mapping[Entry, Term]) 
     return chosen, [algebra.bracket([Term(1.0), *(-shares[e] for e in chosen)]) * source.term]
 
 
-def match_multiplied_out(ledger: Ledger) -> None:
+def match_multiplied_out(ledger: TermTable) -> None:
     """A gain that is part of a loss once every bracket and derived parameter is written out."""
     algebra = ledger.algebra
     opened: dict[Entry, list[Term]] = {}

@@ -24,7 +24,7 @@ class Entry:
         return abs(self.term.number)
 
 
-class Ledger:
+class TermTable:
     def __init__(self, algebra: Algebra, equations: Mapping[str, Expr]) -> None:
         self.algebra = algebra
         self.open: dict[Entry, None] = {}
@@ -42,9 +42,9 @@ class Ledger:
         self.flows: dict[tuple[Side, Side], list[Term]] = defaultdict(list)
         self.notes: dict[str, None] = {}
 
-    def book(self, takes: Side, gives: Side, term: Term) -> None:
-        if takes != gives:
-            self.flows[takes, gives].append(term.sized(abs(term.number)))
+    def book(self, reactants: Side, products: Side, term: Term) -> None:
+        if reactants != products:
+            self.flows[reactants, products].append(term.sized(abs(term.number)))
 
     def move(self, source: str, target: str, term: Term, also: Side = ()) -> None:
         self.book(((source, 1),), ((target, 1), *also), term)

@@ -9,7 +9,7 @@ from typing import Any
 
 from hivstoch import atomic
 from hivstoch.errors import InputError
-from hivstoch.model.loading.load import SBML_SUFFIXES, Source, load
+from hivstoch.model.files.load import SBML_SUFFIXES, Source, load
 from hivstoch.model.loading.schema import SECTIONS
 
 _WIDTH = 100

@@ -10,13 +10,13 @@ from typing import Any
 from hivstoch import limits
 from hivstoch.errors import InputError, suggest, warn
 from hivstoch.expressions.tree import number_text
+from hivstoch.model.files.run_record import has_record, recovered_record, scenario_of
 from hivstoch.model.loading import schema
 from hivstoch.model.loading.build import build, unused_parameters
 from hivstoch.model.loading.diagnostics import refusal
 from hivstoch.model.loading.document import merged, tidy
 from hivstoch.model.loading.encoding import read_text
 from hivstoch.model.loading.provenance import Provenance
-from hivstoch.model.loading.run_record import has_record, recovered_record, scenario_of
 from hivstoch.model.loading.toml_errors import parse_toml
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.tables.schedule import inline

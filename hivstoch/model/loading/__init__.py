@@ -1,1 +1,1 @@
-"""Reading and checking scenario files, and writing them out again."""
+"""From the text of a scenario file to a checked scenario."""

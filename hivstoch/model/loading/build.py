@@ -13,6 +13,7 @@ from hivstoch.model.elements import Schedule
 from hivstoch.model.loading import sections
 from hivstoch.model.loading.action_section import read_actions
 from hivstoch.model.loading.diagnostics import Reader
+from hivstoch.model.loading.document import tidy
 from hivstoch.model.loading.provenance import Provenance
 from hivstoch.model.mean_field import disagreements
 from hivstoch.model.scenario import Scenario
@@ -67,18 +68,24 @@ def build(
         printed=ReadOnlyDict(reader.section("printed")),
         settings=settings,
         notes=tuple(notes),
-        _expansions=ReadOnlyDict(reader.expansions),
-        _starts=ReadOnlyDict(starts),
-        _in_people=ReadOnlyDict(
+        expansions=ReadOnlyDict(reader.expansions),
+        starts=ReadOnlyDict(starts),
+        in_people=ReadOnlyDict(
             {
                 key: entry["people"]
                 for key, entry in reader.entries("outputs")
                 if isinstance(entry, dict) and "people" in entry
             }
         ),
-        _document=document,
-        _used=frozenset(reader.used),
+        document=document,
+        rebuild=rebuild,
+        used_names=frozenset(reader.used),
     )
+
+
+def rebuild(document: dict[str, Any], name: str) -> Scenario:
+    """The scenario of a document that stands alone, as `Scenario.to_dict` gives it."""
+    return build(tidy(document), name, origin=name)
 
 
 def _expressions(reader: Reader, section: str) -> dict[str, Expr]:
@@ -159,4 +166,4 @@ def _meanings(reader: Reader) -> dict[str, str]:
 
 
 def unused_parameters(scenario: Scenario) -> list[str]:
-    return [key for key in scenario.parameters if key not in scenario._used]
+    return [key for key in scenario.parameters if key not in scenario.used_names]

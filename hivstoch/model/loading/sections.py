@@ -70,13 +70,13 @@ def events(reader: Reader, values: Mapping[str, float]) -> list[Event]:
         rate = reader.expression(entry.get("rate", 0), "events", key, "rate")
         reader.expanded(rate, "events", key, "rate")
         with reader.at("events", key):
-            takes, gives = parse_move(entry["move"], reader.compartments)
+            reactants, products = parse_move(entry["move"], reader.compartments)
             if ("rate" in entry) == ("wait" in entry):
                 raise InputError("needs a `rate` or a `wait`, and not both.")
-            if "wait" in entry and [count for _, count in takes] != [1]:
+            if "wait" in entry and [count for _, count in reactants] != [1]:
                 raise InputError("has a wait, so it must take one person, as in 'I -> A'.")
             wait = _wait(reader, key, entry["wait"], values) if "wait" in entry else None
-            found.append(Event(key, takes, gives, rate, wait))
+            found.append(Event(key, reactants, products, rate, wait))
     return found
 
 
@@ -167,10 +167,10 @@ class _EventIndex:
         self._names = dict.fromkeys(event.name for event in known_events)
         self._moves = defaultdict(list)
         for event in known_events:
-            self._moves[frozenset(event.takes), frozenset(event.gives)].append(event.name)
+            self._moves[frozenset(event.reactants), frozenset(event.products)].append(event.name)
         for move in (move for action in actions for move in action.moves):
-            takes, gives = parse_move(move.text, compartments)
-            self._moves[frozenset(takes), frozenset(gives)].append(move.key)
+            reactants, products = parse_move(move.text, compartments)
+            self._moves[frozenset(reactants), frozenset(products)].append(move.key)
 
     def counted(self, wanted: str | list[str]) -> tuple[str, ...]:
         texts = dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
@@ -180,8 +180,8 @@ class _EventIndex:
         if text in self._names:
             return [text]
         if re.search("[>→⟶]", text):
-            takes, gives = parse_move(text, self._compartments)
-            if found := self._moves.get((frozenset(takes), frozenset(gives))):
+            reactants, products = parse_move(text, self._compartments)
+            if found := self._moves.get((frozenset(reactants), frozenset(products))):
                 return found
         raise InputError(f"there is no event '{text[:80]}' to count.{suggest(text, self._names)}")
 

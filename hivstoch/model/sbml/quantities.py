@@ -18,7 +18,7 @@ class Quantities:
     initial: dict[str, Expr] = field(default_factory=dict)
     parameters: dict[str, Expr] = field(default_factory=dict)
     definitions: dict[str, Expr] = field(default_factory=dict)
-    _expansions: dict[str, Expr] = field(default_factory=dict)
+    expansions: dict[str, Expr] = field(default_factory=dict)
 
     def add(self, symbols: Symbols, key: str) -> None:
         element, ours = symbols.quantities[key], symbols.names[key]
@@ -45,7 +45,7 @@ class Quantities:
         for key in _in_order(trees):
             start = within_limits(substitute(trees[key], starts))
             if key in self.definitions:
-                self._expansions[key] = within_limits(self.written_out(trees[key]))
+                self.expansions[key] = within_limits(self.written_out(trees[key]))
             if key in self.parameters:
                 held = self.written_out(trees[key]).names & {*self.initial, *assigned}
                 if held:
@@ -59,7 +59,7 @@ class Quantities:
                 starts[key] = start
 
     def written_out(self, tree: Expr) -> Expr:
-        return substitute(tree, self._expansions)
+        return substitute(tree, self.expansions)
 
 
 def _in_order(trees: Mapping[str, Expr]) -> list[str]:

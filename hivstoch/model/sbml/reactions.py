@@ -36,19 +36,21 @@ def events(
     symbols: Symbols, reaction: Any, rate: Expr, quantities: Quantities, counts: Stoichiometries
 ) -> list[Event]:
     """One event, two for a reaction that runs both ways, or none if it changes nothing."""
-    takes = _side(symbols, reaction.getListOfReactants(), counts)
-    gives = _side(symbols, reaction.getListOfProducts(), counts)
+    reactants = _side(symbols, reaction.getListOfReactants(), counts)
+    products = _side(symbols, reaction.getListOfProducts(), counts)
     flat = quantities.written_out(rate)
     # Our events wait for whoever they take; in SBML, a catalyst matters only through the rate.
-    idle = Counter({key: count for key, count in (takes & gives).items() if key not in flat.names})
-    takes, gives = takes - idle, gives - idle
-    if not takes and not gives:
+    idle = Counter(
+        {key: count for key, count in (reactants & products).items() if key not in flat.names}
+    )
+    reactants, products = reactants - idle, products - idle
+    if not reactants and not products:
         return []
-    label, sides = reaction.getId(), (tuple(takes.items()), tuple(gives.items()))
+    label, sides = reaction.getId(), (tuple(reactants.items()), tuple(products.items()))
     if reaction.getReversible():
         species = {*quantities.initial, *map(symbols.names.__getitem__, symbols.species)}
         both = _difference(flat, species)
-        if both and _runs_backwards(both[1], takes - gives, gives - takes):
+        if both and _runs_backwards(both[1], reactants - products, products - reactants):
             back = symbols.fresh(f"{label}_reverse")
             note = f"The reversible reaction '{label}' is split into '{label}' at {both[0]}"
             symbols.notes[f"{note} and '{back}' at {both[1]}."] = None

@@ -25,7 +25,7 @@ class Stoichiometries:
 
     def __init__(self, symbols: Symbols) -> None:
         self._symbols = symbols
-        self._starts: dict[str, _Start] = {}
+        self.starts: dict[str, _Start] = {}
         self._open: list[str] = []  # the names being worked out, each for the one before
         for reaction in symbols.reactions.values():
             for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
@@ -103,14 +103,14 @@ class Stoichiometries:
             raise InputError(f"uses the rate of the reaction '{key}', which is not supported.")
         if key not in symbols.quantities and key not in symbols.references:
             raise InputError(f"uses '{key}', which is not defined.")
-        if key not in self._starts:
+        if key not in self.starts:
             self._open.append(key)
             is_quantity = key in symbols.quantities
-            self._starts[key] = (
+            self.starts[key] = (
                 self._quantity(key) if is_quantity else self._reference(symbols.references[key])
             )
             self._open.pop()
-        return self._starts[key]
+        return self.starts[key]
 
     def _quantity(self, key: str) -> _Start:
         symbols = self._symbols

@@ -106,7 +106,7 @@ class Writer:
             self._rule(self.ids[key], self._schedule(scenario.schedules[key]))
             return
         tree = self._start("parameters", key)
-        if tree is not None and scenario._expansions.get(key, ZERO).names & self._varying:
+        if tree is not None and scenario.expansions.get(key, ZERO).names & self._varying:
             self._rule(self.ids[key], self._number(tree))
             return
         parameter = self._named(self.model.createParameter(), key)
@@ -139,11 +139,14 @@ class Writer:
         identifier = self.reaction_ids[event.name] = self._fresh(words)
         reaction = self.model.createReaction()
         _set(reaction, Id=identifier, Name=_label(event.name), Reversible=False)
-        for side, create in ((event.takes, "createReactant"), (event.gives, "createProduct")):
+        for side, create in (
+            (event.reactants, "createReactant"),
+            (event.products, "createProduct"),
+        ):
             for key, count in side:
                 reference = getattr(reaction, create)()
                 _set(reference, Species=self.ids[key], Stoichiometry=float(count), Constant=True)
-        moved = dict(event.takes + event.gives)
+        moved = dict(event.reactants + event.products)
         for key in sorted(event.rate.names):
             if key in self.scenario.initial and key not in moved:
                 reaction.createModifier().setSpecies(self.ids[key])

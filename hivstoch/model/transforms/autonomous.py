@@ -8,7 +8,7 @@ from hivstoch.model.transforms.linear_chain import without_waits
 
 
 @dataclass(frozen=True)
-class Frozen:
+class AutonomousSystem:
     """`system` has no waits, schedules or actions, and the time `t` is one of its parameters."""
 
     system: System
@@ -16,7 +16,7 @@ class Frozen:
     approximated: tuple[str, ...]  # the events whose wait became an exponential of the same mean
     inexact: tuple[str, ...]  # those of them that compete with another exit, which can alter R0
 
-    def with_parameter(self, key: str, value: float) -> "Frozen":
+    def with_parameter(self, key: str, value: float) -> "AutonomousSystem":
         parameters = {**self.system.parameters, key: value}
         return replace(self, system=replace(self.system, parameters=parameters))
 
@@ -29,18 +29,18 @@ class Frozen:
         }
 
 
-def freeze(system: System, time: float) -> Frozen:
-    still = replace(system, parameters=system.parameters_in_force(time), schedules={}, actions=())
-    staged = without_waits(still)
+def freeze(system: System, time: float) -> AutonomousSystem:
+    frozen = replace(system, parameters=system.parameters_in_force(time), schedules={}, actions=())
+    staged = without_waits(frozen)
     inexact = tuple(
         event.name
         for event in system.events
         if event.name in staged.approximated
         and any(_interrupts(other, event) for other in system.events if other is not event)
     )
-    return Frozen(staged.system, staged.stages, staged.approximated, inexact)
+    return AutonomousSystem(staged.system, staged.stages, staged.approximated, inexact)
 
 
 def _interrupts(other: Event, waiting: Event) -> bool:
-    source = waiting.takes[0][0]
-    return other.change.get(source, 0) < 0 or bool(other.wait and other.takes[0][0] == source)
+    source = waiting.reactants[0][0]
+    return other.change.get(source, 0) < 0 or bool(other.wait and other.reactants[0][0] == source)

@@ -44,7 +44,7 @@ def side_by_side(base: System, other: System) -> System:
         variables=tuple(prefix + key for prefix in (BASE, OTHER, DIFFERENCE) for key in keys),
         schedules={**a.schedules, **b.schedules},
         actions=a.actions + b.actions,
-        watches={**a.watches, **b.watches},
+        monitored={**a.monitored, **b.monitored},
         infected=a.infected + b.infected,
     )
 
@@ -66,8 +66,8 @@ def coupled(base: System, other: System) -> System:
         a, b = _guarded(one), _guarded(two)
         both = Event(
             f"{base.events[j].name} (in both)",
-            one.takes + two.takes,
-            one.gives + two.gives,
+            one.reactants + two.reactants,
+            one.products + two.products,
             call("min", a, b),
         )
         events.append((both, {j, k}))
@@ -111,7 +111,7 @@ def _matches(base: System, other: System) -> dict[int, int]:
 def _guarded(event: Event) -> Expr:
     """A side that lacks the people must have a rate of zero before the two are compared."""
     rate = event.rate
-    for key, count in event.takes:
+    for key, count in event.reactants:
         rate = call("if", call(">=", name(key), num(count)), rate, ZERO)
     return rate
 
@@ -142,7 +142,7 @@ def _renamed(system: System, prefix: str) -> System:
         initial={prefix + key: value for key, value in system.initial.items()},
         parameters={prefix + key: value for key, value in system.parameters.items()},
         events=tuple(
-            Event(prefix + e.name, side(e.takes), side(e.gives), tree(e.rate), e.wait)
+            Event(prefix + e.name, side(e.reactants), side(e.products), tree(e.rate), e.wait)
             for e in system.events
         ),
         equations={prefix + key: tree(value) for key, value in system.equations.items()},
@@ -150,9 +150,9 @@ def _renamed(system: System, prefix: str) -> System:
         outputs={prefix + key: tree(value) for key, value in system.outputs.items()},
         schedules={prefix + key: schedule for key, schedule in system.schedules.items()},
         actions=tuple(map(action, system.actions)),
-        watches={
+        monitored={
             prefix + k: w.renamed(lambda key: [prefix + key])
-            for k, w in system.watches.items()
+            for k, w in system.monitored.items()
             if k == "transmission"
         },
         infected=tuple(prefix + key for key in system.infected),

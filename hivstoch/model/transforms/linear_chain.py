@@ -45,7 +45,7 @@ def without_waits(system: System) -> Staged:
     counts = dict.fromkeys(system.compartments, 1)
     for position, event in enumerate(system.events):
         if event.wait:
-            source, shape = event.takes[0][0], whole_shape(event.wait)
+            source, shape = event.reactants[0][0], whole_shape(event.wait)
             if not shape or counts[source] * shape > MOST_STAGES or _takes_several(system, source):
                 shape = 1
                 approximated.append(event.name)
@@ -76,7 +76,7 @@ def without_waits(system: System) -> Staged:
         },
         outputs=sums | {key: substitute(tree, sums) for key, tree in system.outputs.items()},
         actions=tuple(_staged_action(action, stages, sums) for action in system.actions),
-        watches={key: w.renamed(stages.__getitem__) for key, w in system.watches.items()},
+        monitored={key: w.renamed(stages.__getitem__) for key, w in system.monitored.items()},
         infected=spread(system.infected),
     )
     return Staged(staged, stages, tuple(approximated))
@@ -84,7 +84,7 @@ def without_waits(system: System) -> Staged:
 
 def _takes_several(system: System, source: str) -> bool:
     return any(
-        e.change.get(source, 0) < 0 and [n for _, n in e.takes] != [1] for e in system.events
+        e.change.get(source, 0) < 0 and [n for _, n in e.reactants] != [1] for e in system.events
     )
 
 
@@ -95,24 +95,26 @@ def _pieces(
     sums: dict[str, Expr],
 ) -> list[tuple[Event, bool]]:
     """The events that stand for `event`, each with whether it completes the original move."""
-    entering = tuple((stages[key][0], count) for key, count in event.gives)
+    entering = tuple((stages[key][0], count) for key, count in event.products)
     if chain and event.wait:
-        (shape, stride), parts, found = chain, stages[event.takes[0][0]], []
+        (shape, stride), parts, found = chain, stages[event.reactants[0][0]], []
         for index, stage in enumerate(parts):
             done = index // stride % shape == shape - 1
-            gives = entering if done else ((parts[index + stride], 1),)
+            products = entering if done else ((parts[index + stride], 1),)
             rate = name(stage) * (shape / event.wait.mean.value)
-            found.append((Event(event.name, ((stage, 1),), gives, rate), done))
+            found.append((Event(event.name, ((stage, 1),), products, rate), done))
         return found
     rate = substitute(event.rate, sums)
     # Someone who is both taken and given, as in I -> 2 I, stays in the stage they had reached.
-    takes = tuple((k, n) for k, n in event.takes if k not in sums or event.change.get(k, 0) < 0)
-    stays = {key: count for key, count in event.takes if (key, count) not in takes}
-    kept = ((stages[key][0], count - stays.get(key, 0)) for key, count in event.gives)
+    reactants = tuple(
+        (k, n) for k, n in event.reactants if k not in sums or event.change.get(k, 0) < 0
+    )
+    stays = {key: count for key, count in event.reactants if (key, count) not in reactants}
+    kept = ((stages[key][0], count - stays.get(key, 0)) for key, count in event.products)
     entering = tuple(side for side in kept if side[1])
-    if not takes or takes[0][0] not in sums:
-        return [(Event(event.name, takes, entering, rate), True)]
-    source = takes[0][0]
+    if not reactants or reactants[0][0] not in sums:
+        return [(Event(event.name, reactants, entering, rate), True)]
+    source = reactants[0][0]
     return [
         (Event(event.name, ((stage, 1),), entering, rate * name(stage) / sums[source]), True)
         for stage in stages[source]

@@ -1,1 +1,1 @@
-"""The parts that figures share: style, panels, ticks, labels, bars and heat maps."""
+"""The parts that figures share: style, panels, ticks, labels and bars."""

@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 from hivstoch.render.drawing.axis_labels import headings, time_axis, unit
 from hivstoch.render.drawing.panels import Key, panels
 from hivstoch.render.drawing.style import GREY, Chart, Plot, band, series
-from hivstoch.storage.result_base import Findings
+from hivstoch.storage.result_base import ResultBase
 
 
-def plots(result: Findings) -> dict[str, Plot]:
+def plots(result: ResultBase) -> dict[str, Plot]:
     base, counter = result.scenario.name, result._facts["infections"]
     variables = list(result._tables["summary"]["variable"].unique())
     averted = Plot(
@@ -30,15 +30,15 @@ def plots(result: Findings) -> dict[str, Plot]:
     return ({"averted": averted} if has_averted else {}) | {"differences": differences}
 
 
-def _labels(result: Findings) -> list[str]:
+def _labels(result: ResultBase) -> list[str]:
     return [arm["scenario"] for arm in result._facts["scenarios"]]
 
 
-def _key(result: Findings) -> Key:
+def _key(result: ResultBase) -> Key:
     return [(Line2D([], [], **series(k)), label) for k, label in enumerate(_labels(result))]
 
 
-def _averted(result: Findings) -> Chart:
+def _averted(result: ResultBase) -> Chart:
     scenario, table = result.scenario, result._tables["summary"]
     chart, (ax,) = panels(scenario.title, [""], time_axis(scenario), _key(result))
     _lines(ax, table[table["variable"] == result._facts["infections"]], _labels(result), -1)
@@ -46,7 +46,7 @@ def _averted(result: Findings) -> Chart:
     return chart
 
 
-def _differences(result: Findings, chosen: Sequence[str]) -> Chart:
+def _differences(result: ResultBase, chosen: Sequence[str]) -> Chart:
     scenario, groups = result.scenario, result._tables["summary"].groupby("variable")
     names = headings(scenario, chosen)
     chart, axes = panels(scenario.title, names, time_axis(scenario), _key(result))

@@ -13,13 +13,13 @@ from hivstoch.render.drawing.bars import name_rows
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import Chart, Plot, band, series
 from hivstoch.render.drawing.ticks import log_axis
-from hivstoch.storage.result_base import Findings, moment, percent
+from hivstoch.storage.result_base import ResultBase, moment, percent
 
 _ORDER = ("simulate", "branching", "master", "splitting")  # each keeps its look in every figure
 _RARE = 1e-3
 
 
-def plots(result: Findings) -> dict[str, Plot]:
+def plots(result: ResultBase) -> dict[str, Plot]:
     table = result._tables["estimates"]
     ranges = "Ranges are 95% intervals"
     ranges += ", and for master its bounds." if "master" in {*table["estimator"]} else "."
@@ -41,7 +41,7 @@ def _look(estimator: str, marked: bool = False) -> dict[str, Any]:
     return series(_ORDER.index(estimator), marked)
 
 
-def _over_time(result: Findings) -> Chart:
+def _over_time(result: ResultBase) -> Chart:
     estimates, curves = result._tables["estimates"], result._tables["curve"]
     is_log, end = _is_rare(estimates), result._facts["by"]
     key = [(Line2D([], [], **_look(name, marked=True)), name) for name in estimates["estimator"]]
@@ -80,7 +80,7 @@ def _estimate(ax: Axes, row: Any, place: float, is_log: bool, upright: bool) -> 
     ax.plot(*([place], [value])[turn], label=f"{row.estimator} estimate", clip_on=False, **look)
 
 
-def _estimates(result: Findings) -> Chart:
+def _estimates(result: ResultBase) -> Chart:
     table, facts = result._tables["estimates"], result._facts
     if facts["by"] is None:
         event = f"ends before {facts['before']:,} people are infected at once"

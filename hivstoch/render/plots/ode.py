@@ -5,13 +5,13 @@ from functools import partial
 
 import pandas as pd
 
-from hivstoch.ensemble.ode_result import Baseline
+from hivstoch.ensemble.ode_result import OdeResult
 from hivstoch.render.drawing.axis_labels import from_zero, unit
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, Chart, Plot, time_label
 
 
-def plots(result: Baseline) -> dict[str, Plot]:
+def plots(result: OdeResult) -> dict[str, Plot]:
     return of_table(result.values, partial(unit, result.scenario))
 
 

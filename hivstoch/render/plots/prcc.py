@@ -10,13 +10,13 @@ from hivstoch.render.drawing.bars import ROW, signed_bars
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, GREY, RED, Chart, Plot, remark
 from hivstoch.render.plots.sweep_slices import ended_label, has
-from hivstoch.storage.result_base import Findings
+from hivstoch.storage.result_base import ResultBase
 
 _MOST_OUTCOMES = 9
 _TITLES = {"r0": "R₀", "extinction": "chance of having ended"}
 
 
-def plots(result: Findings) -> dict[str, Plot]:
+def plots(result: ResultBase) -> dict[str, Plot]:
     outcomes = list(result._tables["correlations"]["outcome"].unique())
     found = {
         "correlations": Plot(
@@ -36,7 +36,7 @@ def plots(result: Findings) -> dict[str, Plot]:
     return found
 
 
-def _correlations(result: Findings, chosen: Sequence[str] = ("",)) -> Chart:
+def _correlations(result: ResultBase, chosen: Sequence[str] = ("",)) -> Chart:
     table, names = result._tables["correlations"], list(result._facts["columns"])
     titles, height = [_TITLES.get(key, key) for key in chosen], ROW * max(len(names), 3)
     chart, axes = panels(result.scenario.title, titles, "Partial rank correlation", height=height)
@@ -50,7 +50,7 @@ def _correlations(result: Findings, chosen: Sequence[str] = ("",)) -> Chart:
     return chart
 
 
-def _scatter(result: Findings, chosen: Sequence[str]) -> Chart:
+def _scatter(result: ResultBase, chosen: Sequence[str]) -> Chart:
     points = result._tables["points"]
     kinds: list[tuple[str, Any, dict[str, Any]]] = [
         ("R₀ ≤ 1", points["r0"] <= 1, {"marker": "o", "color": BLUE, "mfc": "none"}),

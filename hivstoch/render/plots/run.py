@@ -82,10 +82,10 @@ def _fan(ax: Axes, rows: pd.DataFrame, paths: Sequence[tuple[pd.Series, pd.Serie
 
 
 def _ended(result: Result) -> Chart:
-    table, watches = result._tables["ended"], list(result._facts["ended"])
-    key = [(Line2D([], [], **series(k)), watch.capitalize()) for k, watch in enumerate(watches)]
+    table, monitored = result._tables["ended"], list(result._facts["ended"])
+    key = [(Line2D([], [], **series(k)), watch.capitalize()) for k, watch in enumerate(monitored)]
     chart, (ax,) = panels(result.scenario.title, [""], time_axis(result.scenario), key, height=2.3)
-    for number, watch in enumerate(watches):
+    for number, watch in enumerate(monitored):
         look, shares = series(number), table[watch].to_numpy()
         low, high = binomial.interval(np.rint(shares * result.replicates), result.replicates)
         band(ax, table["time"], low, high, look["color"])

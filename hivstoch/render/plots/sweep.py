@@ -15,21 +15,20 @@ from scipy.optimize import brentq
 from hivstoch.analysis.stability.next_generation import r0
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
-from hivstoch.render.drawing import heatmap
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import GREY, INK, Chart, Plot, series, short
 from hivstoch.render.drawing.ticks import log_axis
-from hivstoch.render.plots import prcc
+from hivstoch.render.plots import heatmap, prcc
 from hivstoch.render.plots.sweep_slices import Slice, ended_label, evenly, has, name_axis
-from hivstoch.storage.result_base import Findings
+from hivstoch.storage.result_base import ResultBase
 
 _MOST_LINES = 6
 _MOST_CURVE_FIGURES = 3
 _THRESHOLD: dict[str, Any] = {"linestyle": ":", "lw": 1.2}
 
 
-def plots(result: Findings) -> dict[str, Plot]:
+def plots(result: ResultBase) -> dict[str, Plot]:
     if "correlations" in result._tables:
         return prcc.plots(result)
     points, columns = result._tables["points"], result._facts["columns"]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hivstoch.model.scenario import Scenario
-from hivstoch.storage.result_base import Findings, moment
+from hivstoch.storage.result_base import ResultBase, moment
 
 
 class Slice:
@@ -14,7 +14,7 @@ class Slice:
     Every other name is held at the value nearest the scenario's own, and `held` says so.
     """
 
-    def __init__(self, result: Findings, names: Sequence[str]) -> None:
+    def __init__(self, result: ResultBase, names: Sequence[str]) -> None:
         points, columns = result._tables["points"], result._facts["columns"]
         own, held = {**result.scenario.parameters, **result.scenario.initial}, []
         for key in (key for key in columns if key not in names):
@@ -28,7 +28,7 @@ class Slice:
         self.held = f", with {', '.join(held)}" if held else ""
 
 
-def has(result: Findings, column: str) -> bool:
+def has(result: ResultBase, column: str) -> bool:
     return bool(result._tables["points"][column].notna().any())
 
 

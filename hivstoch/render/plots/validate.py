@@ -12,14 +12,14 @@ from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, 
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, GREEN, GREY, INK, ODE, Chart, Plot, band, series
 from hivstoch.render.drawing.ticks import log_axis
-from hivstoch.storage.result_base import Findings
+from hivstoch.storage.result_base import ResultBase
 
 _SURVIVORS: dict[str, Any] = {"color": GREEN, "linestyle": "-."}
 _GUIDE: dict[str, Any] = {"color": GREY, "linestyle": ":", "lw": 1}
 _TOLERANCE: dict[str, Any] = {"color": INK, "lw": 0.7}
 
 
-def plots(result: Findings) -> dict[str, Plot]:
+def plots(result: ResultBase) -> dict[str, Plot]:
     means = result._tables["means"]
     first = means[means["scale"] == means["scale"].iloc[0]]
     return {
@@ -38,7 +38,7 @@ def plots(result: Findings) -> dict[str, Plot]:
     }
 
 
-def _error(result: Findings) -> Chart:
+def _error(result: ResultBase) -> Chart:
     table, tolerance = result._tables["scales"], 100 * result._facts["tolerance"]
     scales, gaps = table["scale"].to_numpy(float), 100 * table[["gap", "sampling_error"]]
     gaps = gaps.where(gaps > 0)  # a log axis has no zero
@@ -62,7 +62,7 @@ def _error(result: Findings) -> Chart:
     return chart
 
 
-def _means(result: Findings, table: pd.DataFrame, chosen: Sequence[str]) -> Chart:
+def _means(result: ResultBase, table: pd.DataFrame, chosen: Sequence[str]) -> Chart:
     scenario, has_survivors = result.scenario, bool(table["survivors"].notna().any())
     key = [
         (Line2D([], [], color=BLUE), "Mean"),

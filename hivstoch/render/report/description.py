@@ -39,7 +39,7 @@ def _implied(scenario: Scenario, compartment: str) -> Expr:
     terms = []
     for event in scenario.events:
         if step := event.change.get(compartment):
-            rate = name(event.takes[0][0]) / event.wait.mean if event.wait else event.rate
+            rate = name(event.reactants[0][0]) / event.wait.mean if event.wait else event.rate
             size = product([num(abs(step)), *(rate.args if rate.op == "*" else [rate])])
             terms.append(size if step > 0 else -size)
     return total(terms)

@@ -14,7 +14,7 @@ from hivstoch.render.report import description, rerun_command
 from hivstoch.render.report.description import Table
 from hivstoch.render.report.diagram import diagram
 from hivstoch.render.report.notation import Notation
-from hivstoch.storage.result_base import Findings, shown
+from hivstoch.storage.result_base import ResultBase, shown
 from hivstoch.version import __version__
 
 _MOST_ROWS = 200
@@ -38,7 +38,7 @@ class _Picture:
     inches: tuple[float, ...]
 
 
-def extras(result: Findings, format: str, csv: bool) -> dict[str, bytes]:
+def extras(result: ResultBase, format: str, csv: bool) -> dict[str, bytes]:
     """The content of each file, by its name within the result's folder."""
     if format not in FORMATS:
         raise InputError(f"Figures cannot be saved as '{format}'.{suggest(str(format), FORMATS)}")
@@ -54,7 +54,7 @@ def extras(result: Findings, format: str, csv: bool) -> dict[str, bytes]:
     return files | (csv_files(result) if csv else {})
 
 
-def _page(result: Findings, pictures: list[_Picture]) -> str:
+def _page(result: ResultBase, pictures: list[_Picture]) -> str:
     scenario, notation = result.scenario, Notation(result.scenario)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("hivstoch.render.report"),
@@ -82,7 +82,7 @@ def _page(result: Findings, pictures: list[_Picture]) -> str:
     )
 
 
-def _findings(result: Findings) -> list[Table]:
+def _findings(result: ResultBase) -> list[Table]:
     tables = [_table(title, table) for title, table in result._sections()]
     if result.kind == "compare":
         labels = [arm["scenario"] for arm in result._facts["scenarios"]]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hivstoch.expressions.tree import number_text
-from hivstoch.storage.result_base import Findings, as_json
+from hivstoch.storage.result_base import ResultBase, as_json
 
 _ODE = """import json
 import hivstoch as hs
@@ -14,12 +14,12 @@ with open({record!r}, encoding='utf-8') as file:
     again = hs.ode(json.load(file)['scenario'])"""
 
 
-def folder_name(result: Findings) -> str:
+def folder_name(result: ResultBase) -> str:
     """The folder's own name: the rest of its path is private, and wrong once the page is sent."""
     return result.out.resolve().name if result.out else "FOLDER"
 
 
-def command(result: Findings) -> str:
+def command(result: ResultBase) -> str:
     folder = folder_name(result)
     words = ["hivstoch", result.kind, f"./{folder}" if folder.startswith("-") else folder]
     if result.kind != "compare":
@@ -28,7 +28,7 @@ def command(result: Findings) -> str:
     return shlex.join(words)
 
 
-def python(result: Findings) -> str:
+def python(result: ResultBase) -> str:
     folder = folder_name(result)
     if result.kind == "ode":  # `read` gives a plain table for it, which has no scenario
         return _ODE.format(record=f"{folder}/run.json")
@@ -41,7 +41,7 @@ def python(result: Findings) -> str:
     return "\n".join([*lines, f"again = hs.{result.kind}({call})"])
 
 
-def _given(result: Findings) -> dict[str, Any]:
+def _given(result: ResultBase) -> dict[str, Any]:
     arguments = as_json(result.arguments)
     return {k: v for k, v in arguments.items() if v is not None and v is not False}
 

@@ -11,7 +11,7 @@ from hivstoch.analysis.extinction.master import state_space
 from hivstoch.analysis.extinction.master.finite_state_projection import master
 from hivstoch.analysis.extinction.problem import NotApplicable
 from hivstoch.errors import InputError
-from hivstoch.model.loading.load import load
+from hivstoch.model.files.load import load
 from tests.analysis.models import ask, birth_death, gamma, model
 from tests.support import DATA, EXTINCTIONS, PAPERS, case
 

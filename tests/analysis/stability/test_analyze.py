@@ -10,7 +10,7 @@ from hivstoch.analysis.stability.analyze import Analysis, analyze
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.parser import parse
-from hivstoch.model.loading.load import load
+from hivstoch.model.files.load import load
 from tests.analysis.models import gamma, model
 from tests.support import DATA, PAPERS, case
 

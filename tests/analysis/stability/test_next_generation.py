@@ -5,8 +5,8 @@ import pytest
 
 from hivstoch.analysis.stability.next_generation import r0
 from hivstoch.errors import HivstochWarning, InputError
+from hivstoch.model.files.load import load
 from hivstoch.model.flatten import flatten
-from hivstoch.model.loading.load import load
 from tests.analysis.models import gamma, model
 from tests.support import DATA, PAPERS, case
 

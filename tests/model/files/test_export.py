@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from hivstoch.errors import HivstochWarning, InputError
-from hivstoch.model.loading.export import convert, to_toml
-from hivstoch.model.loading.load import load
+from hivstoch.model.files.export import convert, to_toml
+from hivstoch.model.files.load import load
 from tests.model.sbml.models import course
 from tests.support import BUILT_INS, case
 

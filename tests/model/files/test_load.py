@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from hivstoch import limits
 from hivstoch.errors import HivstochWarning, InputError
-from hivstoch.model.loading.export import to_toml
-from hivstoch.model.loading.load import built_ins, load
+from hivstoch.model.files.export import to_toml
+from hivstoch.model.files.load import built_ins, load
 from hivstoch.model.scenario import Scenario
 from tests.model.sbml.models import decay
 from tests.support import case

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from hivstoch.errors import HivstochWarning, InputError
-from hivstoch.model.loading.load import load
+from hivstoch.model.files.load import load
 
 TEXT = """title = "Côte d’Ivoire"
 [parameters]

@@ -4,8 +4,8 @@ import libsbml
 import numpy as np
 
 from hivstoch.engine.ode.solve import solve
+from hivstoch.model.files.load import load
 from hivstoch.model.flatten import flatten
-from hivstoch.model.loading.load import load
 
 
 def put(element, **attributes):
@@ -35,11 +35,14 @@ class Model:
             put(self.model.createParameter(), id=key, constant=False, **given)
         return self
 
-    def reaction(self, takes, gives, law, *, local=None, **more):
+    def reaction(self, reactants, products, law, *, local=None, **more):
         reaction = self.model.createReaction()
         defaults = {"id": f"r{self.model.getNumReactions()}", "reversible": False, "fast": False}
         put(reaction, **(defaults | more))
-        for side, create in ((takes, reaction.createReactant), (gives, reaction.createProduct)):
+        for side, create in (
+            (reactants, reaction.createReactant),
+            (products, reaction.createProduct),
+        ):
             for key, count in side.items():
                 put(create(), species=key, stoichiometry=float(count), constant=True)
         law = put(reaction.createKineticLaw(), math=law)

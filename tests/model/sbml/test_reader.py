@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from hivstoch.errors import HivstochWarning, InputError
-from hivstoch.model.loading.load import load
+from hivstoch.model.files.load import load
 from tests.model.sbml.models import Model, course, decay, put
 from tests.support import DATA
 
@@ -172,9 +172,9 @@ def test_a_start_concentration_is_refused_where_the_size_cannot_hold(level, size
         point(level, size, initialConcentration=8.0).load(tmp_path)
 
 
-def exchange(law, takes=None):
+def exchange(law, reactants=None):
     model = Model().species("A", 50).species("B", 10).parameters(k=0.5)
-    return model.reaction(takes or {"A": 1}, {"B": 1}, law, reversible=True)
+    return model.reaction(reactants or {"A": 1}, {"B": 1}, law, reversible=True)
 
 
 @pytest.mark.parametrize(

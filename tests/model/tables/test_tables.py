@@ -6,8 +6,8 @@ import pytest
 
 from hivstoch import limits
 from hivstoch.errors import HivstochWarning, InputError
-from hivstoch.model.loading.export import to_toml
-from hivstoch.model.loading.load import load
+from hivstoch.model.files.export import to_toml
+from hivstoch.model.files.load import load
 
 WANTED = ((0, 2.5, 10), (0.5, 1234.5, 3))
 

@@ -87,7 +87,7 @@ def test_arrows_show_rates_for_each_person_or_the_events_number():
 def test_eighty_compartments_make_a_block_as_narrow_as_the_page():
     scenario, shapes = drawn(DATA / "patches.toml")
     assert len({node.box.centre for node in shapes.nodes}) == 80
-    assert len(shapes.arrows) == sum(bool(e.takes and e.gives) for e in scenario.events)
+    assert len(shapes.arrows) == sum(bool(e.reactants and e.products) for e in scenario.events)
     assert shapes.view[2] < 860
 
 

@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hivstoch.analysis.extinction.applicability import calm_time, refusal
+from hivstoch.analysis.extinction.applicability import constant_rates_time, refusal
 from hivstoch.analysis.stability.linearisation import Linear, uninfected_events
 from hivstoch.analysis.stability.vector_field import tallies
 from hivstoch.engine.ode.integrator import integrate
-from hivstoch.engine.time_windows import timeline
+from hivstoch.engine.time_windows import find_windows
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import ZERO
@@ -37,7 +37,7 @@ class Window:
         return len(self.rates(np.array([self.start, self.end]))) == 1
 
 
-class Background:
+class DiseaseFreeTrajectory:
     """The uninfected of a system that has no waits, and no actions on or about the infected."""
 
     def __init__(self, system: System, linear: Linear) -> None:
@@ -82,7 +82,10 @@ class Background:
     def settled(self) -> tuple[float, np.ndarray]:
         """A time after which the rates no longer change, and what they are then."""
         start = self.system.start
-        span = max(calm_time(self.system, self._trees, "branching"), self.system.until) - start
+        span = (
+            max(constant_rates_time(self.system, self._trees, "branching"), self.system.until)
+            - start
+        )
         for doubling in range(1, _DOUBLINGS):
             end = start + span * 2**doubling
             rates = self.rates(start + (end - start) * np.array([0, 0.5, 0.61, 0.83, 1]))
@@ -118,7 +121,7 @@ class Background:
         for index, (first, last) in enumerate(pairwise(marks.tolist())):
             assigned = {key: float(np.asarray(values[key])[index]) for key in system.assigned}
             part = replace(system, start=first, until=last)
-            edges.append(timeline(part, self._trees, {**system.parameters, **assigned}).edges)
+            edges.append(find_windows(part, self._trees, {**system.parameters, **assigned}).edges)
         return np.unique(np.concatenate(edges))
 
 

@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from hivstoch.analysis.extinction.applicability import markovian, refusal
-from hivstoch.analysis.extinction.branching.disease_free_trajectory import Background, Window
-from hivstoch.analysis.extinction.branching.generating_functions import Lineages
+from hivstoch.analysis.extinction.branching.disease_free_trajectory import (
+    DiseaseFreeTrajectory,
+    Window,
+)
+from hivstoch.analysis.extinction.branching.generating_functions import GeneratingFunctions
 from hivstoch.analysis.extinction.branching.notes import crowding, threshold_notes
-from hivstoch.analysis.extinction.problem import Estimate, NotApplicable, Question
+from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, NotApplicable
 from hivstoch.analysis.stability.linearisation import check_no_imports, linearise
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import constant
@@ -21,7 +24,7 @@ _LINEAR = ("name", "+", "neg", "*", "/")
 Arrivals = dict[float, dict[str, float]]  # infected people who appear at a time, the start included
 
 
-def branching(question: Question) -> Estimate:
+def branching(question: ExtinctionProblem) -> Estimate:
     """The chance of dying out by a time, or, for `before`, of ever dying out."""
     system, arrivals = _split_off_arrivals(question)
     system = markovian(replace(question, system=system), "branching")
@@ -36,20 +39,23 @@ def branching(question: Question) -> Estimate:
         ) from None
 
 
-def _estimate(question: Question, system: System, arrivals: Arrivals) -> Estimate:
-    members = system.watches[question.of].members
+def _estimate(question: ExtinctionProblem, system: System, arrivals: Arrivals) -> Estimate:
+    members = system.monitored[question.of].members
     # People enter a compartment at its first stage.
     counts = {
         time: np.array([people.get(key.removesuffix("#0"), 0.0) for key in members])
         for time, people in sorted(arrivals.items())
     }
-    watch = system.watches[question.of]
+    watch = system.monitored[question.of]
     if not counts[system.start].any():
         counts = {time: people for time, people in counts.items() if people.any()}
         if not counts or watch.seeded_until <= system.start:
             return _with_no_first_case(question, max(watch.seeded_until, system.start))
     linear = linearise(system.events, system.infected)
-    background, lineages = Background(system, linear), Lineages(linear, members)
+    background, lineages = (
+        DiseaseFreeTrajectory(system, linear),
+        GeneratingFunctions(linear, members),
+    )
     if question.by is None:
         end, final = background.settled()
         times, last = np.array([end]), lineages.eventually(final)
@@ -68,14 +74,14 @@ def _estimate(question: Question, system: System, arrivals: Arrivals) -> Estimat
     )
 
 
-def _with_no_first_case(question: Question, ended_at: float) -> Estimate:
+def _with_no_first_case(question: ExtinctionProblem, ended_at: float) -> Estimate:
     chance = float(ended_at < np.inf if question.by is None else ended_at <= question.by)
     curve = None if question.by is None else (question.times >= ended_at) * 1.0
     return Estimate(chance, chance, chance, curve)
 
 
 def _first_time_at_zero(
-    lineages: Lineages,
+    lineages: GeneratingFunctions,
     windows: list[Window],
     counts: dict[float, np.ndarray],
     times: np.ndarray,
@@ -111,7 +117,7 @@ def _first_time_at_zero(
     return np.clip(fresh + earlier, 0, 1)[np.searchsorted(ends, times)]
 
 
-def _check_sources(background: Background) -> None:
+def _check_sources(background: DiseaseFreeTrajectory) -> None:
     """Refuse if an action that moves people may have found too few of them."""
     system = background.system
     moves = [(a, m) for a in system.actions for m in a.moves if not (m.is_share or m.target)]
@@ -121,7 +127,9 @@ def _check_sources(background: Background) -> None:
             raise refusal("branching", f"{action.label} may find too few people in {move.source}")
 
 
-def _check_closed(background: Background, windows: list[Window], members: tuple[str, ...]) -> None:
+def _check_closed(
+    background: DiseaseFreeTrajectory, windows: list[Window], members: tuple[str, ...]
+) -> None:
     linear = background.linear
     is_member = np.isin(linear.infected, members)
     feeds = ~is_member[linear.actors] & (linear.changes[is_member] > 0).any(axis=0)
@@ -130,7 +138,7 @@ def _check_closed(background: Background, windows: list[Window], members: tuple[
             raise refusal("branching", "people who do not transmit can restart transmission")
 
 
-def _split_off_arrivals(question: Question) -> tuple[System, Arrivals]:
+def _split_off_arrivals(question: ExtinctionProblem) -> tuple[System, Arrivals]:
     """The system without its actions on the infected, and the people who start or are added."""
     system = question.system
     infected = {key: system.initial[key] for key in system.infected}

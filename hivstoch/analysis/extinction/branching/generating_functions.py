@@ -13,7 +13,7 @@ from hivstoch.analysis.stability.linearisation import Linear
 _MOST_WORK = 2e8  # terms of the equations worked out, in all of one answer
 
 
-class Lineages:
+class GeneratingFunctions:
     """Generating functions of the `members`. Arrays of chances have a column for each member."""
 
     def __init__(self, linear: Linear, members: Sequence[str]) -> None:

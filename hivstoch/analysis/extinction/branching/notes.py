@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hivstoch.analysis.extinction.branching.disease_free_trajectory import Background
-from hivstoch.analysis.extinction.problem import Question
+from hivstoch.analysis.extinction.branching.disease_free_trajectory import DiseaseFreeTrajectory
+from hivstoch.analysis.extinction.problem import ExtinctionProblem
 from hivstoch.engine.ode.integrator import OdeError
 from hivstoch.engine.ode.solve import solve
 from hivstoch.expressions.evaluate import evaluate
@@ -13,7 +13,9 @@ _FEW = 50  # an ODE that is this low has a real chance of being at zero
 _POOR = "The branching process is a poor guide here"
 
 
-def crowding(question: Question, background: Background, cases: dict[str, float]) -> list[str]:
+def crowding(
+    question: ExtinctionProblem, background: DiseaseFreeTrajectory, cases: dict[str, float]
+) -> list[str]:
     """A note if the infected are, or become, too many to act independently."""
     infected, pool = sum(cases.values()), _pool(background)
     size = sum(background.system.initial[key] for key in pool)
@@ -40,7 +42,7 @@ def crowding(question: Question, background: Background, cases: dict[str, float]
     return []
 
 
-def threshold_notes(question: Question, early: np.ndarray, last: np.ndarray) -> list[str]:
+def threshold_notes(question: ExtinctionProblem, early: np.ndarray, last: np.ndarray) -> list[str]:
     """Notes on answering `before` by the chance of ever dying out, given one person's chances."""
     if early.min() < 1 and last.min() > early.min() + _CROWDED:
         reason = "conditions turn against the infection later on"
@@ -54,16 +56,16 @@ def threshold_notes(question: Question, early: np.ndarray, last: np.ndarray) -> 
     ]
 
 
-def _pool(background: Background) -> set[str]:
+def _pool(background: DiseaseFreeTrajectory) -> set[str]:
     """The uninfected compartments that infection draws on."""
     linear = background.linear
     events = (
         c.event for c, infects in zip(linear.channels, linear.infects, strict=True) if infects
     )
-    return {key for event in events for key, _ in event.takes if key not in linear.infected}
+    return {key for event in events for key, _ in event.reactants if key not in linear.infected}
 
 
-def _bent_event(background: Background, infected: float) -> str | None:
+def _bent_event(background: DiseaseFreeTrajectory, infected: float) -> str | None:
     """An event whose rate per head is different with `infected` people from what it is with few."""
     system, linear = background.system, background.linear
     values = system.parameters_at(system.start) | dict(system.initial)
@@ -78,7 +80,7 @@ def _bent_event(background: Background, infected: float) -> str | None:
     return None
 
 
-def _falls_back(question: Question) -> bool:
+def _falls_back(question: ExtinctionProblem) -> bool:
     """Whether the ODE's outbreak grows, and is then brought low or held low by its own size."""
     system = question.system
     times = np.linspace(system.start, system.until, 201)

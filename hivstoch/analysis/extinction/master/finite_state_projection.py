@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from hivstoch.analysis.extinction.applicability import calm_time, markovian, refusal
+from hivstoch.analysis.extinction.applicability import constant_rates_time, markovian, refusal
 from hivstoch.analysis.extinction.master.propagate import (
     Budget,
     at_changing_rates,
@@ -26,9 +26,9 @@ from hivstoch.analysis.extinction.master.state_space import (
     Space,
     TooLarge,
 )
-from hivstoch.analysis.extinction.problem import Estimate, NotApplicable, Question
+from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, NotApplicable
 from hivstoch.engine.actions import Values, after_moves, move_amounts, new_values, of_some
-from hivstoch.engine.time_windows import Timeline, timeline
+from hivstoch.engine.time_windows import TimeWindows, find_windows
 from hivstoch.expressions.tree import num, substitute
 from hivstoch.model.actions import Action
 from hivstoch.model.system import System
@@ -38,12 +38,12 @@ _USABLE = 1e-3  # the widest such gap that is still given as an answer
 _NIL = 1e-30  # a gap that is narrow enough whatever the answer
 
 
-def master(question: Question) -> Estimate:
+def master(question: ExtinctionProblem) -> Estimate:
     """The probability is the lower bound: the chance of ending without leaving the box."""
     whole = replace(question.system, initial=question.system.whole_initial())
     system = _essential(markovian(replace(question, system=whole), "master"), question)
     start = np.array(list(system.initial.values()), dtype=int)
-    watch = system.watches[question.of]
+    watch = system.monitored[question.of]
     members = np.isin(system.compartments, watch.members)
     infected = np.isin(system.compartments, system.infected)
     margin = 64 if len(start) <= 2 else 8
@@ -80,12 +80,12 @@ def _widened(box: Box, start: np.ndarray, leaks: np.ndarray) -> Box:
     return replace(box, low=low, high=box.high + above * (box.high - start))
 
 
-def _essential(system: System, question: Question) -> System:
+def _essential(system: System, question: ExtinctionProblem) -> System:
     """The system without the compartments, events and actions that cannot affect the answer."""
-    needed = set(system.infected if question.before else system.watches[question.of].members)
+    needed = set(system.infected if question.before else system.monitored[question.of].members)
     while True:
         events = tuple(e for e in system.events if not needed.isdisjoint(e.change))
-        read = {key for event in events for key in (*event.rate.names, *dict(event.takes))}
+        read = {key for event in events for key in (*event.rate.names, *dict(event.reactants))}
         read |= set().union(*(_restricted(action, needed).names for action in system.actions))
         if read <= needed:
             break
@@ -116,9 +116,11 @@ def _restricted(action: Action, needed: set[str]) -> Action:
 class _Passage:
     """One solution within one box, from action to action."""
 
-    def __init__(self, question: Question, system: System, box: Box, budget: Budget) -> None:
+    def __init__(
+        self, question: ExtinctionProblem, system: System, box: Box, budget: Budget
+    ) -> None:
         self.system, self.box, self.budget = system, box, budget
-        self.watch = system.watches[question.of]
+        self.watch = system.monitored[question.of]
         self.trees = [event.rate for event in system.events]
         self.is_timed = question.by is not None
         self.end = question.by if question.by is not None else self._calm_time()
@@ -127,7 +129,9 @@ class _Passage:
 
     def _calm_time(self) -> float:
         ends = [*self.watch.expiry.values(), self.watch.seeded_until]
-        return max([calm_time(self.system, self.trees, "master"), *filter(np.isfinite, ends)])
+        return max(
+            [constant_rates_time(self.system, self.trees, "master"), *filter(np.isfinite, ends)]
+        )
 
     def follow(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The chance of each sink at the end, and of having ended by each time."""
@@ -139,19 +143,23 @@ class _Passage:
         for now, until in pairwise([*marks, np.inf]):
             values = system.parameters_in_force(now)
             changing = {"t", *system.schedules} if until < np.inf else set()
-            still = {key: value for key, value in values.items() if key not in changing}
+            constant_parameters = {
+                key: value for key, value in values.items() if key not in changing
+            }
             states, chances = self._acted(states, vector[count:], now)
             vector = np.append(vector[:count], chances)
             weights = [self.watch.weight(key, now) for key in system.compartments]
             box = self.box.counting(np.array(weights, dtype=bool))
             states[:, len(weights) :] *= now < self.watch.seeded_until
             events = () if self.is_timed and now == self.end else system.events
-            space = Space(box, events, still, states)
+            space = Space(box, events, constant_parameters, states)
             places = np.append(np.arange(count), space.place(states))
             vector = np.bincount(places, vector, space.size)
             self.curve[self.times >= now] = vector[ENDED]
             if until < np.inf:
-                line = timeline(replace(system, start=now, until=until), self.trees, still)
+                line = find_windows(
+                    replace(system, start=now, until=until), self.trees, constant_parameters
+                )
                 for window in range(len(line.edges) - 1):
                     vector = self._through(space, line, window, vector)
             elif not self.is_timed:
@@ -182,7 +190,9 @@ class _Passage:
             values |= changes | after_moves(action, values, moved)
         return np.column_stack([values[key] for key in keys]).astype(int), chances
 
-    def _through(self, space: Space, line: Timeline, window: int, vector: np.ndarray) -> np.ndarray:
+    def _through(
+        self, space: Space, line: TimeWindows, window: int, vector: np.ndarray
+    ) -> np.ndarray:
         start, end = line.edges[window : window + 2]
         values = {k: float(v[window] if np.ndim(v) else v) for k, v in line.values.items()}
         level = {

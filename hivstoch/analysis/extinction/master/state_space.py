@@ -78,9 +78,13 @@ class Space:
     """
 
     def __init__(
-        self, box: Box, events: Sequence[Event], still: Mapping[str, float], seeds: np.ndarray
+        self,
+        box: Box,
+        events: Sequence[Event],
+        constant_parameters: Mapping[str, float],
+        seeds: np.ndarray,
     ) -> None:
-        self.box, self.events, self._still = box, events, still
+        self.box, self.events, self._still = box, events, constant_parameters
         self.moves = np.array([[e.change.get(k, 0) for k in box.keys] for e in events], dtype=int)
         self.states = self._explore(seeds[box.sink(seeds) < 0])
         self._codes = box.codes(self.states)
@@ -129,7 +133,7 @@ class Space:
 
     def _can_fire(self, event: Event, states: np.ndarray) -> np.ndarray:
         counts, able = self._named(states), np.ones(len(states), dtype=bool)
-        for key, count in event.takes:
+        for key, count in event.reactants:
             able &= counts[key] >= count
         values = {**self._still, **counts}
         if event.rate.names <= values.keys():

@@ -96,22 +96,22 @@ for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "
     _operator(getattr(operator, _name), {_REAL: _comparison(_sign)}, compares=True)
 
 
-def _lanewise(takes: list[Any], gives: Any, form: Callable[..., Any]) -> Any:
+def _lanewise(reactants: list[Any], products: Any, form: Callable[..., Any]) -> Any:
     """An intrinsic on scalars or vectors with these types of element."""
 
     def typed(*given: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            parts = zip(args, given, (_like(kind, *given) for kind in takes), strict=True)
+            parts = zip(args, given, (_like(kind, *given) for kind in reactants), strict=True)
             return form(builder, *(_widen(context, builder, *part) for part in parts))
 
-        return _like(gives, *given)(*given), build
+        return _like(products, *given)(*given), build
 
     by_arity = [
         lambda _, a: typed(a),
         lambda _, a, b: typed(a, b),
         lambda _, a, b, c: typed(a, b, c),
     ]
-    return intrinsic(by_arity[len(takes) - 1])
+    return intrinsic(by_arity[len(reactants) - 1])
 
 
 def _math(function: str, arity: int = 1) -> Any:
