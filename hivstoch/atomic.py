@@ -10,17 +10,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-DRAFT = re.compile(r"\.hivstoch-[0-9a-f]{32}\.partial")  # the name of a file until it is whole
+DRAFT = re.compile(r"\.hivstoch-[0-9a-f]{32}\.partial")  # the name of a temporary file
 _RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 _CANNOT_SYNC = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 
 @contextmanager
 def writing(path: Path, *, overwrite: bool = True, sync_name: bool = True) -> Iterator[Path]:
-    """Yield a draft to write and close, which is then synced to disk and renamed to `path`.
+    """Yield a temporary path to write and close, which is then synced and renamed to `path`.
 
-    Without `overwrite`, raise FileExistsError if `path` is taken by then. A caller that writes
-    many files can turn off `sync_name`, and call `sync_folder` once for all of them.
+    Without `overwrite`, raise FileExistsError if `path` exists by then. A caller that writes many
+    files can turn off `sync_name`, and call `sync_folder` once for all of them.
     """
     draft = path.with_name(f".hivstoch-{uuid.uuid4().hex}.partial")
     try:
@@ -59,12 +59,13 @@ def remove(path: Path) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """Put a folder's list of names on disk. Windows cannot open a folder, and is skipped."""
+    """Flush a folder's entries to disk. Does nothing on Windows, which cannot open a folder."""
     with suppress(PermissionError):
         _sync(os.open(folder, os.O_RDONLY))
 
 
 def _sync(descriptor: int) -> None:
+    """Flush and close a file descriptor, tolerating file systems that cannot flush."""
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -75,7 +76,7 @@ def _sync(descriptor: int) -> None:
 
 
 def _retried(operation: Callable[..., None], *paths: Path) -> None:
-    """Windows refuses to replace or remove an open file, and virus scanners open each new one."""
+    """Retry on PermissionError, which Windows raises while a virus scanner has the file open."""
     for pause in _RETRY_SECONDS:
         with suppress(PermissionError):
             return operation(*paths)
@@ -84,7 +85,10 @@ def _retried(operation: Callable[..., None], *paths: Path) -> None:
 
 
 def _linked(draft: Path, path: Path) -> bool:
-    """A link, unlike a rename, fails if the name is taken. Not every file system has links."""
+    """Hard-link `draft` to `path`, which unlike a rename fails if `path` exists.
+
+    Returns False if the file system has no hard links.
+    """
     try:
         os.link(draft, path)
     except OSError:

@@ -1,4 +1,4 @@
-"""The errors and the warning that hivstoch raises on purpose."""
+"""The error and warning classes, and helpers for writing their messages."""
 
 import difflib
 import numbers
@@ -7,27 +7,93 @@ from collections.abc import Iterable
 
 
 class HivstochError(Exception):
-    """Base of every error whose message is written for the user."""
+    """The base class of `InputError` and `RunError`, whose messages are written for the user.
+
+    Attributes
+    ----------
+    args : tuple of str
+        The message, which `str(error)` also gives.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> try:
+    ...     hs.load("screenin")
+    ... except hs.HivstochError as error:
+    ...     print(error)
+    'screenin' is neither a built-in model nor a file. Did you mean 'screening'?
+    """
 
 
 class InputError(HivstochError, ValueError):
-    """The scenario, a file or an argument is at fault. Commands exit with 2."""
+    """A scenario, a file or an argument is invalid. Commands exit with status 2.
+
+    It is also a `ValueError`.
+
+    Attributes
+    ----------
+    args : tuple of str
+        The message, which names the cause and, where it can, the correction.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> try:
+    ...     hs.load("screening").set(bta=0.001)
+    ... except hs.InputError as error:
+    ...     print(error)
+    Cannot set 'bta': no parameter or compartment has that name. Did you mean 'beta'?
+    """
 
 
 class RunError(HivstochError, RuntimeError):
-    """The input was sound, but the work could not be finished. Commands exit with 1."""
+    """The input was valid, but the work could not be finished. Commands exit with status 1.
+
+    Typical causes are a full disk and a cluster that does not answer. It is also a `RuntimeError`.
+
+    Attributes
+    ----------
+    args : tuple of str
+        The message, which says what stopped the work and how to continue.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> try:  # doctest: +SKIP
+    ...     result = hs.run("screening", out="results")
+    ... except hs.RunError as error:
+    ...     print(f"Not finished: {error}")
+    """
 
 
 class HivstochWarning(UserWarning):
-    """The result stands, but the user should know something about it."""
+    """The work went ahead, but there is something that the user should know about it.
+
+    Attributes
+    ----------
+    args : tuple of str
+        The message.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import hivstoch as hs
+    >>> model = {"parameters": {"k": 1}, "initial": {"X": 9}, "equations": {"X": "-X"}}
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", hs.HivstochWarning)
+    ...     scenario = hs.load(model)
+    >>> print(caught[0].message)
+    scenario: nothing uses the parameter k.
+    """
 
 
 def warn(message: str) -> None:
+    """Issue a HivstochWarning."""
     warnings.warn(message, HivstochWarning, stacklevel=3)
 
 
 def whole_number(label: str, value: object, least: int, most: float = float("inf")) -> int:
-    """An argument that must be a whole number, also when written as 1e4."""
+    """Return an argument as an int, accepting 1e4. Raises InputError outside `least` to `most`."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if number.is_integer() and least <= number <= most:
@@ -37,7 +103,7 @@ def whole_number(label: str, value: object, least: int, most: float = float("inf
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence naming the nearest of `known`, or listing them if they are few; else ''."""
+    """Return a sentence that names the nearest of `known`, or lists them if few; else ''."""
     options = list(known)
     by_case = {option.casefold(): option for option in options}
     near = difflib.get_close_matches(word.casefold()[:100], by_case, n=1, cutoff=0.6)

@@ -1,7 +1,7 @@
-"""A digest of the code that decides the numbers, for `--resume` and Dask to compare.
+"""A digest of the code that determines results, which `--resume` and Dask workers compare.
 
-It is taken from the text of the source, since Python's own tokens and syntax trees differ from
-version to version. Line ends, blank lines, comments and docstrings are left out.
+It is taken from the source text, since Python's tokens and syntax trees differ between versions.
+Line endings, blank lines, comments and docstrings are left out.
 """
 
 import hashlib
@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-# These present results or translate files, so new code counts unless it is put in one of them.
+# Packages and modules that cannot change a result. All other code is in the digest.
 _WITHOUT_EFFECT = {"cli", "render", "sbml", "__main__"}
 _LIBRARIES = ("numba", "numpy", "scipy")
 _STRING_OR_COMMENT = re.compile(
@@ -25,7 +25,7 @@ _BEFORE_DOCSTRING = re.compile(r"(\A\s*|:\s*\n *)[rR]?\Z")
 _LINE_BREAK = re.compile(r" *+\n(?: *+\n)*+")
 
 
-def essence(source: str) -> str:
+def code_only(source: str) -> str:
     """Return Python source without its comments, docstrings and blank lines."""
     kept: list[str] = []
     code, *pieces = _STRING_OR_COMMENT.split(source)  # `code` is all since the last kept string
@@ -44,14 +44,14 @@ def essence(source: str) -> str:
 
 
 def fingerprint(package: Path) -> str:
-    """Return the digest of a copy of hivstoch."""
+    """Return the digest of the copy of hivstoch in the folder `package`."""
     digest = hashlib.sha256()
     modules = {path.relative_to(package).with_suffix("").parts for path in package.rglob("*.py")}
     for parts in sorted(modules):
-        # A name that cannot be imported is a stray, such as an editor's backup.
+        # Skip files that cannot be imported, such as an editor's backups.
         if all(map(str.isidentifier, parts)) and _WITHOUT_EFFECT.isdisjoint(parts):
             source = package.joinpath(*parts).with_suffix(".py").read_text(encoding="utf-8-sig")
-            digest.update(f"{'.'.join(parts)}\0{essence(source)}\0".encode())
+            digest.update(f"{'.'.join(parts)}\0{code_only(source)}\0".encode())
     return digest.hexdigest()[:16]
 
 
@@ -61,7 +61,7 @@ def library_versions() -> dict[str, str]:
 
 
 def other_libraries(theirs: Mapping[str, str]) -> str:
-    """Name those in `theirs` that differ from ours, as 'numpy 2.0.1 (here 2.4.6)'; else ''."""
+    """List the versions in `theirs` that differ from ours, as 'numpy 2.0.1 (here 2.4.6)'."""
     return ", ".join(
         f"{name} {theirs[name]} (here {ours})"
         for name, ours in library_versions().items()

@@ -1,11 +1,11 @@
-"""Bounds on input, far above real use, so that a mistake is refused quickly and cheaply."""
+"""Limits on input size, far above real use, so that a mistake is rejected quickly."""
 
 FILE_BYTES = 10_000_000
-VALUES = 1_000_000  # numbers, texts and tables in a whole scenario
-CHARACTERS = 3_000_000  # in all its texts together
+VALUES = 1_000_000  # numbers, strings and tables in a whole scenario
+CHARACTERS = 3_000_000  # in all of a scenario's strings together
 EXPRESSION_CHARACTERS = 100_000
 EXPRESSION_DEPTH = 100
-EXPRESSION_NODES = 100_000  # one expression, with its definitions written out
+EXPRESSION_NODES = 100_000  # one expression, with its definitions substituted in
 MODEL_NODES = 5_000_000  # all expressions together, likewise
 EQUATION_TERMS = 50_000  # all equations, with their brackets multiplied out
 COMPARTMENTS = 2_000

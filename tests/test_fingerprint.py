@@ -7,7 +7,7 @@ from io import StringIO
 import pytest
 
 import hivstoch as hs
-from hivstoch.fingerprint import FINGERPRINT, essence, fingerprint
+from hivstoch.fingerprint import FINGERPRINT, code_only, fingerprint
 from tests.support import DATA, ROOT, assert_same_result
 
 PACKAGE = ROOT / "hivstoch"
@@ -29,7 +29,7 @@ def test_just_comments_and_docstrings_are_left_out_as_python_reads_them():
             if isinstance(node, kinds) and ast.get_docstring(node)
         }
         expected = [t.string for t in tokens(source) if t.start[0] not in docstrings]
-        assert [t.string for t in tokens(essence(source))] == expected, path
+        assert [t.string for t in tokens(code_only(source))] == expected, path
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_just_comments_and_docstrings_are_left_out_as_python_reads_them():
     ],
 )
 def test_what_counts_as_a_change(before, after, is_same):
-    assert (essence(before) == essence(after)) == is_same
+    assert (code_only(before) == code_only(after)) == is_same
 
 
 def test_only_code_that_can_decide_the_numbers_changes_the_fingerprint(tmp_path):

@@ -1,4 +1,4 @@
-"""The value of an expression, on numbers or numpy arrays, and its derivative."""
+"""Numerical evaluation and symbolic differentiation of expression trees."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -30,7 +30,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "!=": np.not_equal,
     "exp": np.exp,
     "log": np.log,
-    "expm1": np.expm1,  # this and the next are for the ODE's own use
+    "expm1": np.expm1,  # expm1 and log1p are used only in the ODE solver's rewritten rates
     "log1p": np.log1p,
     "sqrt": np.sqrt,
     "abs": np.abs,
@@ -43,10 +43,11 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def evaluate(root: Expr, values: Mapping[str, Any], *, snap: bool = False) -> Any:
-    """IEEE arithmetic throughout: 1/0 is inf and 0/0 is NaN, quietly. True is 1 and false 0.
+    """Return the value of an expression, given a number or a numpy array for each name.
 
-    With `snap`, a sum that cancels to within rounding is zero, so that `1 - 0.9 - 0.1` is a
-    coefficient of nothing and not a negative rate.
+    Arithmetic is IEEE, without warnings: 1/0 is inf and 0/0 is NaN. True is 1 and false is 0. With
+    `snap`, a sum that cancels to within rounding error is exactly zero, so that `1 - 0.9 - 0.1`
+    does not give a negative rate.
     """
     done: dict[Expr, Any] = {}
 
@@ -69,14 +70,14 @@ def evaluate(root: Expr, values: Mapping[str, Any], *, snap: bool = False) -> An
 
 
 def constant(root: Expr, values: Mapping[str, float]) -> float:
-    """The value of an expression of parameters."""
+    """Return an expression's value as a float, allowing for rounding in sums, floor and ceil."""
     if not root.args:
         return values[root.id] if root.id else root.value
     return float(evaluate(tolerant(root), values, snap=True))
 
 
 def is_finite_literal(root: Expr) -> bool:
-    """False if some part made of numbers alone, such as 9^9^9 or 1/0, is not finite."""
+    """Return False if a part made of numbers alone, such as 9^9^9 or 1/0, is not finite."""
     if not root.names:
         return math.isfinite(constant(root, {}))
     return all(map(is_finite_literal, root.args))
@@ -84,35 +85,36 @@ def is_finite_literal(root: Expr) -> bool:
 
 @lru_cache(maxsize=65536)
 def derivative(node: Expr, by: str) -> Expr:
-    """The partial derivative; steps (comparisons, floor, ceil) count as flat."""
+    """Return the partial derivative. That of a step (comparison, floor, ceil) is taken as zero."""
     op, args = node.op, node.args
     if by not in node.names or op in LOGICAL or op in ("floor", "ceil"):
         return ZERO
     if op == "name":
         return ONE
-    slopes = [derivative(arg, by) for arg in args]
+    d_args = [derivative(arg, by) for arg in args]
     if op == "+":
-        return total(slopes)
+        return total(d_args)
     if op == "*":
-        return total(product([*args[:i], slope, *args[i + 1 :]]) for i, slope in enumerate(slopes))
+        return total(product([*args[:i], d_arg, *args[i + 1 :]]) for i, d_arg in enumerate(d_args))
     if op == "/":
-        return (slopes[0] - node * slopes[1]) / args[1]
+        return (d_args[0] - node * d_args[1]) / args[1]
     if op == "^":
         base, power = args
         lowered = num(power.value - 1) if power.op == "num" else power - 1
-        return power * base**lowered * slopes[0] + node * call("log", base) * slopes[1]
+        return power * base**lowered * d_args[0] + node * call("log", base) * d_args[1]
     if op == "if":
-        return call("if", args[0], slopes[1], slopes[2])
+        return call("if", args[0], d_args[1], d_args[2])
     if op in ("min", "max"):
-        result, rest = slopes[-1], args[-1]
-        for arg, slope in zip(args[-2::-1], slopes[-2::-1], strict=True):
-            result = call("if", call("<=" if op == "min" else ">=", arg, rest), slope, result)
+        result, rest = d_args[-1], args[-1]
+        for arg, d_arg in zip(args[-2::-1], d_args[-2::-1], strict=True):
+            result = call("if", call("<=" if op == "min" else ">=", arg, rest), d_arg, result)
             rest = call(op, arg, rest)
         return result
-    return _outer_slope(node) * slopes[0]
+    return _outer_derivative(node) * d_args[0]
 
 
-def _outer_slope(node: Expr) -> Expr:
+def _outer_derivative(node: Expr) -> Expr:
+    """Return f'(x) for a node f(x), the outer factor of the chain rule."""
     inner = node.args[0]
     return {
         "neg": -ONE,

@@ -1,17 +1,21 @@
-"""Interval arithmetic: guaranteed bounds on an expression while some names run through ranges."""
+"""Interval arithmetic: bounds on an expression while some of its names vary within ranges.
+
+See Moore 1966, Interval Analysis. The bounds are themselves expression trees, so that they can be
+compiled like any other.
+"""
 
 import math
 from collections.abc import Callable, Collection
 
-from hivstoch.expressions.tree import ONE, ZERO, Expr, call, name, num, total
+from hivstoch.expressions.tree import ONE, ZERO, Expr, call, joined, name, num, total
 
 _INFINITY = num(math.inf)
-_RISING = ("exp", "log", "expm1", "log1p", "sqrt", "tanh", "floor", "ceil", "min", "max", "+")
+_INCREASING = ("exp", "log", "expm1", "log1p", "sqrt", "tanh", "floor", "ceil", "min", "max", "+")
 Bounds = tuple[Expr, Expr]
 
 
 def range_of(key: str) -> Bounds:
-    """The names of the ends of a name's range. A dot keeps them apart from users' names."""
+    """Return the names of the two ends of a name's range. No user's name can contain the dot."""
     return name(f"{key}.low"), name(f"{key}.high")
 
 
@@ -19,9 +23,10 @@ EARLIEST, LATEST = range_of("t")
 
 
 class Enclosure:
-    """Gives expressions that bound a tree while each name in `ranging` is within its `range_of`.
+    """A callable that returns expressions for the lower and upper bounds of a tree.
 
-    Every other name is held still. `never_negative` only makes the bounds shorter.
+    Each name in `ranging` varies between the ends given by `range_of`, and all others are constant.
+    `never_negative` identifies factors of known sign, which gives simpler expressions.
     """
 
     def __init__(
@@ -42,7 +47,7 @@ class Enclosure:
     def _bounds(self, node: Expr) -> Bounds:
         op, parts = node.op, [self(arg) for arg in node.args]
         lows, highs = zip(*parts, strict=True)
-        if op in _RISING or (op == "*" and all(map(self._never_negative, node.args))):
+        if op in _INCREASING or (op == "*" and all(map(self._never_negative, node.args))):
             return call(op, *lows), call(op, *highs)
         if op == "neg":
             return -highs[0], -lows[0]
@@ -52,13 +57,13 @@ class Enclosure:
                 result = _corners("*", result, part)
             return result
         if op == "/":
-            return _unless_zero_within(parts[1], _corners("/", *parts))
+            return _unbounded_at_pole(parts[1], _corners("/", *parts))
         if op == "^":
             return _power(*parts)
         if op == "abs":
             return call("max", lows[0], -highs[0], ZERO), call("max", highs[0], -lows[0])
         if op in ("sin", "cos"):
-            return _wave(op, *parts[0])
+            return _sinusoid(op, *parts[0])
         if op == "if":
             surely, possibly = _truth(parts[0])
             either = call("min", *lows[1:]), call("max", *highs[1:])
@@ -71,15 +76,17 @@ class Enclosure:
 
 
 def _corners(op: str, left: Bounds, right: Bounds) -> Bounds:
+    """Return the least and greatest of `op` over the four pairs of endpoints."""
     values = list(dict.fromkeys(call(op, a, b) for a in left for b in right))
-    return (call("min", *values), call("max", *values)) if len(values) > 1 else (values[0],) * 2
+    return joined("min", values), joined("max", values)
 
 
-def _holds_zero(bounds: Bounds) -> Expr:
+def _contains_zero(bounds: Bounds) -> Expr:
     return call("and", call("<=", bounds[0], ZERO), call(">=", bounds[1], ZERO))
 
 
-def _unless_zero_within(divisor: Bounds, bounds: Bounds) -> Bounds:
+def _unbounded_at_pole(divisor: Bounds, bounds: Bounds) -> Bounds:
+    """Widen the bounds of a quotient to infinity where its divisor can reach zero from below."""
     if divisor[0] is divisor[1]:
         return bounds
     unbounded = call("and", call("<", divisor[0], ZERO), call(">=", divisor[1], ZERO))
@@ -87,7 +94,7 @@ def _unless_zero_within(divisor: Bounds, bounds: Bounds) -> Bounds:
 
 
 def _power(base: Bounds, exponent: Bounds) -> Bounds:
-    """Away from a base of zero, the extremes of a power lie at the corners."""
+    """Bound a power. Its extremes are at the endpoints, unless the base crosses zero."""
     low, high = _corners("^", base, exponent)
     if base[0] is base[1]:
         return low, high
@@ -99,26 +106,29 @@ def _power(base: Bounds, exponent: Bounds) -> Bounds:
     )
 
 
-def _wave(op: str, low: Expr, high: Expr) -> Bounds:
+def _sinusoid(op: str, low: Expr, high: Expr) -> Bounds:
+    """Bound sin or cos by its values at the endpoints, or by ±1 at a peak or trough between."""
+
     def passes(phase: float) -> Expr:
         first, last = (total([end, num(-phase)]) / math.tau for end in (low, high))
         return call("<", call("floor", first), call("floor", last))
 
-    crest = math.pi / 2 if op == "sin" else 0.0
+    peak = math.pi / 2 if op == "sin" else 0.0
     ends = call(op, low), call(op, high)
     return (
-        call("if", passes(crest + math.pi), -ONE, call("min", *ends)),
-        call("if", passes(crest), ONE, call("max", *ends)),
+        call("if", passes(peak + math.pi), -ONE, call("min", *ends)),
+        call("if", passes(peak), ONE, call("max", *ends)),
     )
 
 
 def _truth(bounds: Bounds) -> Bounds:
-    """Whether a value is surely, and whether it is possibly, other than zero."""
+    """Return two conditions: that the value is certainly nonzero, and that it possibly is."""
     nonzero = (call("!=", end, ZERO) for end in bounds)
-    return call("not", _holds_zero(bounds)), call("or", *nonzero)
+    return call("not", _contains_zero(bounds)), call("or", *nonzero)
 
 
 def _logic(op: str, parts: list[Bounds]) -> Bounds:
+    """Bound a comparison or logical operator: (certainly true, possibly true)."""
     if op in ("and", "or", "not"):
         surely, possibly = zip(*map(_truth, parts), strict=True)
         if op == "not":

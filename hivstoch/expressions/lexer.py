@@ -1,4 +1,4 @@
-"""Text to tokens, with the typography of a pasted equation made plain."""
+"""Splits an expression into tokens, after normalising the typography of pasted equations."""
 
 import re
 import unicodedata
@@ -13,7 +13,7 @@ _SIGNS = str.maketrans(
     | dict.fromkeys("]}", ")")
     | {"\u2062": "*", "≤": "<=", "≥": ">=", "≠": "!=", "′": "'", "’": "'"}
 )
-_RAISED = re.compile("([⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)([0-9₀-₉.]|[eE][-+]?[0-9])?")
+_SUPERSCRIPT = re.compile("([⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)([0-9₀-₉.]|[eE][-+]?[0-9])?")
 _FRACTION = re.compile("[¼-¾⅐-⅞]")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -30,17 +30,17 @@ class Token(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """`text` with − × · ² β₁ and their kin written as - * * ^2 β1."""
+    """Return `text` with typographic forms normalised: − × · ² β₁ become - * * ^2 β1."""
     if not text.isascii():
-        text = _RAISED.sub(_as_power, text.translate(_SIGNS))
+        text = _SUPERSCRIPT.sub(_as_power, text.translate(_SIGNS))
         text = _FRACTION.sub(r"(\g<0>)", text)
         text = unicodedata.normalize("NFKC", text)
     return " ".join(text.translate(_SIGNS).split())
 
 
-def _as_power(raised: re.Match[str]) -> str:
-    """A space keeps what follows out of the exponent: x²5 is not x^25."""
-    return f"^{raised[1]} {raised[2]}" if raised[2] else f"^{raised[1]}"
+def _as_power(superscript: re.Match[str]) -> str:
+    """Write a superscript with ^. A space ends the exponent, so that x²5 is not read as x^25."""
+    return f"^{superscript[1]} {superscript[2]}" if superscript[2] else f"^{superscript[1]}"
 
 
 def is_name(text: str) -> bool:

@@ -9,41 +9,53 @@ from hivstoch import limits
 from hivstoch.errors import InputError, suggest
 from hivstoch.expressions.evaluate import is_finite_literal
 from hivstoch.expressions.lexer import Token, plain, tokenize
-from hivstoch.expressions.tree import COMPARISONS, FUNCTIONS, UNARY_FUNCTIONS, Expr, call, name, num
-from hivstoch.expressions.typo_hints import correction
+from hivstoch.expressions.tree import (
+    COMPARISONS,
+    FUNCTIONS,
+    UNARY_FUNCTIONS,
+    Expr,
+    call,
+    joined,
+    name,
+    num,
+)
+from hivstoch.expressions.typo_hints import corrections, expression_fixes, with_caret
 
 
-class _Fault(Exception):
+class _BadToken(Exception):
+    """A syntax error or an unknown name, and the token at which it was found."""
+
     def __init__(self, message: str, token: Token) -> None:
         self.message, self.token = message, token
 
 
 def parse(text: str, known: Collection[str]) -> Expr:
-    """The tree for `text`, which may use the names in `known`.
+    """Return the tree for `text`, which may use the names in `known`.
 
-    The error shows the text with a mark under the fault, and the corrected line where there is one.
+    Raises an InputError that shows the text with a caret under the error, and a corrected line if
+    one is found.
     """
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(
             f"is longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters."
         )
     try:
-        tree = _tree(text, "not" in known)
-    except _Fault as fault:
-        raise _explained(plain(text), [fault], known) from None
+        tree = _parse_cached(text, "not" in known)
+    except _BadToken as error:
+        raise _input_error(plain(text), [error], known) from None
     unknown = {used for used in tree.names if used not in known}
     if unknown:
         first = {t.text: t for t in reversed(tokenize(plain(text))) if t.text in unknown}
-        faults = [
-            _Fault(_undefined(token.text, known), token)
+        errors = [
+            _BadToken(_undefined(token.text, known), token)
             for token in sorted(first.values(), key=lambda token: token.at)[:5]
         ]
-        raise _explained(plain(text), faults, known)
+        raise _input_error(plain(text), errors, known)
     return tree
 
 
-def _near(word: str, known: Collection[str]) -> Collection[str]:
-    """Of very many names, those beside `word` in the alphabet: comparing with all is slow."""
+def _candidates(word: str, known: Collection[str]) -> Collection[str]:
+    """Return the names to search for a suggestion: all, or if many, the alphabetical neighbours."""
     if len(known) <= 1000:
         return known
     ordered = sorted(known)
@@ -52,19 +64,19 @@ def _near(word: str, known: Collection[str]) -> Collection[str]:
 
 
 @lru_cache(maxsize=16384)
-def _tree(text: str, not_is_a_name: bool) -> Expr:
+def _parse_cached(text: str, not_is_a_name: bool) -> Expr:
     parser = _Parser(tokenize(plain(text)), not_is_a_name)
-    tree = parser.either()
+    tree = parser.disjunction()
     parser.expect("")
     if tree.depth > limits.EXPRESSION_DEPTH:
         raise parser.too_deep()
     if not is_finite_literal(tree):
-        raise _Fault("holds numbers that do not give a finite value.", parser.tokens[0])
+        raise _BadToken("holds numbers that do not give a finite value.", parser.tokens[0])
     return tree
 
 
 class _Parser:
-    """Recursive descent, one method for each level of precedence."""
+    """A recursive-descent parser, with one method for each level of precedence."""
 
     def __init__(self, tokens: list[Token], not_is_a_name: bool) -> None:
         self.after_not = ("(",) if not_is_a_name else ("(", "-", "+")
@@ -74,7 +86,8 @@ class _Parser:
     def next(self) -> Token:
         return self.tokens[self.position]
 
-    def take(self, *texts: str) -> str | None:
+    def accept(self, *texts: str) -> str | None:
+        """Consume and return the next token if it is one of `texts`; otherwise return None."""
         if self.next.text not in texts:
             return None
         self.position += 1
@@ -85,76 +98,79 @@ class _Parser:
             raise self.unexpected("a closing bracket" if text else "an operator")
         self.position += bool(text)
 
-    def unexpected(self, wanted: str) -> _Fault:
+    def unexpected(self, wanted: str) -> _BadToken:
         token = self.next
         if token.kind == "end":
-            return _Fault(f"ends where {wanted} should follow.", token)
+            return _BadToken(f"ends where {wanted} should follow.", token)
         hint = {"=": " To compare, write '=='.", "%": " Write 5% as 0.05."}.get(token.text, "")
-        return _Fault(f"has {token.text!r} where {wanted} should be.{hint}", token)
+        return _BadToken(f"has {token.text!r} where {wanted} should be.{hint}", token)
 
-    def too_deep(self) -> _Fault:
-        return _Fault(f"is nested deeper than the limit of {limits.EXPRESSION_DEPTH}.", self.next)
+    def too_deep(self) -> _BadToken:
+        return _BadToken(
+            f"is nested deeper than the limit of {limits.EXPRESSION_DEPTH}.", self.next
+        )
 
-    def deeper(self) -> None:
+    def descend(self) -> None:
         self.nesting += 1
         if self.nesting > limits.EXPRESSION_DEPTH:
             raise self.too_deep()
 
-    def either(self) -> Expr:
+    def disjunction(self) -> Expr:
         options: list[Expr] = []
-        while not options or self.take("or"):
+        while not options or self.accept("or"):
             parts = [self.comparison()]
-            while self.take("and"):
+            while self.accept("and"):
                 parts.append(self.comparison())
-            options.append(_joined("and", parts))
-        return _joined("or", options)
+            options.append(joined("and", parts))
+        return joined("or", options)
 
     def comparison(self) -> Expr:
         after = self.tokens[min(self.position + 1, len(self.tokens) - 1)]
-        if (after.kind in ("name", "number") or after.text in self.after_not) and self.take("not"):
-            self.deeper()
+        has_operand = after.kind in ("name", "number") or after.text in self.after_not
+        if has_operand and self.accept("not"):
+            self.descend()
             negated = call("not", self.comparison())
             self.nesting -= 1
             return negated
         left, links = self.sum(), []
-        while op := self.take(*COMPARISONS):
+        while op := self.accept(*COMPARISONS):
             right = self.sum()
             links.append(call(op, left, right))
             left = right
-        return _joined("and", links) if links else left
+        return joined("and", links) if links else left
 
     def sum(self) -> Expr:
         terms = [self.product()]
-        while op := self.take("+", "-"):
+        while op := self.accept("+", "-"):
             terms.append(self.product() if op == "+" else call("neg", self.product()))
-        return _joined("+", terms)
+        return joined("+", terms)
 
     def product(self) -> Expr:
-        run = [self.power()]
-        while op := self.take("*", "/"):
+        factors = [self.power()]
+        while op := self.accept("*", "/"):
             if op == "*":
-                run.append(self.power())
+                factors.append(self.power())
             else:
-                run = [call("/", _joined("*", run), self.power())]
-                if run[0].depth > limits.EXPRESSION_DEPTH:
+                factors = [call("/", joined("*", factors), self.power())]
+                if factors[0].depth > limits.EXPRESSION_DEPTH:
                     raise self.too_deep()
-        return _joined("*", run)
+        return joined("*", factors)
 
     def power(self) -> Expr:
-        self.deeper()
-        if sign := self.take("-", "+"):
+        self.descend()
+        if sign := self.accept("-", "+"):
             result = call("neg", self.power()) if sign == "-" else self.power()
         else:
             result = self.atom()
-            if self.take("^", "**"):
+            if self.accept("^", "**"):
                 result = call("^", result, self.power())
         self.nesting -= 1
         return result
 
     def atom(self) -> Expr:
         token = self.next
-        if self.take("("):
-            inner = self.either()
+        if self.accept("("):
+            inner = self.disjunction()
             self.expect(")")
             return inner
         if token.kind not in ("number", "name"):
@@ -162,72 +178,61 @@ class _Parser:
         self.position += 1
         if token.kind == "number":
             if math.isinf(float(token.text)):
-                raise _Fault("holds a number too large to be finite.", token)
+                raise _BadToken("holds a number too large to be finite.", token)
             return num(float(token.text))
-        if not self.take("("):
+        if not self.accept("("):
             return name(token.text)
         if token.text not in FUNCTIONS:
             hint = " Did you mean 'log'?" if token.text == "ln" else suggest(token.text, FUNCTIONS)
-            raise _Fault(f"'{token.text}' is not a function.{hint}", token)
-        args = [self.either()]
-        while self.take(","):
-            args.append(self.either())
+            raise _BadToken(f"'{token.text}' is not a function.{hint}", token)
+        args = [self.disjunction()]
+        while self.accept(","):
+            args.append(self.disjunction())
         self.expect(")")
-        return _applied(token, args)
+        return _function_call(token, args)
 
 
-def _joined(op: str, parts: list[Expr]) -> Expr:
-    return parts[0] if len(parts) == 1 else call(op, *parts)
-
-
-def _applied(function: Token, args: list[Expr]) -> Expr:
+def _function_call(function: Token, args: list[Expr]) -> Expr:
     if function.text in UNARY_FUNCTIONS and len(args) != 1:
-        raise _Fault(f"{function.text}() takes one argument, not {len(args)}.", function)
+        raise _BadToken(f"{function.text}() takes one argument, not {len(args)}.", function)
     if function.text == "if" and len(args) != 3:
-        raise _Fault("if() takes three arguments: if(condition, then, otherwise).", function)
+        raise _BadToken("if() takes three arguments: if(condition, then, otherwise).", function)
     if function.text in ("min", "max") and len(args) < 2:
-        raise _Fault(f"{function.text}() takes two arguments or more.", function)
+        raise _BadToken(f"{function.text}() takes two arguments or more.", function)
     return call(function.text, *args)
 
 
-def _explained(text: str, faults: list[_Fault], known: Collection[str]) -> InputError:
-    message = " ".join(fault.message for fault in faults)
+def _input_error(text: str, errors: list[_BadToken], known: Collection[str]) -> InputError:
+    message = " ".join(error.message for error in errors)
     if len(text) < 2000:
-        message = _corrected(text, faults, known) or message
-    at = faults[0].token.at
-    first = max(0, at - 60)
-    shown = "".join(c if c.isprintable() else "?" for c in text[first : at + 40])
-    return InputError(f"{message}\n    {shown}\n    {' ' * (at - first)}^")
+        message = _corrected(text, errors, known) or message
+    return InputError(message + with_caret(text, errors[0].token.at))
 
 
-def _corrected(text: str, faults: list[_Fault], known: Collection[str]) -> str | None:
-    """A line that is sound; failing that, one that is rid of `faults` and has misspelt names."""
-    marked = {fault.token.text for fault in faults}
+def _corrected(text: str, errors: list[_BadToken], known: Collection[str]) -> str | None:
+    """Return a message with a corrected line, or None if no known typo explains the errors.
 
-    def is_sound(mended: str) -> bool:
-        return _unknown(mended, known) == set()
-
-    def is_better(mended: str) -> bool:
-        unknown = _unknown(mended, known)
-        return unknown is not None and marked.isdisjoint(unknown)
-
-    found = correction(text, known, is_sound) or correction(text, known, is_better)
-    if found is None:
-        return None
-    causes, mended = found
-    others = [
-        f"{_undefined(key, known)} The line also " for key in sorted(_unknown(mended, known) or ())
-    ]
-    return f"{''.join(others[:1])}{causes}. Write: {mended}"
+    A fully valid line is preferred. Failing that, one is offered that clears `errors` but still has
+    an unknown name.
+    """
+    marked = {error.token.text for error in errors}
+    fallback = None
+    for causes, fixed in corrections(text, expression_fixes(known)):
+        unknown = _unknown(fixed, known)
+        if unknown == set():
+            return f"{causes}. Write: {fixed}"
+        if unknown and not fallback and marked.isdisjoint(unknown):
+            fallback = f"{_undefined(min(unknown), known)} The line also {causes}. Write: {fixed}"
+    return fallback
 
 
 def _unknown(text: str, known: Collection[str]) -> set[str] | None:
-    """The names in `text` that are not known, or None if it does not parse."""
+    """Return the names in `text` that are not in `known`, or None if it does not parse."""
     try:
-        return {used for used in _tree(text, "not" in known).names if used not in known}
-    except _Fault:
+        return {used for used in _parse_cached(text, "not" in known).names if used not in known}
+    except _BadToken:
         return None
 
 
 def _undefined(word: str, known: Collection[str]) -> str:
-    return f"'{word}' is not defined.{suggest(word, _near(word, known))}"
+    return f"'{word}' is not defined.{suggest(word, _candidates(word, known))}"

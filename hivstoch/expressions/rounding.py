@@ -1,4 +1,4 @@
-"""floor and ceil that are not misled by floating-point error: floor((1 - 0.9)*1000) is 100."""
+"""floor and ceil that allow for floating-point error, so that floor((1 - 0.9)*1000) is 100."""
 
 from collections.abc import Collection
 from functools import lru_cache
@@ -6,14 +6,14 @@ from functools import lru_cache
 from hivstoch.expressions.tree import Expr, call, num, rewrite
 
 ROUNDINGS = ("floor", "ceil")
-_RELATIVE, _ABSOLUTE = 1e-11, 1e-2  # a number this near to a whole one, by both, counts as whole
+_RELATIVE, _ABSOLUTE = 1e-11, 1e-2  # within both tolerances of an integer counts as that integer
 
 
 @lru_cache(maxsize=16384)
 def tolerant(tree: Expr, exact_in: Collection[str] = ()) -> Expr:
-    """`tree` with each floor and ceil allowing for rounding error in its argument.
+    """Return `tree` with each floor and ceil allowing for rounding error in its argument.
 
-    Those that read a name in `exact_in`, which must be hashable, stay as they are.
+    Those whose argument uses a name in `exact_in`, which must be hashable, are left unchanged.
     """
 
     def rule(node: Expr) -> Expr | None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
@@ -46,20 +46,20 @@ class Expr:
         return f"Expr({str(self)!r})"
 
     def __add__(self, other: Expr | float) -> Expr:
-        return total([self, _lift(other)])
+        return total([self, _as_expr(other)])
 
     def __sub__(self, other: Expr | float) -> Expr:
-        return total([self, -_lift(other)])
+        return total([self, -_as_expr(other)])
 
     def __mul__(self, other: Expr | float) -> Expr:
-        return product([self, _lift(other)])
+        return product([self, _as_expr(other)])
 
     def __truediv__(self, other: Expr | float) -> Expr:
-        divisor = _lift(other)
+        divisor = _as_expr(other)
         return self if divisor is ONE or self is ZERO else call("/", self, divisor)
 
     def __pow__(self, other: Expr | float) -> Expr:
-        power = _lift(other)
+        power = _as_expr(other)
         return self if power is ONE else ONE if power is ZERO else call("^", self, power)
 
     def __neg__(self) -> Expr:
@@ -83,7 +83,7 @@ def _intern(op: str, args: tuple[Expr, ...], value: float, identifier: str) -> E
 
 
 def num(value: float) -> Expr:
-    """A number. A negative one is stored as the negation of its size."""
+    """Return the node for a number. A negative one is stored as neg of its absolute value."""
     return -num(-value) if value < 0 else _intern("num", (), float(value) + 0.0, "")
 
 
@@ -92,30 +92,35 @@ def name(identifier: str) -> Expr:
 
 
 def call(op: str, *args: Expr) -> Expr:
+    """Return the node for an operator or function applied to `args`, without simplifying."""
     return _intern(op, args, 0.0, "")
 
 
 ZERO, ONE, TIME = num(0), num(1), name("t")
 
 
-def _lift(value: Expr | float) -> Expr:
+def _as_expr(value: Expr | float) -> Expr:
     return value if isinstance(value, Expr) else num(value)
 
 
+def joined(op: str, args: Sequence[Expr], empty: Expr = ZERO) -> Expr:
+    """Return `op` applied to `args`; the argument itself if there is one, `empty` if none."""
+    return call(op, *args) if len(args) > 1 else args[0] if args else empty
+
+
 def total(terms: Iterable[Expr]) -> Expr:
-    kept = [term for term in terms if term is not ZERO]
-    return call("+", *kept) if len(kept) > 1 else kept[0] if kept else ZERO
+    """Return the sum of `terms`, leaving out zeros."""
+    return joined("+", [term for term in terms if term is not ZERO])
 
 
 def product(factors: Iterable[Expr]) -> Expr:
+    """Return the product of `factors`, leaving out ones; zero if any factor is zero."""
     kept = [factor for factor in factors if factor is not ONE]
-    if ZERO in kept:
-        return ZERO
-    return call("*", *kept) if len(kept) > 1 else kept[0] if kept else ONE
+    return ZERO if ZERO in kept else joined("*", kept, ONE)
 
 
 def walk(*roots: Expr) -> Iterator[Expr]:
-    """Every distinct node under `roots`, once, in a fixed order."""
+    """Yield each distinct node under `roots` once, in depth-first order."""
     seen, stack = set(), list(reversed(roots))
     while stack:
         node = stack.pop()
@@ -139,6 +144,8 @@ def rewrite(root: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
 
 
 def substitute(root: Expr, values: Mapping[str, Expr]) -> Expr:
+    """Return `root` with each name in `values` replaced by its expression."""
+
     def rule(node: Expr) -> Expr | None:
         if node.op == "name":
             return values.get(node.id)
@@ -148,22 +155,22 @@ def substitute(root: Expr, values: Mapping[str, Expr]) -> Expr:
 
 
 def factors(node: Expr) -> tuple[list[Expr], list[Expr]]:
-    """The factors above and below the line of a product or quotient."""
+    """Return the factors of the numerator and of the denominator of a product or quotient."""
     if node.op not in ("*", "/"):
         return [node], []
-    above: list[Expr] = []
-    below: list[Expr] = []
+    numerator: list[Expr] = []
+    denominator: list[Expr] = []
     for position, arg in enumerate(node.args):
         top, bottom = factors(arg)
         if node.op == "/" and position == 1:
             top, bottom = bottom, top
-        above += top
-        below += bottom
-    return above, below
+        numerator += top
+        denominator += bottom
+    return numerator, denominator
 
 
 def number_text(value: float) -> str:
-    """The shortest text that reads back as `value`, with no trailing '.0'."""
+    """Return the shortest text that reads back as `value`, with no trailing '.0'."""
     return repr(float(value)).removesuffix(".0")
 
 
@@ -172,7 +179,7 @@ _PRECEDENCE |= dict.fromkeys(COMPARISONS, 4)
 
 
 def _text(node: Expr, needed: int) -> str:
-    """The node as a user would type it, bracketed if it binds more loosely than `needed`."""
+    """Return the node as a user would type it, in brackets if its precedence is below `needed`."""
     op, args = node.op, node.args
     if not args:
         return node.id or number_text(node.value)

@@ -1,42 +1,62 @@
-"""The usual slips in an equation pasted from a paper, and the line that was meant."""
+"""Corrections to suggest in error messages, for typos such as those in a pasted equation."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 
 from hivstoch.expressions.lexer import tokenize
 from hivstoch.expressions.tree import FUNCTIONS
 
-_WORDS = ("and", "or", "not")
-_TOUCH = "×"  # marks where factors touch; plain text has no such sign left in it
+Fix = tuple[str, Callable[[str], str]]  # a typo's description, and a function that corrects it
+
+_LOGIC = ("and", "or", "not")
+_IMPLIED = "×"  # marks an implied multiplication; `lexer.plain` has removed the user's own ×
 
 
-def correction(
-    text: str, known: Collection[str], is_sound: Callable[[str], bool]
-) -> tuple[str, str] | None:
-    """What is wrong and the line to write, if mending the usual slips makes `text` sound."""
+def corrections(text: str, fixes: Iterable[Fix]) -> Iterator[tuple[str, str]]:
+    """Apply `fixes` in turn. After each that changes the text, yield the causes so far and it."""
     causes = []
-    for cause, mend in _SLIPS:
-        if (mended := mend(text, known)) == text:
-            continue
-        causes.append(cause)
-        text = mended
-        if is_sound(text):
-            return " and ".join(causes), text
-    return None
+    for cause, fix in fixes:
+        if (fixed := fix(text)) != text:
+            causes.append(cause)
+            text = fixed
+            yield " and ".join(causes), text
 
 
-def _outside_calls(pattern: str, new: str) -> Callable[[str, Collection[str]], str]:
-    """A mend for commas in numbers. Between a function's arguments a comma is no slip."""
-
-    def mend(text: str, _: Collection[str]) -> str:
-        has_arguments = re.search(r"\b(min|max|if) ?\(", text)
-        return text if has_arguments else re.sub(pattern, new, text)
-
-    return mend
+def printable(line: str) -> str:
+    return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in line)
 
 
-def _without_time(text: str, known: Collection[str]) -> str:
+def with_caret(line: str, column: int) -> str:
+    """Return an indented excerpt of `line`, with a caret under `column` on the next line."""
+    first = max(0, column - 60)
+    return f"\n    {printable(line[first : column + 40])}\n    {' ' * (column - first)}^"
+
+
+def expression_fixes(known: Collection[str]) -> list[Fix]:
+    """Return the fixes to try, in order, on an expression that may use the names in `known`."""
+    return [
+        ("ends in the sentence's punctuation", partial(re.sub, r" ?[,.;]$", "")),
+        ("repeats the left side", partial(re.sub, r"^(d ?\w+ ?/ ?dt|\w+'?) ?=(?!=) ?", "")),
+        (
+            "has a comma that may mark thousands (if it marks decimals, write a point instead)",
+            partial(_fix_comma, r"(?<![\w.])([1-9][0-9]{0,2}),([0-9]{3})(?![0-9,])", r"\1\2"),
+        ),
+        ("has a decimal comma", partial(_fix_comma, r"(?<![\w.])([0-9]+),([0-9])", r"\1.\2")),
+        ("shows a name as a function of time", _without_time),
+        ("writes the exponential as a power of e", partial(_with_exp, known=known)),
+        ("lacks a multiplication sign", partial(_with_products, known=known)),
+    ]
+
+
+def _fix_comma(pattern: str, new: str, text: str) -> str:
+    """Replace a comma in a number, unless the text has a call whose arguments commas separate."""
+    return text if re.search(r"\b(min|max|if) ?\(", text) else re.sub(pattern, new, text)
+
+
+def _without_time(text: str) -> str:
+    """Rewrite S(t) as S."""
     text = re.sub(r"\(t\)(?=[\w(])", "(t) ", text)
     return re.sub(r"(\w+)\(t\)", lambda call: call[0] if call[1] in FUNCTIONS else call[1], text)
 
@@ -46,35 +66,38 @@ def _with_exp(text: str, known: Collection[str]) -> str:
 
 
 def _with_products(text: str, known: Collection[str]) -> str:
-    """`text` with a * wherever two factors touch, also inside a run of names such as βSI."""
+    """Insert * wherever multiplication is implied, including within a run of names such as βSI."""
     pieces = []
     for token, after in pairwise(tokenize(text)):
         word, gap = token.text, text[token.at + len(token.text) : after.at]
         calls = word in FUNCTIONS and after.text == "("
-        is_operand = token.kind in ("name", "number") and word not in _WORDS and not calls
+        is_operand = token.kind in ("name", "number") and word not in _LOGIC and not calls
         if is_operand and token.kind == "name":
-            word = _TOUCH.join(_split(word, known) or [word])
-        opens = after.text == "(" or (after.kind in ("name", "number") and after.text not in _WORDS)
-        touches = (is_operand or word == ")") and opens and not token.kind == after.kind == "number"
-        pieces.append(word + (_TOUCH if touches else gap))
-    return _divisors_bracketed("".join(pieces)).replace(_TOUCH, "*")
+            word = _IMPLIED.join(_split(word, known) or [word])
+        opens = after.text == "(" or (after.kind in ("name", "number") and after.text not in _LOGIC)
+        implied = (is_operand or word == ")") and opens and not token.kind == after.kind == "number"
+        pieces.append(word + (_IMPLIED if implied else gap))
+    return _divisors_bracketed("".join(pieces)).replace(_IMPLIED, "*")
 
 
 def _divisors_bracketed(text: str) -> str:
-    """In print, βI/μN divides by both μ and N."""
+    """Bracket an implied product after a slash, since in print βI/μN divides by both μ and N."""
     for slash in reversed(list(re.finditer("/ ?", text))):
-        start, end, depth, touches = slash.end(), slash.end(), 0, False
-        while end < len(text) and (depth or re.match(f"[\\w.^({_TOUCH}]", text[end])):
+        start, end, depth, implied = slash.end(), slash.end(), 0, False
+        while end < len(text) and (depth or re.match(f"[\\w.^({_IMPLIED}]", text[end])):
             depth += (text[end] == "(") - (text[end] == ")")
-            touches |= text[end] == _TOUCH and not depth
+            implied |= text[end] == _IMPLIED and not depth
             end += 1
-        if touches:
+        if implied:
             text = f"{text[:start]}({text[start:end]}){text[end:]}"
     return text
 
 
 def _split(word: str, known: Collection[str]) -> list[str] | None:
-    """The fewest known names that spell `word`. Time is left out: `betat` is a slip of the hand."""
+    """Return the fewest known names that spell `word`, or None.
+
+    `t` is not a candidate, since `betat` is more likely a typo than beta*t.
+    """
     if word in known or len(word) > 60:
         return None
     best: dict[int, list[str]] = {0: []}
@@ -85,20 +108,3 @@ def _split(word: str, known: Collection[str]) -> list[str] | None:
         if ways:
             best[end] = min(ways, key=len)
     return best.get(len(word))
-
-
-_SLIPS: tuple[tuple[str, Callable[[str, Collection[str]], str]], ...] = (
-    ("ends in the sentence's punctuation", lambda text, _: re.sub(r" ?[,.;]$", "", text)),
-    (
-        "repeats the left side",
-        lambda text, _: re.sub(r"^(d ?\w+ ?/ ?dt|\w+'?) ?=(?!=) ?", "", text),
-    ),
-    (
-        "has a comma that may mark thousands (if it marks decimals, write a point instead)",
-        _outside_calls(r"(?<![\w.])([1-9][0-9]{0,2}),([0-9]{3})(?![0-9,])", r"\1\2"),
-    ),
-    ("has a decimal comma", _outside_calls(r"(?<![\w.])([0-9]+),([0-9])", r"\1.\2")),
-    ("shows a name as a function of time", _without_time),
-    ("writes the exponential as a power of e", _with_exp),
-    ("lacks a multiplication sign", _with_products),
-)

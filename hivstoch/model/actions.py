@@ -12,10 +12,10 @@ from hivstoch.model.time_grid import Grid
 
 @dataclass(frozen=True)
 class Move:
-    """People whom an action takes from `source` to `target`; '' is outside the population.
+    """People whom an action moves from `source` to `target`; '' is outside the population.
 
-    With `is_share`, each person goes with the chance `amount`. Otherwise `amount` people go, or
-    all who are there if they are fewer.
+    With `is_share`, each person moves with probability `amount`. Otherwise `amount` people move, or
+    all of the source if it has fewer.
     """
 
     source: str
@@ -34,7 +34,7 @@ class Move:
 
     @property
     def key(self) -> str:
-        """What an output that counts these people lists, beside the names of events."""
+        """The name by which a counting output refers to this move, as it would to an event."""
         return f"{self.text} (by an action)"
 
     @property
@@ -46,17 +46,17 @@ class Move:
 
     @property
     def change(self) -> dict[str, int]:
-        """What one person's move does to the compartments and the counters."""
+        """The change in each compartment and counter when one person moves."""
         steps = {self.source: -1, self.target: 1} | dict.fromkeys(self.counters, 1)
         return {key: step for key, step in steps.items() if key}
 
 
 @dataclass(frozen=True)
 class Action:
-    """New values to `set` and `moves` to make, all worked out from the state before the action.
+    """New values to `set` and `moves` to make, all computed from the state before the action.
 
-    It has `times` or a condition `when`. In a `System`, a timed action stands once for each of its
-    times, and `every` is left only on the last occurrence of one that repeats without end.
+    It has either `times` or a condition `when`. A `System` holds one copy of a timed action for
+    each of its times, and only the last copy of one that repeats without end keeps `every`.
     """
 
     number: int  # its place in the file, from 1; at one instant, actions run in this order
@@ -66,7 +66,7 @@ class Action:
     every: float | None = None  # each of `times` comes again at this interval
     until: float | None = None  # the end of the repeats, if they have one
     when: Expr | None = None
-    timing: str = ""  # `when` or the times in the user's words, for messages
+    timing: str = ""  # the condition or the times as text, for messages
     fire_at_start: bool = True  # whether a condition that already holds at the start fires
     values_from_trigger: bool = False  # use the state in which `when` turned true, as SBML can
     persistent: bool = True  # fire even if an earlier action of that instant has undone `when`
@@ -96,7 +96,7 @@ class Action:
         return values
 
     def rewritten(self, rule: Callable[[Expr], Expr]) -> "Action":
-        """A copy with `rule` applied to each of its expressions."""
+        """Return a copy with `rule` applied to each of its expressions."""
         return replace(
             self,
             set={key: rule(tree) for key, tree in self.set.items()},
@@ -105,11 +105,12 @@ class Action:
         )
 
     def with_values(self, values: Mapping[str, Expr]) -> "Action":
+        """Return a copy with `values` substituted for names in its expressions."""
         return self.rewritten(lambda tree: substitute(tree, values))
 
 
 def occurrences(actions: Iterable[Action], grid: Grid) -> tuple[Action, ...]:
-    """`actions` with each timed one written out for every time at which it happens.
+    """Return `actions` with each timed one repeated for every time at which it happens.
 
     Times that differ only by rounding, from one another or from an output time, become equal.
     """
@@ -128,6 +129,7 @@ def occurrences(actions: Iterable[Action], grid: Grid) -> tuple[Action, ...]:
 
 
 def _repeats(action: Action, first: float, grid: Grid, room: int) -> list[Action]:
+    """Return the occurrences of an action from the time `first`; more than `room` is an error."""
     once = replace(action, times=(first,), every=None, until=None)
     if action.every is None:
         return [once]
@@ -137,7 +139,8 @@ def _repeats(action: Action, first: float, grid: Grid, room: int) -> list[Action
             f"{action.label} repeats more than the limit of {limits.TIME_WINDOWS:,} times. Use a "
             "longer `every`, or make it an event with a rate."
         )
-    # An endless series goes one past the run's end: people it will make infectious still count.
+    # An endless series keeps one occurrence after the run ends, so that infections it would still
+    # cause are not mistaken for extinction.
     count = series.count() + (action.until is None)
     found = [replace(once, times=(series.point(index),)) for index in range(count)]
     if action.until is None:

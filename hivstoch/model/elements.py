@@ -1,4 +1,4 @@
-"""The parts of a scenario: events, waits, schedules and run settings."""
+"""The elements of a scenario: events, waits, schedules and run settings."""
 
 import re
 from collections import Counter
@@ -15,12 +15,15 @@ from hivstoch.expressions.lexer import plain
 from hivstoch.expressions.tree import ZERO, Expr
 from hivstoch.model.time_grid import Grid
 
-Side = tuple[tuple[str, int], ...]
+Side = tuple[tuple[str, int], ...]  # reactants or products: (compartment, stoichiometry) pairs
 
 
 @dataclass(frozen=True)
 class Wait:
-    """A stay timed from entry to a compartment. It has a `shape` or an `sd`, unless it is fixed."""
+    """The distribution of a stay in a compartment, timed from entry.
+
+    It has a `shape` or an `sd`, unless it is fixed.
+    """
 
     distribution: str  # gamma, weibull, lognormal or fixed
     mean: Expr
@@ -37,7 +40,10 @@ class Wait:
 
 @dataclass(frozen=True)
 class Event:
-    """A move of people at a total `rate`, or after a `wait` (its rate is then zero)."""
+    """A transition from `reactants` to `products`, at a total `rate` (its propensity).
+
+    An event with a `wait` happens when a person's wait ends instead, and its rate is zero.
+    """
 
     name: str
     reactants: Side
@@ -51,7 +57,7 @@ class Event:
 
     @cached_property
     def change(self) -> dict[str, int]:
-        """The net change in each compartment that has one."""
+        """The event's stoichiometry: the net change in each compartment that has one."""
         net = Counter(dict(self.products))
         net.subtract(dict(self.reactants))
         return {compartment: step for compartment, step in net.items() if step}
@@ -65,6 +71,7 @@ def move_text(reactants: Side, products: Side) -> str:
 
 
 def parse_move(text: str, compartments: Collection[str]) -> tuple[Side, Side]:
+    """Return the reactants and products of a move such as 'S + I -> 2 I'."""
     sides = re.split("-+>|[→⟶]", plain(text))
     if len(sides) != 2 or not "".join(sides).strip():
         raise InputError(f"{text[:80]!r} is not a move. Write it as 'S -> I', '-> S' or 'S ->'.")
@@ -87,7 +94,7 @@ def _side(text: str, compartments: Collection[str]) -> Side:
 
 @dataclass(frozen=True)
 class Schedule:
-    """A parameter over time. The end values hold outside `times`."""
+    """A parameter as a function of time. Outside `times` it keeps its first or last value."""
 
     times: tuple[float, ...]
     values: tuple[float, ...]
@@ -117,5 +124,5 @@ class Settings:
         return Grid(self.start, self.until, self.every)
 
     def times(self) -> np.ndarray:
-        """The output times. They always end at `until`, and 3 × 0.1 is 0.3."""
+        """Return the output times, which always end at `until`."""
         return self.grid.times()

@@ -18,10 +18,49 @@ from hivstoch.model.values import as_mapping, native
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario:
-    """Compartments, parameters, events and run settings. Make one with `hivstoch.load`.
+    """A checked model with its run settings. Make one with `hivstoch.load`.
 
-    `parameters` and `initial` hold numbers, before any scaling; a scheduled parameter has its
-    value at the start. `notes` say which reading was taken where the equations allow two.
+    A scenario is immutable: `set` and `with_settings` return changed copies. Expressions are held
+    as trees, and `str` gives their text.
+
+    Attributes
+    ----------
+    name : str
+        The built-in name, or the file's name without its suffix.
+    title, source, about, time_unit : str
+        The descriptions at the top of the file.
+    compartments, infected : tuple of str
+        The names of all compartments in order, and of the infected ones.
+    parameters, initial : mapping of str to float
+        Parameter values and start values, before any scaling. A scheduled parameter has its value
+        at the start.
+    meanings : mapping of str to str
+        The `about` text of each parameter and compartment that has one.
+    definitions, equations : mapping of str to expression
+        The [definitions], and the right-hand side of each ODE in [equations].
+    events : tuple
+        The events, as given or as derived from the equations. Each has a `name`, a `move` such as
+        'S -> I', and a `rate` or a `wait`.
+    outputs : mapping
+        For each output, an expression or the names of the events that it counts.
+    schedules, sweep, printed : mapping
+        The sections of those names.
+    actions : tuple
+        The [[actions]], in order.
+    settings : Settings
+        The [run] section with its defaults: `start`, `until`, `every`, `replicates`, `seed`,
+        `method` and `scale`.
+    notes : tuple of str
+        The choices made where the equations allow more than one set of events.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> scenario = hs.load("screening")
+    >>> scenario.compartments
+    ('S', 'I1', 'I2', 'A')
+    >>> scenario.parameters["theta"]
+    0.015
     """
 
     name: str
@@ -43,25 +82,46 @@ class Scenario:
     printed: Mapping[str, Any]
     settings: Settings
     notes: tuple[str, ...]
-    # Each definition and each parameter made of others, in terms of what is left.
+    # Definitions and derived parameters, with every definition that they use substituted in.
     expansions: Mapping[str, Expr] = field(repr=False)
-    starts: Mapping[str, Expr] = field(repr=False)  # the start values, each after those it uses
-    in_people: Mapping[str, bool] = field(repr=False)  # what outputs declare with `people`
-    document: Mapping[str, Any] = field(repr=False)
-    rebuild: Callable[[dict[str, Any], str], Scenario] = field(repr=False)  # from such a document
-    used_names: frozenset[str] = field(
-        repr=False, default=frozenset()
-    )  # the names in its expressions
+    starts: Mapping[str, Expr] = field(repr=False)  # start values, in dependency order
+    in_people: Mapping[str, bool] = field(repr=False)  # each output's `people` key, if given
+    document: Mapping[str, Any] = field(repr=False)  # the plain data that it was built from
+    rebuild: Callable[[dict[str, Any], str], Scenario] = field(repr=False)  # (document, name)
+    used_names: frozenset[str] = field(repr=False, default=frozenset())  # in any expression
 
     @property
     def compartments(self) -> tuple[str, ...]:
+        """The names of the compartments, in the order of [initial]."""
         return tuple(self.initial)
 
     def set(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Scenario:
-        """A copy with other parameters or start values, each a number or an expression.
+        """Return a copy with other parameter values or start values.
 
-        `values` is a dict or a row of a DataFrame. Setting a scheduled parameter replaces its
-        schedule with that value.
+        Parameters
+        ----------
+        values : dict or row of a DataFrame, optional
+            New values by name, each a number or an expression in a string.
+        **more : float or str
+            Further values, which take precedence over `values`.
+
+        Returns
+        -------
+        Scenario
+            The changed copy. Values derived from those set are computed again, and a scheduled
+            parameter that is set loses its schedule.
+
+        Raises
+        ------
+        InputError
+            If a name is neither a parameter nor a compartment, or a value is invalid.
+
+        Examples
+        --------
+        >>> import hivstoch as hs
+        >>> changed = hs.load("screening").set(theta="2*mu", I1=50)
+        >>> changed.parameters["theta"], changed.initial["I1"]
+        (0.04, 50.0)
         """
         named = {} if values is None else as_mapping(values)
         if named is None:
@@ -91,7 +151,30 @@ class Scenario:
         return self.rebuild(document, self.name)
 
     def with_settings(self, **settings: Any) -> Scenario:
-        """A copy with other [run] settings. A setting given as None stays as it is."""
+        """Return a copy with other [run] settings.
+
+        Parameters
+        ----------
+        **settings
+            Any of `start`, `until`, `every`, `replicates`, `seed`, `method` and `scale`. One given
+            as None is left as it is.
+
+        Returns
+        -------
+        Scenario
+            The changed copy.
+
+        Raises
+        ------
+        InputError
+            If a setting is unknown or its value is invalid.
+
+        Examples
+        --------
+        >>> import hivstoch as hs
+        >>> hs.load("screening").with_settings(until=20, seed=1).settings.until
+        20.0
+        """
         changes = {key: value for key, value in settings.items() if value is not None}
         if not changes:
             return self
@@ -100,7 +183,21 @@ class Scenario:
         return self.rebuild(document, self.name)
 
     def to_dict(self) -> dict[str, Any]:
-        """The scenario as `hivstoch.load` takes it, with `extends` and tables resolved."""
+        """Return the scenario as plain data, laid out like a scenario file.
+
+        Returns
+        -------
+        dict
+            A new copy that `hivstoch.load` accepts, with `extends` and schedule tables resolved.
+
+        Examples
+        --------
+        >>> import hivstoch as hs
+        >>> document = hs.load("screening").to_dict()
+        >>> document["outputs"] = {"living_with_hiv": "I1 + I2 + A"}
+        >>> list(hs.load(document).outputs)
+        ['living_with_hiv']
+        """
         return copy.deepcopy(dict(self.document))
 
     def __eq__(self, other: object) -> bool:

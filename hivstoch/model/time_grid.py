@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-TIME_ROUNDING = 1e-12  # times that differ by less than this share of their size are one instant
+TIME_ROUNDING = 1e-12  # the relative difference below which two times count as equal
 
 
 def as_fraction(value: float) -> Fraction:
-    """The fraction that a float stands for, such as 1/10 for 0.1 and 1/24 for 0.041666..."""
+    """Return the fraction that a float stands for: 1/10 for 0.1, and 1/24 for 0.041666..."""
     decimal = Fraction(repr(value))
     if decimal.denominator <= 10**6:
         return decimal
@@ -36,33 +36,34 @@ class Grid:
         return int(start * denominator), int(every * denominator), denominator
 
     def point(self, index: int) -> float:
+        """Return start + index*every, computed exactly and rounded once."""
         first, step, denominator = self._integers
         return (first + index * step) / denominator if index else self.start
 
     def tolerance(self, time: float) -> float:
-        """The distance from `time` within which another time is the same instant."""
+        """Return the distance from `time` within which another time counts as equal to it."""
         return min(TIME_ROUNDING * max(abs(self.start), abs(time)), 1e-3 * self.every)
 
     def count(self) -> int:
-        """The number of multiples of `every`, from zero, that do not pass `until`."""
+        """Return the number of grid points from `start` up to and including `until`."""
         span = self.until - self.start + self.tolerance(self.until)
         return max(math.floor(span / self.every) + 1, 0)
 
     def times(self) -> np.ndarray:
-        """The output times, which always end at `until`."""
+        """Return the output times, which always end at `until`."""
         last = self.until - self.tolerance(self.until)
         inner = (time for time in map(self.point, range(1, self.count())) if time < last)
         return np.array([self.start, *inner, self.until])
 
     def snapped(self, time: float) -> float:
-        """The output time that `time` differs from only by rounding, or else `time` itself."""
+        """Return the output time that differs from `time` only by rounding, or else `time`."""
         steps = (time - self.start) / self.every
         nearest = self.point(round(steps)) if abs(steps) < 1e18 else time
         close = (near for near in (self.until, nearest) if abs(near - time) <= self.tolerance(time))
         return next(close, time)
 
     def instants(self, times: Iterable[float]) -> dict[float, float]:
-        """One time for each group of `times` that differ only by rounding, by each of them."""
+        """Map each of `times` to one shared value for all that differ from it only by rounding."""
         found, instant = {}, -math.inf
         for time in sorted(set(times)):
             if time - instant > self.tolerance(time):

@@ -1,4 +1,4 @@
-"""Who goes where when an action sets counts.
+"""Infers the movements of people from an action that sets counts.
 
 A `set` gives only the new counts. Waits and the table of people also need to know who stayed and
 who moved, so that is read from the expressions: a term that one compartment loses and another
@@ -19,28 +19,31 @@ _Terms = dict[Expr, float]  # the coefficient of each term
 
 @dataclass(frozen=True)
 class Transfers:
-    """`flows` gives the people going from one compartment to another; a negative number goes the
-    other way. `rest` is each compartment's remaining change."""
+    """The movements that an action's `set` implies.
+
+    `flows` gives the number of people for each (source, target), negative if they go the other way.
+    `rest` is each compartment's change that no flow accounts for.
+    """
 
     flows: Mapping[tuple[str, str], Expr]
     rest: Mapping[str, Expr]
-    unclear: tuple[str, ...]  # the compartments in which it cannot be told who stays
+    unclear: tuple[str, ...]  # compartments for which the expressions do not show who stays
 
     def leaving(self, key: str) -> Expr:
-        """How many of those who were in a compartment are no longer there."""
+        """Return an expression for the number of people who leave the compartment `key`."""
         outward = [flow for (source, _), flow in self.flows.items() if source == key]
         outward += [-flow for (_, target), flow in self.flows.items() if target == key]
         return total(call("max", ZERO, flow) for flow in (*outward, -self.rest[key]))
 
 
 def read_transfers(action: Action, compartments: Collection[str]) -> Transfers:
-    """The movements of people that an action's `set` implies."""
+    """Return the movements of people that an action's `set` implies."""
     changes = {k: _terms(tree - name(k)) for k, tree in action.set.items() if k in compartments}
     flows: dict[tuple[str, str], Expr] = defaultdict(lambda: ZERO)
     for source, target, amount in _matched(changes):
         flows[source, target] += amount
     for source, target in list(flows):
-        # In { I = 10, S = "S + I - 10" } the 10 are no one from S: they are those who stay in I.
+        # Net opposite flows: in { I = 10, S = "S + I - 10" }, 10 stay in I and none come from S.
         if (target, source) in flows and source not in flows[source, target].names:
             flows[target, source] -= flows.pop((source, target))
     rest = {key: total(num(c) * term for term, c in some.items()) for key, some in changes.items()}
@@ -53,7 +56,7 @@ def read_transfers(action: Action, compartments: Collection[str]) -> Transfers:
 
 
 def _matched(changes: Mapping[str, _Terms]) -> Iterator[tuple[str, str, Expr]]:
-    """Each term that is lost in one place and gained in another, taken out of `changes`."""
+    """Yield (source, target, amount) for each term both lost and gained, updating `changes`."""
     for term in {term: None for terms in changes.values() for term in terms}:
         sources = [key for key, terms in changes.items() if terms.get(term, 0) < 0]
         targets = [key for key, terms in changes.items() if terms.get(term, 0) > 0]
@@ -76,7 +79,7 @@ def _matched(changes: Mapping[str, _Terms]) -> Iterator[tuple[str, str, Expr]]:
 
 
 def _terms(tree: Expr) -> _Terms:
-    """A sum as its terms, with like terms collected and numbers multiplied into brackets."""
+    """Return the coefficient of each term of a sum, with numbers multiplied into brackets."""
     parts: list[tuple[Expr, float]]
     if not tree.names:
         parts = [(ONE, constant(tree, {}))]
@@ -97,7 +100,7 @@ def _terms(tree: Expr) -> _Terms:
 
 
 def unclear_error(action: Action, keys: Collection[str], stake: str) -> InputError:
-    """The refusal of a `set` that does not say who goes where, with the `move` to write instead."""
+    """Return the error for a `set` that does not show who goes where, suggesting a `move`."""
     pairs = [(a, b) for b, tree in action.set.items() for a in action.set if a in tree.names]
     pairs = [(a, b) for a, b in pairs if a != b and (a in keys or b in keys)]
     source, target = pairs[0] if pairs else (next(iter(keys)), list(keys)[-1])

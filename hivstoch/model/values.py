@@ -1,4 +1,4 @@
-"""Values from numpy and pandas as Python's own types, and a dict that cannot be changed."""
+"""Converts numpy and pandas values to Python's own types, and defines a read-only dict."""
 
 import sys
 from collections.abc import Iterable, Mapping
@@ -13,13 +13,13 @@ Value = TypeVar("Value")
 
 
 class ReadOnlyDict(dict[str, Value]):
-    """Unlike `types.MappingProxyType`, it can be pickled and copied."""
+    """A dict that cannot be changed. Unlike `types.MappingProxyType`, it can be pickled."""
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def _read_only(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("A scenario cannot be changed. Its .set() gives a changed copy.")
 
-    __setitem__ = __delitem__ = __ior__ = _refuse
-    clear = pop = popitem = setdefault = update = _refuse
+    __setitem__ = __delitem__ = __ior__ = _read_only
+    clear = pop = popitem = setdefault = update = _read_only
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ReadOnlyDict, (dict(self),)

@@ -1,1 +1,1 @@
-"""Scenarios from and to files of every kind: TOML, SBML and result folders."""
+"""Loading scenarios from TOML, SBML and result folders, and exporting them."""

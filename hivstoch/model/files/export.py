@@ -1,4 +1,4 @@
-"""Writing a scenario out, as TOML or as SBML."""
+"""Exports a scenario as TOML or SBML."""
 
 import json
 import os
@@ -22,7 +22,37 @@ def convert(
     infected: Sequence[str] | str | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write `source` to `target`: TOML if that ends in .toml, SBML if in .xml or .sbml."""
+    """Write a scenario to a TOML or SBML file.
+
+    Parameters
+    ----------
+    source : str, path, dict or Scenario
+        Anything that `load` takes.
+    target : str or path
+        The file to write: TOML if it ends in .toml, SBML if in .xml or .sbml. SBML needs the
+        `sbml` extra, and cannot express waits.
+    infected : list of str or str, optional
+        The infected compartments, as for `load`.
+    overwrite : bool, default False
+        Whether to replace `target` if it exists.
+
+    Returns
+    -------
+    pathlib.Path
+        The file written. It is self-contained, with `extends` and schedule tables resolved.
+
+    Raises
+    ------
+    InputError
+        If the source is invalid, or the target exists or cannot be written.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> path = hs.convert("screening", "my-model.toml")
+    >>> hs.load(path) == hs.load("screening")
+    True
+    """
     path = Path(target).expanduser()
     if path.suffix.lower() not in (".toml", *SBML_SUFFIXES):
         raise InputError(
@@ -41,7 +71,7 @@ def convert(
 
 
 def write_new(path: Path, text: str, *, overwrite: bool) -> Path:
-    """Write a file whole or not at all, and over another only if asked."""
+    """Write a text file atomically. An existing file is an InputError, unless `overwrite`."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic.writing(path, overwrite=overwrite) as draft:
@@ -58,7 +88,11 @@ def _exists(path: Path) -> InputError:
 
 
 def to_toml(document: dict[str, Any]) -> str:
-    """A scenario document as a person would lay it out: sections in order, an entry to a line."""
+    """Return a scenario document as TOML laid out for editing, with one entry to a line.
+
+    General TOML writers give each described parameter a section of its own and each number of a
+    list a line, and so reorder the compartments.
+    """
     keys = dict.fromkeys([*(key for key in SECTIONS if key in document), *document])
     top, blocks = {}, []
     for key in keys:
@@ -88,11 +122,12 @@ def _value(value: Any) -> str:
         return _list([_value(item) for item in value])
     if isinstance(value, float):
         return repr(float(value))
-    # JSON spells strings, whole numbers and truth values as TOML does, but for this one character.
+    # JSON writes strings, integers and booleans as TOML does, except that TOML must escape DEL.
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _list(items: list[str]) -> str:
+    """Return a TOML array, wrapped over several lines if it is long."""
     if sum(len(item) + 2 for item in items) < _WIDTH - 20:
         return f"[{', '.join(items)}]"
     lines = ["   "]

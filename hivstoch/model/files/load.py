@@ -1,4 +1,4 @@
-"""From a name, a path or a dict to a scenario: read, extend, resolve tables, build."""
+"""Loads a scenario: reads the source, applies `extends`, reads schedule tables, and builds it."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from hivstoch.expressions.tree import number_text
 from hivstoch.model.files.run_record import has_record, recovered_record, scenario_of
 from hivstoch.model.loading import schema
 from hivstoch.model.loading.build import build, unused_parameters
-from hivstoch.model.loading.diagnostics import refusal
+from hivstoch.model.loading.diagnostics import combined_error
 from hivstoch.model.loading.document import merged, tidy
 from hivstoch.model.loading.encoding import read_text
 from hivstoch.model.loading.provenance import Provenance
@@ -30,13 +30,40 @@ _PAPERS = Path(__file__).parents[2] / "papers"
 
 
 def built_ins() -> dict[str, Path]:
+    """Return the file of each built-in model, by name."""
     return {path.stem: path for path in sorted(_PAPERS.glob("*.toml"))}
 
 
 def load(source: Source, *, infected: Sequence[str] | str | None = None) -> Scenario:
-    """A checked scenario from a built-in name, a TOML or SBML file, a result folder or a dict.
+    """Read and check a scenario.
 
-    `infected` names the infected compartments, which an SBML file cannot do itself.
+    Parameters
+    ----------
+    source : str, path, dict or Scenario
+        The name of a built-in model, a TOML or SBML file, a result folder, or a dict laid out
+        like a scenario file.
+    infected : list of str or str, optional
+        The infected compartments, as a list or separated by commas. Replaces the scenario's own
+        list. SBML from other programs has none.
+
+    Returns
+    -------
+    Scenario
+        An immutable scenario, which `run` and the other functions take as their first argument.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read or is invalid. The message lists the errors found.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> decay = hs.load({"initial": {"X": 100}, "equations": {"X": "-0.1*X"}})
+    >>> [event.move for event in decay.events]
+    ['X ->']
+    >>> hs.load("screening").infected
+    ('I1', 'I2', 'A')
     """
     provenance = Provenance()
     if folder := result_folder(source):
@@ -58,12 +85,12 @@ def load(source: Source, *, infected: Sequence[str] | str | None = None) -> Scen
         provenance.record({"infected": listed}, provenance.top)
     _resolve_tables(document, provenance)
     scenario = build(document, name, origin, provenance=provenance)
-    _warn_of_idle_parts(scenario, origin)
+    _warn_of_unused_input(scenario, origin)
     return scenario
 
 
 def result_folder(source: Any) -> Path | None:
-    """Return the folder that `source` names, if it holds a result. A built-in name comes first."""
+    """Return the result folder that `source` names, or None. A built-in name takes precedence."""
     if not isinstance(source, str | os.PathLike) or source in built_ins():
         return None
     path = Path(os.path.expanduser(source))
@@ -71,7 +98,7 @@ def result_folder(source: Any) -> Path | None:
 
 
 def locate(source: str | os.PathLike[str], folder: Path) -> Path:
-    """The file for a built-in name, or for a path relative to `folder`."""
+    """Return the file for a built-in name, or for a path relative to `folder`."""
     text = os.fspath(source)
     if isinstance(source, str) and text in built_ins():
         return built_ins()[text]
@@ -85,13 +112,14 @@ def locate(source: str | os.PathLike[str], folder: Path) -> Path:
 
 
 def _path(text: str, folder: Path) -> Path:
-    """A path as typed, or else with the backslashes of Windows read as separators."""
+    """Return the path as typed if it is a file, or else with backslashes read as separators."""
     text = text.replace("\0", "?")
     typed = folder / os.path.expanduser(text)
     return typed if os.path.isfile(typed) else folder / os.path.expanduser(text.replace("\\", "/"))
 
 
 def _file_hint(text: str, path: Path, suffixes: tuple[str, ...], also: Iterable[str] = ()) -> str:
+    """Return a hint for a missing file: a backslash read as an escape, or a similar name."""
     if re.search("[\b\t\n\f\r]", text):
         slashed = text.translate(
             {ord(c): f"/{e}" for c, e in zip("\b\t\n\f\r\\", [*"btnfr", ""], strict=True)}
@@ -105,7 +133,7 @@ def _file_hint(text: str, path: Path, suffixes: tuple[str, ...], also: Iterable[
 
 
 def _from_file(chain: list[Path], provenance: Provenance) -> dict[str, Any]:
-    """The document in the last file of `chain`, in which each file extends the next."""
+    """Return the document in the last file of `chain`, in which each file extends the next."""
     path = chain[-1]
     if any(path.samefile(link) for link in chain[:-1]):
         circle = " -> ".join(link.name for link in chain)
@@ -119,53 +147,55 @@ def _from_file(chain: list[Path], provenance: Provenance) -> dict[str, Any]:
         from hivstoch.model.sbml import from_sbml
 
         return _extended(from_sbml(text, str(path)), chain, provenance)
-    raw, faults = parse_toml(text, str(path))
+    raw, errors = parse_toml(text, str(path))
     if raw is None:
-        raise refusal(str(path), faults)
+        raise combined_error(str(path), errors)
     where = "" if path == provenance.top else f"in {path}, "
-    provenance.faults += [((), where + fault) for fault in faults]
+    provenance.errors += [((), where + message) for message in errors]
     return _extended(raw, chain, provenance)
 
 
 def _extended(raw: Mapping[str, Any], chain: list[Path], provenance: Provenance) -> dict[str, Any]:
-    home = chain[-1] if chain else None
+    """Return `raw`, tidied and merged with the document that it extends, if any."""
+    file = chain[-1] if chain else None
     try:
         document, parent = tidy(raw), None
         if isinstance(document.get("extends"), str):
-            parent = _parent(document.pop("extends"), home)
+            parent = _parent(document.pop("extends"), file)
     except InputError as error:
-        earlier = [message for _, message in provenance.faults]
-        raise refusal(str(home or "scenario"), [*earlier, str(error)]) from None
+        earlier = [message for _, message in provenance.errors]
+        raise combined_error(str(file or "scenario"), [*earlier, str(error)]) from None
     inherited = _from_file([*chain, parent], provenance) if parent else {}
-    provenance.record(document, home)
+    provenance.record(document, file)
     return merged(inherited, document)
 
 
-def _parent(text: str, home: Path | None) -> Path:
+def _parent(text: str, file: Path | None) -> Path:
     try:
-        return locate(text, home.parent if home else Path())
+        return locate(text, file.parent if file else Path())
     except InputError as error:
         raise InputError(f"extends: {error}") from None
 
 
 def _resolve_tables(document: dict[str, Any], provenance: Provenance) -> None:
-    """Put each table's numbers in place of its name, so that the scenario stands alone."""
+    """Replace each schedule's `file` by its times and values, so the document is self-contained."""
     schedules, sheets = document.get("schedules", {}), cache(read_sheets)
     for key, entry in schedules.items() if isinstance(schedules, dict) else ():
         if not schema.names_a_table(entry):
             continue
-        home = provenance.home(("schedules", key))
-        path = _path(entry["file"], home.parent if home else Path())
+        file = provenance.file_of(("schedules", key))
+        path = _path(entry["file"], file.parent if file else Path())
         try:
             if not os.path.isfile(path):
                 hint = _file_hint(entry["file"], path, (".csv", ".tsv", ".txt", ".xlsx"))
                 raise InputError(f"there is no file {str(path)[-200:]!r}.{hint}")
             schedules[key] = inline(entry, sheets(path), path.name)
         except InputError as error:
-            provenance.faults.append((("schedules", key), str(error)))
+            provenance.errors.append((("schedules", key), str(error)))
 
 
-def _warn_of_idle_parts(scenario: Scenario, origin: str) -> None:
+def _warn_of_unused_input(scenario: Scenario, origin: str) -> None:
+    """Warn of parameters that nothing uses, and of schedules that begin after the run ends."""
     if unused := unused_parameters(scenario):
         listed = ", ".join(unused[:20]) + ", ..." * (len(unused) > 20)
         warn(f"{origin}: nothing uses the parameter{'s' * (len(unused) > 1)} {listed}.")

@@ -1,4 +1,4 @@
-"""A result folder's run.json, and the scenario and arguments that repeat the result."""
+"""Reads a result folder's run.json, which holds the scenario and arguments that produced it."""
 
 import glob
 import json
@@ -14,11 +14,11 @@ from hivstoch.model.scenario import Scenario
 
 FORMAT = 1
 RECORD = "run.json"
-RESUME = ".resume"  # what an unfinished or extended run goes on from
+RESUME = ".resume"  # the subfolder with the saved state for resuming or extending a run
 BACKUP = f"{RESUME}/record.json"  # a second copy of run.json
 RESUMABLE = ("run", "sweep")
-_OPENING = b'{\n "format": 1,\n "kind": "'
-_SHAPE = {
+_FIRST_BYTES = b'{\n "format": 1,\n "kind": "'
+_REQUIRED = {
     "kind": str,
     "name": str,
     "finished": bool,
@@ -27,7 +27,7 @@ _SHAPE = {
     "arguments": dict,
     "versions": dict,
 }
-_FINISHED = {"facts": dict, "files": dict, "tables": list, "notes": list}
+_REQUIRED_IF_FINISHED = {"facts": dict, "files": dict, "tables": list, "notes": list}
 
 
 def has_record(folder: str | os.PathLike[str]) -> bool:
@@ -52,16 +52,16 @@ def read_record(folder: Path, name: str = RECORD) -> dict[str, Any]:
         raise InputError(
             f"{folder} is in format {version}, and this hivstoch reads {FORMAT}. Upgrade hivstoch."
         )
-    shape = _SHAPE | (_FINISHED if record.get("finished") else {})
-    if lacking := [key for key, kind in shape.items() if not isinstance(record.get(key), kind)]:
+    required = _REQUIRED | (_REQUIRED_IF_FINISHED if record.get("finished") else {})
+    if lacking := [key for key, kind in required.items() if not isinstance(record.get(key), kind)]:
         raise InputError(f"{path} is damaged: it lacks '{lacking[0]}'.")
     return record
 
 
 def is_lost(folder: Path) -> bool:
-    """Return True if hivstoch wrote a run.json here that is now empty, cut short or gone.
+    """Return True if hivstoch wrote a run.json here that is now empty, truncated or missing.
 
-    Another program's file of that name is not a lost record.
+    Returns False for another program's file of that name.
     """
     has_backup = (folder / BACKUP).is_file()
     try:
@@ -72,7 +72,7 @@ def is_lost(folder: Path) -> bool:
         json.loads(data)
     except (ValueError, RecursionError):
         # After a power cut, the blocks that were never written can read as zeros.
-        return has_backup or _OPENING.startswith(data.rstrip(b"\0")[: len(_OPENING)])
+        return has_backup or _FIRST_BYTES.startswith(data.rstrip(b"\0")[: len(_FIRST_BYTES)])
     return False
 
 
@@ -90,7 +90,7 @@ def recovered_record(folder: Path) -> dict[str, Any]:
 
 
 def left_by_overwrite(folder: Path) -> str:
-    """Return a sentence on the whole result that a killed --overwrite has left, or ''."""
+    """Return a sentence that locates a complete result left by a killed --overwrite, or ''."""
     folder = folder.resolve()
     beside = folder.parent.glob(f"{glob.escape(folder.name)}.new*")
     for place in sorted([*beside, *folder.glob("replaced*")]):
@@ -112,21 +112,22 @@ def _remedy(folder: Path) -> str:
 
 
 def scenario_of(folder: Path, record: Mapping[str, Any]) -> Scenario:
+    """Return the scenario stored in a run record."""
     return build(record["scenario"], record["name"], origin=str(folder / RECORD))
 
 
 def recalled(folder: Path | None, kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments for the function `kind`, whose scenario may be a result `folder`.
+    """Return the `given` arguments of the API function `kind`, filled in from a result `folder`.
 
-    Those that are not `given`, or are None, are the ones that made the result, if it is of this
-    kind. With `resume`, the folder is also the default `out`.
+    If the folder holds a result of this kind, arguments that are missing or None take their stored
+    values. With `resume`, the folder is also the default `out`.
     """
     given = {key: value for key, value in given.items() if value is not None}
     if folder is None:
         return given
     record = recovered_record(folder)
     stored = dict(record["arguments"]) if record["kind"] == kind else {}
-    if not given.keys().isdisjoint(("by", "before", "until")):  # a new question of extinction
+    if not given.keys().isdisjoint(("by", "before", "until")):  # these replace the stored limits
         stored |= {"by": None, "before": None}
     if "others" in stored:
         stored["others"] = [scenario_of(folder, entry) for entry in stored["others"]]

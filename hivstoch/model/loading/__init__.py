@@ -1,1 +1,1 @@
-"""From the text of a scenario file to a checked scenario."""
+"""The stages that turn the text of a scenario file into a validated `Scenario`."""

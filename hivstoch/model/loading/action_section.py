@@ -13,7 +13,7 @@ from hivstoch.model.elements import Settings, parse_move
 from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.loading.sections import check_settable
 
-_NEEDS = {  # keys that mean nothing without another
+_NEEDS = {  # each key on the left is valid only together with the key on the right
     "share": "move",
     "count": "move",
     "every": "at",
@@ -24,7 +24,7 @@ _NEEDS = {  # keys that mean nothing without another
 
 
 def read_actions(reader: Reader, values: Mapping[str, float], run: Settings) -> list[Action]:
-    """The file's actions, in order. Their faults are reported to `reader`."""
+    """Return the file's actions in order, reporting any errors to `reader`."""
     found = []
     for index, entry in reader.entries("actions"):
         with reader.at("actions", index):
@@ -33,11 +33,13 @@ def read_actions(reader: Reader, values: Mapping[str, float], run: Settings) -> 
 
 
 class _ActionReader:
+    """Reads and checks one entry of [[actions]]."""
+
     def __init__(
         self, reader: Reader, index: int, entry: Mapping[str, Any], values: Mapping[str, float]
     ) -> None:
         self.reader, self.index, self.entry, self.values = reader, index, entry, values
-        self._faults_before = len(reader.faults)
+        self._errors_before = len(reader.faults)
 
     def action(self, run: Settings) -> Action:
         entry = self.entry
@@ -75,9 +77,9 @@ class _ActionReader:
         return tree
 
     def _is_known(self, tree: Expr) -> bool:
-        """False if an earlier fault has put a stand-in in place of its value."""
-        is_sound = len(self.reader.faults) == self._faults_before
-        return is_sound and self.reader.guessed.isdisjoint(tree.names)
+        """Return False if an earlier error means that the tree's value is only a placeholder."""
+        is_valid = len(self.reader.faults) == self._errors_before
+        return is_valid and self.reader.guessed.isdisjoint(tree.names)
 
     def _changes(self) -> dict[str, Expr]:
         changes = {}
@@ -99,7 +101,7 @@ class _ActionReader:
         amount, moves = self._amount(key), {}
         with self.reader.at("actions", self.index, "move"):
             for text in _listed(entry["move"]):
-                move = Move(*self._ends(text), amount, is_share=key == "share")
+                move = Move(*self._source_and_target(text), amount, is_share=key == "share")
                 if move.is_share and not move.source:
                     raise InputError(f"'{move.text}' has no one to take a share of. Use `count`.")
                 if (move.source or move.text) in moves:
@@ -107,7 +109,7 @@ class _ActionReader:
                 moves[move.source or move.text] = move
         return tuple(moves.values())
 
-    def _ends(self, text: str) -> tuple[str, str]:
+    def _source_and_target(self, text: str) -> tuple[str, str]:
         sides = parse_move(text, self.reader.compartments)
         if sides[0] == sides[1] or any(sum(count for _, count in side) > 1 for side in sides):
             raise InputError(
@@ -118,8 +120,9 @@ class _ActionReader:
         return source, target
 
     def _amount(self, key: str) -> Expr:
+        """Return the `share` or `count` of a move, checking its range if it is constant."""
         tree = self._tree(self.entry[key], key)
-        is_fixed = self.reader.varying.isdisjoint(self._flat(tree, key).names)
+        is_fixed = self.reader.varying.isdisjoint(self._expanded(tree, key).names)
         value = constant(tree, self.values) if is_fixed and self._is_known(tree) else 0.0
         if key == "share" and not 0 <= value <= 1:
             self._report(key, f"is {value:.6g}. A share lies between 0 and 1.")
@@ -127,13 +130,13 @@ class _ActionReader:
             self._report(key, f"is {value:.6g}. A count must be 0 or more.")
         return tree
 
-    def _flat(self, tree: Expr, key: str) -> Expr:
+    def _expanded(self, tree: Expr, key: str) -> Expr:
         return self.reader.expanded(tree, "actions", self.index, key)
 
     def _time(self, value: Any, key: str) -> float | None:
-        """The value of a time or an interval; None if it has a fault, or rests on one."""
+        """Return the value of a time or an interval, or None if an error leaves it unknown."""
         tree = self._tree(value, key)
-        if any(n == "t" or n in self.reader.compartments for n in self._flat(tree, key).names):
+        if any(n == "t" or n in self.reader.compartments for n in self._expanded(tree, key).names):
             self._report(key, "must be a fixed time. Use `when` instead.")
         if not self._is_known(tree):
             return None
@@ -144,6 +147,7 @@ class _ActionReader:
         return time
 
     def _timed(self, action: Action, run: Settings) -> Action:
+        """Return `action` with its times from `at`, `every` and `until`."""
         entry = self.entry
         given = [self._time(value, "at") for value in _listed(entry["at"])]
         every, until = (self._time(entry[k], k) if k in entry else None for k in ("every", "until"))

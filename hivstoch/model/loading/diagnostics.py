@@ -1,4 +1,4 @@
-"""Reads a document's expressions, and gathers every fault so that all are reported at once."""
+"""Parses a document's expressions and collects its errors, so that all are reported at once."""
 
 import graphlib
 import math
@@ -17,34 +17,37 @@ from hivstoch.model.loading import schema
 from hivstoch.model.loading.provenance import Provenance
 
 RESERVED = ("t", "time", "replicate")
-_MOST_FAULTS = 30
-_MANY_NAMES = 2_000  # beyond this, searching again after each circle takes too long
+_MAX_ERRORS = 30
+_MANY_NAMES = 2_000  # with more names than this, only the first cycle is reported, for speed
 
 
-def refusal(origin: str, faults: Sequence[str]) -> InputError:
-    """One error for all of a file's faults."""
-    if len(faults) == 1:
-        return InputError(f"{origin}: {faults[0]}")
-    count = f"{_MOST_FAULTS} or more" if len(faults) >= _MOST_FAULTS else len(faults)
-    listed = "".join("\n  " + fault.replace("\n", "\n  ") for fault in faults[:_MOST_FAULTS])
+def combined_error(origin: str, errors: Sequence[str]) -> InputError:
+    """Return one InputError that lists all the errors in a file."""
+    if len(errors) == 1:
+        return InputError(f"{origin}: {errors[0]}")
+    count = f"{_MAX_ERRORS} or more" if len(errors) >= _MAX_ERRORS else len(errors)
+    listed = "".join("\n  " + error.replace("\n", "\n  ") for error in errors[:_MAX_ERRORS])
     return InputError(f"{origin} has {count} errors:{listed}")
 
 
 class Reader:
-    """A faulty entry is reported and read as 1, so that the checks after it still run."""
+    """The state shared while one document is checked: its names, and its errors in `faults`.
+
+    An invalid entry is reported and given the placeholder value 1, so that later checks still run.
+    """
 
     def __init__(
         self, document: Mapping[str, Any], origin: str, provenance: Provenance | None = None
     ) -> None:
         self.document, self.origin = document, origin
         self.faults: list[str] = []
-        self.expansions: dict[str, Expr] = {}
+        self.expansions: dict[str, Expr] = {}  # see `Scenario.expansions`
         self.used: set[str] = set()  # every name that some expression mentions
-        self.guessed: set[str] = set()  # names read as 1, whose values prove nothing
+        self.guessed: set[str] = set()  # names given the placeholder value 1 after an error
         self._provenance = provenance or Provenance()
         self._nodes, self._finished = 0, False
-        self._unsound: set[schema.Path] = set()
-        self._check_shape()
+        self._invalid: set[schema.Path] = set()
+        self._check_schema()
         self.compartments = dict.fromkeys(self.section("initial"))
         self.parameters = dict.fromkeys([*self.section("parameters"), *self.section("schedules")])
         if not self.compartments:
@@ -66,19 +69,20 @@ class Reader:
         return self.document.get(key, {})
 
     def entries(self, key: str) -> Iterator[tuple[Any, Any]]:
-        """The entries of a section that have the right keys and types."""
+        """Yield a section's (key, value) pairs, skipping those that failed the schema check."""
         section = self.section(key)
         pairs = enumerate(section) if isinstance(section, list) else section.items()
-        return ((k, value) for k, value in pairs if (key, k) not in self._unsound)
+        return ((k, value) for k, value in pairs if (key, k) not in self._invalid)
 
     def report(self, path: schema.Path, message: str) -> None:
+        """Record an error at `path`. Raises once there are too many to list."""
         self.faults.append(f"{self._provenance.place(path)}: {message}" if path else message)
-        if len(self.faults) >= _MOST_FAULTS:
+        if len(self.faults) >= _MAX_ERRORS:
             self.finish()
 
     @contextmanager
     def at(self, *path: str | int) -> Iterator[None]:
-        """Report an InputError raised inside as a fault at `path`, and go on."""
+        """Record an InputError raised inside the block as an error at `path`, and continue."""
         try:
             yield
         except InputError as error:
@@ -87,11 +91,13 @@ class Reader:
             self.report(path, str(error))
 
     def finish(self) -> None:
+        """Raise one InputError for all the errors recorded, if there are any."""
         if self.faults:
             self._finished = True
-            raise refusal(self.origin, self.faults) from None
+            raise combined_error(self.origin, self.faults) from None
 
     def expression(self, value: Any, *path: str | int, also: Collection[str] = ()) -> Expr:
+        """Return the tree for an entry, which may also use the names in `also`; 1 if invalid."""
         if isinstance(value, dict):
             value = value["value"]
         if not isinstance(value, str):
@@ -101,15 +107,15 @@ class Reader:
             tree = parse(value, ChainMap(self.known, others) if also else self.known)
             self.used |= tree.names
             return tree
-        self._guess(path)
+        self._mark_guessed(path)
         return ONE
 
-    def _guess(self, path: schema.Path) -> None:
+    def _mark_guessed(self, path: schema.Path) -> None:
         if path[0] in ("parameters", "initial", "definitions"):
             self.guessed.add(str(path[1]))
 
     def expanded(self, tree: Expr, *path: str | int, by: Mapping[str, Expr] | None = None) -> Expr:
-        """`tree` with its definitions written out, if that stays within the limits."""
+        """Return `tree` with definitions (or `by`) substituted in. Raises past the size limits."""
         flat = substitute(tree, self.expansions if by is None else by)
         self._nodes += min(flat.size, limits.EXPRESSION_NODES)
         for amount, limit, unit in (
@@ -123,46 +129,48 @@ class Reader:
         return flat
 
     def in_order(self, trees: dict[str, Expr], sections: Mapping[str, str]) -> list[str]:
-        """The names in `trees`, each after those it uses. A circle is reported and cut."""
+        """Return the names in `trees` in dependency order. A cycle is reported, then broken."""
         while True:
             uses = {key: sorted(n for n in tree.names if n in trees) for key, tree in trees.items()}
             try:
                 return list(graphlib.TopologicalSorter(uses).static_order())
             except graphlib.CycleError as error:
-                circle = error.args[1][::-1]
-                message = f"is circular: {' -> '.join(circle[:20])}. Give one of these a value."
-                self.report((sections[circle[0]], circle[0]), message)
-                trees[circle[0]] = ONE
-                self.guessed.add(circle[0])
+                cycle = error.args[1][::-1]
+                message = f"is circular: {' -> '.join(cycle[:20])}. Give one of these a value."
+                self.report((sections[cycle[0]], cycle[0]), message)
+                trees[cycle[0]] = ONE
+                self.guessed.add(cycle[0])
                 if len(trees) > _MANY_NAMES:
                     self.finish()
 
-    def _check_shape(self) -> None:
-        """Report faulty keys and types. A misspelt section is then read as the one meant."""
-        misshapen = schema.faults(self.document)
-        found = [*self._provenance.faults, *misshapen]
+    def _check_schema(self) -> None:
+        """Report invalid keys and types. A misspelt section is then read as the one intended."""
+        schema_errors = schema.errors(self.document)
+        found = [*self._provenance.errors, *schema_errors]
         for path, message in found:
             self.report(path, message)
-            self._unsound.add(path[:2])
+            self._invalid.add(path[:2])
             if len(path) > 1:
-                self._guess(path)
-        if any(not path for path, _ in misshapen):
+                self._mark_guessed(path)
+        if any(not path for path, _ in schema_errors):
             self.finish()
         for key in [str(path[0]) for path, _ in found if len(path) == 1]:
             meant = schema.intended_section(key)
             if meant == "extends" or key in schema.SECTIONS:
                 self.finish()
             if meant:
-                self._adopt(meant, self.document[key])
+                self._read_as(meant, self.document[key])
 
-    def _adopt(self, section: str, entries: Any) -> None:
+    def _read_as(self, section: str, entries: Any) -> None:
+        """Add the entries of a misspelt section to `section`, so that they are checked too."""
         if isinstance(entries, dict) and isinstance(self.section(section), dict):
             entries = self.section(section) | entries
-        if schema.faults({section: entries}):
+        if schema.errors({section: entries}):
             self.finish()
         self.document = {**self.document, section: entries}
 
     def _check_names(self) -> None:
+        """Check that names are within the limits in number, valid, unreserved and unique."""
         others = ("parameters", "definitions", "outputs")
         for count, limit, what in (
             (len(self.compartments), limits.COMPARTMENTS, "compartments"),

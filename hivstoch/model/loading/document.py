@@ -1,4 +1,4 @@
-"""A scenario as plain data: tidied, and merged with the one it extends."""
+"""A document is a scenario as nested dicts and lists. This module normalises and merges them."""
 
 import math
 import numbers
@@ -18,17 +18,17 @@ _DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(
 
 
 def tidy(document: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy in built-in types, with names spelt as the expression parser spells them."""
+    """Return a copy in built-in types, with names normalised as the expression parser does."""
     _check_size(document)
     result = _builtin(document, ())
     for section in _NAMED:
-        _respell(result, section)
+        _normalise_keys(result, section)
     if isinstance(result.get("infected"), list):
         result["infected"] = [plain(c) if isinstance(c, str) else c for c in result["infected"]]
     for action in result["actions"] if isinstance(result.get("actions"), list) else []:
-        _respell(action, "set")
+        _normalise_keys(action, "set")
     for claims in ("sensitivity", "threshold"):
-        _respell(result.get("printed"), claims)
+        _normalise_keys(result.get("printed"), claims)
     run = result.get("run")
     for key in ("replicates", "seed") if isinstance(run, dict) else ():
         if isinstance(run.get(key), float) and run[key].is_integer():
@@ -58,6 +58,7 @@ def _check_size(document: Mapping[str, Any]) -> None:
 
 
 def _builtin(value: Any, path: tuple[str, ...]) -> Any:
+    """Return `value` as nested dicts, lists, strings and numbers, without entries of None."""
     if len(path) > 8:
         raise InputError("The scenario has tables nested deeper than any of its sections allow.")
     try:
@@ -78,7 +79,7 @@ def _builtin(value: Any, path: tuple[str, ...]) -> Any:
 
 
 def _unwrapped(value: Any, path: tuple[str, ...]) -> Any:
-    """A Series with named rows is a table, except where only a list makes sense."""
+    """Convert a numpy or pandas value to a dict or a list, whichever the key at `path` takes."""
     place = (*path[:1], len(path))
     if place == ("schedules", 2) and is_pandas(value, "DataFrame"):
         return dict(value.items())
@@ -88,7 +89,8 @@ def _unwrapped(value: Any, path: tuple[str, ...]) -> Any:
     return native(value) if table is None else table
 
 
-def _respell(table: Any, section: str) -> None:
+def _normalise_keys(table: Any, section: str) -> None:
+    """Normalise the names in `table[section]` in place. In [equations], dS/dt and S' become S."""
     if not isinstance(table, dict) or not isinstance(table.get(section), dict):
         return
     entries: dict[str, Any] = {}
@@ -103,10 +105,10 @@ def _respell(table: Any, section: str) -> None:
 
 
 def merged(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:
-    """`child` over `parent`, key by key within each section.
+    """Return `parent` overridden by `child`, key by key within each section.
 
-    A parameter keeps its description. One that the child gives a value loses the parent's
-    schedule. The parent's sweep is its own study and gives way whole to the child's.
+    An overridden parameter keeps the parent's description but loses the parent's schedule. The
+    child's [sweep] replaces the parent's entirely.
     """
     result = dict(parent)
     if isinstance(child.get("parameters"), dict) and isinstance(parent.get("schedules"), dict):
@@ -117,13 +119,14 @@ def merged(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any
         if isinstance(value, dict) and isinstance(before, dict) and key != "sweep":
             described = key in ("parameters", "initial")
             value = before | {
-                k: _over(before.get(k), v) if described else v for k, v in value.items()
+                k: _merged_entry(before.get(k), v) if described else v for k, v in value.items()
             }
         result[key] = value
     return result
 
 
-def _over(old: Any, new: Any) -> Any:
+def _merged_entry(old: Any, new: Any) -> Any:
+    """Return an overridden parameter or start value, keeping the old entry's description."""
     if not isinstance(old, dict):
         return new
     return old | (new if isinstance(new, dict) else {"value": new})

@@ -1,4 +1,4 @@
-"""Reading the text that people save: any usual encoding, any line end, within the size limit."""
+"""Reads text files in any common encoding and with any line ending, up to the size limit."""
 
 import codecs
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 from hivstoch import limits
 from hivstoch.errors import InputError, warn
 
-_MARKS = (  # UTF-32 comes first: its little-endian mark begins with that of UTF-16
+_BYTE_ORDER_MARKS = (  # UTF-32 comes first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -35,7 +35,7 @@ def read_text(path: Path) -> str:
 
 
 def decode(data: bytes, label: str) -> str:
-    """The text of a file, with no byte-order mark and with every line ending in a line feed."""
+    """Return a file's text, without a byte-order mark and with every line ending in a line feed."""
     if data.startswith((ZIP_MARK, OFFICE_MARK, b"%PDF", b"{\\rtf", b"\x1f\x8b")):
         raise InputError(f"{label} is a document or an archive. Save it as plain text.")
     for encoding in _encodings(data):
@@ -52,10 +52,11 @@ def decode(data: bytes, label: str) -> str:
 
 
 def _encodings(data: bytes) -> list[str]:
-    for mark, encoding in _MARKS:
+    """Return the encodings to try, most likely first."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return [encoding]
-    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    # UTF-16 without a byte-order mark is recognised by the zero byte in each ASCII character.
     even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
     if max(even, odd) > min(len(data), 2000) / 8:
         return ["utf-16-be" if even > odd else "utf-16-le"]
@@ -66,7 +67,7 @@ def _encodings(data: bytes) -> list[str]:
 
 
 def _check_code_page(data: bytes, text: str, label: str) -> None:
-    """Nearly any bytes pass for Windows-1252, so look for signs that they are something else."""
+    """Raise or warn if text decoded as Windows-1252, which accepts most bytes, looks wrong."""
     as_utf8 = data.decode("utf-8", "replace")
     damaged = as_utf8.count("\ufffd")
     if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) > 2 * damaged:

@@ -1,4 +1,4 @@
-"""What the loader knows beyond the document: where entries came from, and faults met on the way."""
+"""Records which file each entry of a document came from, for error messages and relative paths."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,24 +10,28 @@ from hivstoch.model.loading import schema
 
 @dataclass
 class Provenance:
-    """`homes` gives the file that last gave each entry. A dict that the caller passed has None."""
+    """The source `files` of a document's entries, and the `errors` found while reading them.
 
-    top: Path | None = None
-    homes: dict[schema.Path, Path | None] = field(default_factory=dict)
-    faults: list[tuple[schema.Path, str]] = field(default_factory=list)
+    With `extends`, an entry's file is the one whose value is used. It is None for a caller's dict.
+    """
 
-    def record(self, document: Mapping[str, Any], home: Path | None) -> None:
+    top: Path | None = None  # the file that the user asked to load
+    files: dict[schema.Path, Path | None] = field(default_factory=dict)
+    errors: list[tuple[schema.Path, str]] = field(default_factory=list)
+
+    def record(self, document: Mapping[str, Any], file: Path | None) -> None:
+        """Note that every section and entry of `document` came from `file`."""
         for section, entries in document.items():
-            self.homes[section,] = home
+            self.files[section,] = file
             for key in entries if isinstance(entries, dict) else ():
-                self.homes[section, key] = home
+                self.files[section, key] = file
 
-    def home(self, path: schema.Path) -> Path | None:
+    def file_of(self, path: schema.Path) -> Path | None:
         if len(path) > 1 and isinstance(path[1], str):
-            return self.homes.get(path[:2], self.top)
-        return self.homes.get(path[:1], self.top)
+            return self.files.get(path[:2], self.top)
+        return self.files.get(path[:1], self.top)
 
     def place(self, path: schema.Path) -> str:
-        """A key as the user sees it, with its file if that is one the scenario extends."""
-        home = self.home(path)
-        return schema.place(path) + ("" if home == self.top else f" (in {home})")
+        """Return a key as messages show it, naming its file if the entry is inherited."""
+        file = self.file_of(path)
+        return schema.place(path) + ("" if file == self.top else f" (in {file})")

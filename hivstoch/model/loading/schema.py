@@ -12,16 +12,17 @@ from hivstoch.errors import suggest
 
 Method = Literal["auto", "exact", "tau", "agents"]
 METHODS: tuple[str, ...] = get_args(Method)
-_MOST_FAULTS = 100
+_MAX_ERRORS = 100
 
 
-def _shape(value: Any) -> str:
+def _type_tag(value: Any) -> str:
+    """Return the tag by which pydantic chooses among the types that a key allows."""
     kinds: dict[type, str] = {dict: "<table>", list: "<list>", str: "<text>"}
     return kinds.get(type(value), "<number>")
 
 
 def _one_of(message: str) -> Discriminator:
-    return Discriminator(_shape, custom_error_type="shape", custom_error_message=message)
+    return Discriminator(_type_tag, custom_error_type="shape", custom_error_message=message)
 
 
 _Number = Annotated[float, Tag("<number>")]
@@ -52,19 +53,12 @@ class _Event(_Table):
     wait: _Wait | None = None
 
 
-_Texts = Annotated[
-    _Text | Annotated[list[str], Tag("<list>")], _one_of("should be text in quotes, or a list")
-]
+_TextList = Annotated[list[str], Tag("<list>")]
+_Texts = Annotated[_Text | _TextList, _one_of("should be text in quotes, or a list")]
 
 
 class _OutputTable(_Table):
-    count: (
-        Annotated[
-            _Text | Annotated[list[str], Tag("<list>")],
-            _one_of("should name an event, or list some"),
-        ]
-        | None
-    ) = None
+    count: Annotated[_Text | _TextList, _one_of("should name an event, or list some")] | None = None
     value: Formula | None = None
     people: bool | None = None
 
@@ -168,22 +162,22 @@ _AT_TOP = " It belongs at the top of the file, above the first [section]."
 
 
 def place(path: Path) -> str:
-    """A key as the user sees it: '[events] birth.rate', or '[[actions]] 2 set.I'."""
+    """Return a key as messages show it: '[events] birth.rate', or '[[actions]] 2 set.I'."""
     section, *keys = (str(key)[:80] for key in path)
     if section == "actions" and keys and isinstance(path[1], int):
         return f"[[actions]] {int(keys[0]) + 1} {'.'.join(keys[1:])}".strip()
     return f"[{section}] {'.'.join(keys)}" if keys else section
 
 
-def faults(document: Mapping[str, Any]) -> list[tuple[Path, str]]:
-    """Every key that is unknown, missing or of the wrong type, with what to do about it."""
+def errors(document: Mapping[str, Any]) -> list[tuple[Path, str]]:
+    """Return the path and a message for each key that is unknown, missing or of the wrong type."""
     try:
         _File.model_validate(document)
     except ValidationError as error:
-        if error.error_count() > 100 * _MOST_FAULTS:
+        if error.error_count() > 100 * _MAX_ERRORS:
             return [((), f"has {error.error_count():,} faulty keys. Is it a scenario at all?")]
-        found = [_fault(d, document) for d in error.errors(include_url=False)[:_MOST_FAULTS]]
-        # A misspelt key is one fault, not also the absence of the key that was meant.
+        found = [_explained(d, document) for d in error.errors(include_url=False)[:_MAX_ERRORS]]
+        # Report a misspelt key once, without also reporting the intended key as missing.
         meant = {
             (*path[:-1], text.split("'")[-2])
             for path, text in found
@@ -194,30 +188,31 @@ def faults(document: Mapping[str, Any]) -> list[tuple[Path, str]]:
 
 
 def intended_section(key: str) -> str | None:
-    """The section that an unknown top-level key is a misspelling of."""
+    """Return the section that an unknown top-level key is a misspelling of, or None."""
     near = difflib.get_close_matches(key.casefold()[:100], SECTIONS, n=1, cutoff=0.6)
     return near[0] if near and key not in (*SECTIONS, *RUN_KEYS) else None
 
 
 def names_a_table(entry: Any) -> bool:
-    """Whether a schedule has sound keys, and takes its numbers from a file alone."""
-    if not isinstance(entry, dict) or faults({"schedules": {"": entry}}):
+    """Return True if a schedule entry is valid and takes its numbers from a file alone."""
+    if not isinstance(entry, dict) or errors({"schedules": {"": entry}}):
         return False
     return {"file", "column"} <= entry.keys() and not {"times", "values"} & entry.keys()
 
 
 def _keys(location: Path, node: Any) -> Path:
-    """pydantic's location of a fault, without the tags that it adds for a choice of types."""
+    """Return pydantic's location of an error, without the type tags that it adds for unions."""
     keys = []
     for key in location:
         is_there = isinstance(key, int) or (isinstance(node, Mapping) and key in node)
-        if is_there or key != _shape(node):
+        if is_there or key != _type_tag(node):
             keys.append(key)
             node = node[key] if is_there else None
     return tuple(keys)
 
 
-def _fault(detail: Any, document: Mapping[str, Any]) -> tuple[Path, str]:
+def _explained(detail: Any, document: Mapping[str, Any]) -> tuple[Path, str]:
+    """Return the path and our own message for one of pydantic's errors."""
     path = _keys(detail["loc"], document)
     if detail["type"] == "extra_forbidden":
         return path, f"is not a key here.{_key_hint(path)}"

@@ -1,4 +1,4 @@
-"""Readers for the sections that describe events, time and output."""
+"""Reads and checks the [run], [schedules], [events] and [outputs] sections."""
 
 import math
 import re
@@ -16,15 +16,17 @@ from hivstoch.model.elements import Event, Schedule, Settings, Wait, parse_move
 from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.time_grid import as_fraction
 
+# The keys that can give each distribution's spread; a wait takes one of them.
 _SPREADS = {"gamma": ("shape", "sd"), "weibull": ("shape",), "lognormal": ("sd",), "fixed": ()}
 
 
 def settings(reader: Reader) -> Settings:
+    """Return the [run] section, with its defaults filled in."""
     run = dict(reader.entries("run"))
     start = float(run.get("start", 0))
     until = float(run.get("until", start + 100))
     if not start < until or math.isinf(until - start):
-        if "start" in run or "start" not in reader.section("run"):  # else that is the fault
+        if "start" in run or "start" not in reader.section("run"):  # else `start` was reported
             reader.report(("run", "until"), f"must come after the start, {number_text(start)}.")
         start, until = 0.0, 1.0
     hundredth = float((as_fraction(until) - as_fraction(start)) / 100)
@@ -94,8 +96,10 @@ def _wait(
     for key in ("mean", *spreads):
         path = ("events", event, "wait", key)
         trees[key] = reader.expression(entry[key], *path)
-        if moving := sorted(reader.expanded(trees[key], *path).names & reader.varying):
-            raise InputError(f"a wait's {key} must stay constant, but '{moving[0]}' can change.")
+        if varying_names := sorted(reader.expanded(trees[key], *path).names & reader.varying):
+            raise InputError(
+                f"a wait's {key} must stay constant, but '{varying_names[0]}' can change."
+            )
         is_known = reader.guessed.isdisjoint(trees[key].names)
         if is_known and not 0 < constant(trees[key], values) < math.inf:
             raise InputError(f"a wait's {key} must be above zero.")
@@ -103,13 +107,14 @@ def _wait(
 
 
 def check_settable(reader: Reader, key: str, path: tuple[str | int, ...]) -> None:
+    """Report an error at `path` unless `key` is a parameter or a compartment."""
     if key not in reader.compartments and key not in reader.parameters:
         hint = suggest(key, [*reader.parameters, *reader.compartments])
         reader.report(path, f"is neither a parameter nor a compartment.{hint}")
 
 
 def infections_name(taken: Collection[str]) -> str:
-    """What the count of new infections is called: 'infections', unless the user has that name."""
+    """Return the name of the infection counter: 'infections', with new_ before it if taken."""
     label = "infections"
     while label in taken:
         label = f"new_{label}"
@@ -123,12 +128,15 @@ def outputs(
     *,
     counts_infections: bool,
 ) -> dict[str, Expr | tuple[str, ...]]:
-    """Outputs may use one another and the count of infections; they come back written out."""
+    """Return each output as an expression, or as the names of the events that it counts.
+
+    An output may use the infection counter and other outputs; the latter are substituted in.
+    """
     typed = reader.section("outputs")
     also = dict.fromkeys(typed)
     if counts_infections:
         also[infections_name({*reader.known, *typed})] = None
-    events_are_sound = not reader.faults
+    events_are_valid = not reader.faults
     index = _EventIndex(known_events, actions, reader.compartments)
     found: dict[str, Expr | tuple[str, ...]] = {}
     for key, entry in reader.entries("outputs"):
@@ -140,22 +148,22 @@ def outputs(
             found[key] = reader.expression(entry, "outputs", key, also=also)
         elif key in reader.known:
             reader.report(("outputs", key), "a count needs a name of its own. Rename it.")
-        elif events_are_sound:
+        elif events_are_valid:
             with reader.at("outputs", key):
                 found[key] = index.counted(entry["count"])
     own = {k: v for k, v in found.items() if isinstance(v, Expr) and k not in reader.known}
-    written_out: dict[str, Expr] = {}
+    inlined: dict[str, Expr] = {}
     for key in reader.in_order(own, dict.fromkeys(own, "outputs")):
-        written_out[key] = reader.expanded(own[key], "outputs", key, by=written_out)
+        inlined[key] = reader.expanded(own[key], "outputs", key, by=inlined)
     for key, tree in found.items():
         if isinstance(tree, Expr):
-            found[key] = tree = reader.expanded(own.get(key, tree), "outputs", key, by=written_out)
+            found[key] = tree = reader.expanded(own.get(key, tree), "outputs", key, by=inlined)
             reader.expanded(tree, "outputs", key)
     return found
 
 
 class _EventIndex:
-    """Finds events by name or by move. A move also finds the actions that make it."""
+    """Looks up events by name or by move. A move also matches the actions that make it."""
 
     def __init__(
         self,
@@ -187,7 +195,7 @@ class _EventIndex:
 
 
 def check_references(reader: Reader, run: Settings, output_count: int) -> None:
-    """Check the names in [sweep] and [printed], and that the output grid is of a sane size."""
+    """Check the names in [sweep] and [printed], and the size of the output grid."""
     for key, _ in reader.entries("sweep"):
         check_settable(reader, key, ("sweep", key))
     for section, claims in reader.entries("printed"):

@@ -1,16 +1,17 @@
-"""TOML as people type it. A line that fails is shown, with the corrected line if there is one."""
+"""Parses TOML, and explains a syntax error by showing the line and, if possible, a correction."""
 
 import json
 import re
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from hivstoch import limits
 from hivstoch.errors import warn
+from hivstoch.expressions.typo_hints import Fix, corrections, printable, with_caret
 
-_MOST_FAULTS = 30
-_MOST_REREAD = 3_000_000  # characters parsed again while trying corrections
+_MAX_ERRORS = 30
+_MAX_REPARSED = 3_000_000  # characters parsed again while trying corrections
 _LONGEST_LINE = 2_000
 _NESTED = "has keys or brackets nested far deeper than any section allows."
 _STRING = r'"(?:[^"\\\n]|\\.)*+"' + r"|'[^'\n]*+'"
@@ -20,41 +21,47 @@ _COMMA_LIST = re.compile(r"\[ *-?\d+(?:,\d+)?(?:, +-?\d+(?:,\d+)?){1,1000} *\]")
 
 
 def parse_toml(text: str, label: str) -> tuple[dict[str, Any] | None, list[str]]:
-    """The document and its faults. If each has a correction, it is the corrected document."""
+    """Return the document and its syntax errors.
+
+    If every error could be corrected, the corrected document is returned, so that the checks after
+    this one can run too. Otherwise the document is None.
+    """
     if text.count(",") + text.count("\n") > limits.VALUES:
         return None, [f"has more than the limit of {limits.VALUES:,} lines and values."]
     if _LONG_KEY.search(text):
         return None, [_NESTED]  # the parser's cost grows with the square of a key's length
     try:
-        document, faults = _parse_and_mend(text.split("\n"), _MOST_REREAD // (len(text) + 1))
+        document, errors = _parse_with_fixes(text.split("\n"), _MAX_REPARSED // (len(text) + 1))
     except RecursionError:
         return None, [_NESTED]
     except ValueError:
         return None, ["holds a whole number with thousands of digits."]
     _warn_of_commas_in_lists(text, label)
-    return document, faults
+    return document, errors
 
 
-def _parse_and_mend(lines: list[str], tries: int) -> tuple[dict[str, Any] | None, list[str]]:
-    faults: list[str] = []
-    while len(faults) < _MOST_FAULTS:
+def _parse_with_fixes(lines: list[str], tries: int) -> tuple[dict[str, Any] | None, list[str]]:
+    """Parse `lines`, correcting each one that fails, with at most `tries` attempts in all."""
+    errors: list[str] = []
+    while len(errors) < _MAX_ERRORS:
         try:
-            return tomllib.loads("\n".join(lines)), faults
+            return tomllib.loads("\n".join(lines)), errors
         except tomllib.TOMLDecodeError as error:
             row, column, problem = _position(error, lines)
         typed = lines[row]
-        for cause, mended in _corrections(typed):
-            lines[row], tries = mended, tries - 1
-            if tries >= 0 and _reads_past(lines, row):
-                shown = f"\n    {_printable(typed)}\n  Write:\n    {_printable(mended)}"
-                faults.append(f"line {row + 1} {cause}:{shown}")
+        for cause, fixed in corrections(typed, _FIXES if len(typed) <= _LONGEST_LINE else ()):
+            lines[row], tries = fixed, tries - 1
+            if tries >= 0 and _parses_past(lines, row):
+                shown = f"\n    {printable(typed)}\n  Write:\n    {printable(fixed)}"
+                errors.append(f"line {row + 1} {cause}:{shown}")
                 break
         else:
-            return None, [*faults, f"line {row + 1}: {problem}{_marked(typed, column)}"]
-    return None, faults
+            return None, [*errors, f"line {row + 1}: {problem}{with_caret(typed, column)}"]
+    return None, errors
 
 
 def _position(error: tomllib.TOMLDecodeError, lines: list[str]) -> tuple[int, int, str]:
+    """Return the row and column (from 0) of a TOML error, and a description of it."""
     problem, _, where = str(error).rpartition(" (at ")
     if re.search("overwrite|twice|Duplicate|redefine", problem):
         problem = "This key or section is given twice. Keep one"
@@ -64,7 +71,8 @@ def _position(error: tomllib.TOMLDecodeError, lines: list[str]) -> tuple[int, in
     return last, len(lines[last]), f"{problem}. Is a quote or bracket left open, here or above?"
 
 
-def _reads_past(lines: list[str], row: int) -> bool:
+def _parses_past(lines: list[str], row: int) -> bool:
+    """Return True if there is no syntax error on or before `row`."""
     try:
         tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:
@@ -72,29 +80,10 @@ def _reads_past(lines: list[str], row: int) -> bool:
     return True
 
 
-def _printable(line: str) -> str:
-    return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in line)
-
-
-def _marked(line: str, column: int) -> str:
-    first = max(0, column - 60)
-    return f"\n    {_printable(line[first : column + 40])}\n    {' ' * (column - first)}^"
-
-
-def _corrections(line: str) -> Iterator[tuple[str, str]]:
-    """The line with one more slip mended each time, and the slips so far."""
-    causes = []
-    for cause, mend in _MENDS if len(line) <= _LONGEST_LINE else ():
-        if (mended := mend(line)) != line:
-            causes.append(cause)
-            line = mended
-            yield " and ".join(causes), line
-
-
-def _in_code(mend: Callable[[str], str]) -> Callable[[str], str]:
-    """`mend`, kept out of strings and comments."""
+def _in_code(fix: Callable[[str], str]) -> Callable[[str], str]:
+    """Return a version of `fix` that leaves strings and comments unchanged."""
     return lambda line: "".join(
-        part if index % 2 else mend(part) for index, part in enumerate(_NOT_CODE.split(line))
+        part if index % 2 else fix(part) for index, part in enumerate(_NOT_CODE.split(line))
     )
 
 
@@ -119,6 +108,7 @@ def _quoted_key(line: str) -> str:
 
 
 def _quoted(text: str) -> str:
+    """Return `text` in quotes, unless it is already a valid TOML value."""
     try:
         tomllib.loads(f"value = {text}")
     except tomllib.TOMLDecodeError:
@@ -148,7 +138,7 @@ def _thousands(found: re.Match[str]) -> str:
 
 
 _END = r"(?= *(?:$|}|, *[A-Za-z]))"
-_MENDS: tuple[tuple[str, Callable[[str], str]], ...] = (
+_FIXES: tuple[Fix, ...] = (
     ("has curly quotes", _straight_quotes),
     ("has an invisible or unusual space", _replacing(r"[^\S \t]|[\u200b-\u200d\u2060\ufeff]", " ")),
     ("has a typographic minus sign", _replacing("[−–—‐‑‒]", "-")),
@@ -174,7 +164,7 @@ _MENDS: tuple[tuple[str, Callable[[str], str]], ...] = (
 
 
 def _warn_of_commas_in_lists(text: str, label: str) -> None:
-    """[0,1, 0,5] is sound TOML for four numbers, and may well have been meant for two."""
+    """Warn of a list such as [0,1, 0,5], which is four numbers but may have been meant as two."""
     for found in _COMMA_LIST.finditer(text):
         if re.search(r"\d,\d", found[0]):
             warn(

@@ -1,4 +1,4 @@
-"""SBML to a scenario document and back. The other modules here import libsbml, an extra."""
+"""SBML import and export. The submodules need the optional libsbml, so they are imported late."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from hivstoch.model.scenario import Scenario
 
 
 def from_sbml(text: str, label: str) -> dict[str, Any]:
-    """The scenario document for an SBML Level 2 or 3 model. `label` names it in messages."""
+    """Return the scenario document for an SBML Level 2 or 3 model, called `label` in messages."""
     _require_libsbml()
     from hivstoch.model.sbml.annotation import document_of
 
@@ -15,7 +15,7 @@ def from_sbml(text: str, label: str) -> dict[str, Any]:
 
 
 def to_sbml(scenario: Scenario) -> str:
-    """The scenario as SBML Level 3 Version 2, with what SBML cannot say in an annotation."""
+    """Return a scenario as SBML Level 3 Version 2, with the full scenario in an annotation."""
     _require_libsbml()
     from hivstoch.model.sbml.annotation import annotated
 

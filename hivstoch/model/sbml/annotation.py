@@ -1,4 +1,8 @@
-"""The scenario itself, carried in an annotation, and trusted only while the SBML agrees with it."""
+"""Stores the full scenario in an SBML annotation, so that export and import lose nothing.
+
+On import the annotation is used only if the SBML still matches it, since another program may have
+edited the model.
+"""
 
 import json
 from typing import Any
@@ -18,6 +22,7 @@ _MARKUP = {ord(sign): f"\\u{ord(sign):04x}" for sign in "&<>"}
 
 
 def annotated(scenario: Scenario) -> str:
+    """Return the scenario as annotated SBML, warning of what other programs will read otherwise."""
     writer, settings = Writer(scenario), scenario.settings
     if settings.start:
         warn(f"SBML's time begins at 0, which here stands for t = {settings.start:g}.")
@@ -34,16 +39,16 @@ def annotated(scenario: Scenario) -> str:
 
 
 def document_of(text: str, label: str) -> dict[str, Any]:
-    """The annotation's scenario if writing it again gives this very model; else the model's own."""
+    """Return the annotation's scenario if it exports to this same model; else read the SBML."""
     sbml = parse_sbml(text, label)
-    writer = _rewritten(sbml.getModel(), label)
+    writer = _annotation_writer(sbml.getModel(), label)
     if writer is None:
         return read_model(sbml.getModel(), label)
     again = parse_sbml(libsbml.writeSBMLToString(writer.document), label)
-    if _essence(sbml) == _essence(again):
+    if _core_xml(sbml) == _core_xml(again):
         return writer.scenario.to_dict()
     document = read_model(sbml.getModel(), label)
-    lost = _carry_over(document, writer)
+    lost = _copy_metadata(document, writer)
     warn(
         f"{label} has changed since hivstoch wrote it, so the model is read from the SBML. The "
         "annotation gives only the descriptions, infected, outputs and run settings"
@@ -52,7 +57,8 @@ def document_of(text: str, label: str) -> dict[str, Any]:
     return document
 
 
-def _rewritten(model: Any, label: str) -> Writer | None:
+def _annotation_writer(model: Any, label: str) -> Writer | None:
+    """Return a Writer for the scenario in the annotation, or None if it is absent or damaged."""
     annotation = model.getAnnotation()
     for index in range(annotation.getNumChildren() if annotation is not None else 0):
         node = annotation.getChild(index)
@@ -69,8 +75,8 @@ def _rewritten(model: Any, label: str) -> Writer | None:
     return None
 
 
-def _essence(sbml: Any) -> str:
-    """The model without the notes and annotations that other programs add when they save."""
+def _core_xml(sbml: Any) -> str:
+    """Return the model's XML without the notes and annotations that other programs add."""
     model = sbml.getModel().clone()
     for element in (model, *model.getListOfAllElements()):
         element.unsetAnnotation()
@@ -80,8 +86,11 @@ def _essence(sbml: Any) -> str:
     return str(model.toSBML())
 
 
-def _carry_over(document: dict[str, Any], writer: Writer) -> list[str]:
-    """Add to `document` what cannot alter its mathematics. Gives what could not be kept."""
+def _copy_metadata(document: dict[str, Any], writer: Writer) -> list[str]:
+    """Copy descriptions, infected, outputs and run settings from the annotation to `document`.
+
+    Returns a list of what could not be kept.
+    """
     scenario, stored = writer.scenario, writer.scenario.to_dict()
     document |= {key: stored[key] for key in ("source", "about", "time_unit") if key in stored}
     settings = scenario.settings

@@ -1,6 +1,7 @@
-"""Cuts out the markup that only draws or labels a model, so that its faults refuse nothing.
+"""Removes SBML's layout, render and groups markup, so that errors in it do not block an import.
 
-libsbml reports many such faults as faults of the core, so they cannot be told apart afterwards.
+This is done before libsbml reads the file, because it reports many such errors as errors in the
+core model.
 """
 
 import re
@@ -22,9 +23,9 @@ _ATTRIBUTE = re.compile(rb"""(?<=\s)([^\s=]++)\s*+=\s*+(?:"[^"]*+"|'[^']*+')""")
 
 
 def without_drawing(text: str) -> str:
-    """The XML less its layout, render and groups markup. Every line keeps its number.
+    """Return the XML without its layout, render and groups markup, keeping line numbers.
 
-    Text that is not well-formed XML comes back as it is, for the reader to refuse.
+    Text that is not well-formed XML is returned unchanged, for the caller to report.
     """
     data, pieces, done = text.encode(), [], 0
     try:
@@ -38,7 +39,10 @@ def without_drawing(text: str) -> str:
 
 
 class _Finder:
-    """Resolves prefixes itself: expat would refuse a drawing that uses one it has not declared."""
+    """Finds the byte ranges of drawing markup.
+
+    It resolves namespace prefixes itself, because expat would reject an undeclared one.
+    """
 
     def __init__(self, data: bytes) -> None:
         self._data, self._parser = data, expat.ParserCreate()
@@ -48,7 +52,7 @@ class _Finder:
         self._depth = self._began = 0  # the depth within a drawing, and the byte where it began
 
     def spans(self) -> list[tuple[int, int]]:
-        """The byte ranges of the drawing's elements and attributes, in order."""
+        """Return the byte ranges of the drawing's elements and attributes, in order."""
         self._parser.StartElementHandler = self._start
         self._parser.EndElementHandler = self._end
         self._parser.EntityDeclHandler = self._entity

@@ -1,4 +1,4 @@
-"""SBML events as actions."""
+"""Converts SBML events, which are triggered assignments, to actions."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,13 +13,15 @@ from hivstoch.model.sbml.symbols import Symbols
 
 @dataclass(frozen=True)
 class Trigger:
+    """An SBML event as a conditional action, with its trigger condition and its priority."""
+
     action: Action
     condition: Expr
     priority: float | None
 
 
 def read_triggers(symbols: Symbols) -> list[Trigger]:
-    """The events that can fire, in the order in which those of one instant do."""
+    """Return the model's events that have a trigger, highest priority first."""
     found = []
     for number, event in enumerate(symbols.model.getListOfEvents(), 1):
         label = f"'{event.getId()}'" if event.isSetId() else str(number)
@@ -59,56 +61,61 @@ def _changes(symbols: Symbols, event: Any) -> dict[str, Expr]:
     for key, formula in formulas.items():
         if formula is None or key not in symbols.quantities:
             continue
-        per = symbols.per(key)
-        if per is not ONE and _size_may_change(symbols, key, formulas):
+        volume = symbols.volume(key)
+        if volume is not ONE and _size_may_change(symbols, key, formulas):
             raise InputError(
                 f"sets the concentration of '{key}' while the size of its compartment may change, "
                 "which is not supported."
             )
-        changes[symbols.names[key]] = symbols.read(formula) * per
+        changes[symbols.names[key]] = symbols.read(formula) * volume
     return changes
 
 
 def _size_may_change(symbols: Symbols, species: str, also_set: dict[str, Any]) -> bool:
-    space = symbols.species[species].getCompartment()
-    return space in also_set or space in symbols.rules
+    compartment = symbols.species[species].getCompartment()
+    return compartment in also_set or compartment in symbols.rules
 
 
 def actions(triggers: list[Trigger], quantities: Quantities) -> list[Action]:
-    """Each as a plain action, unless it matters what other events of the same instant do to it."""
+    """Return the actions for `triggers`, each in the simplest form that behaves the same.
+
+    A trigger on time alone becomes a timed action. SBML's options for simultaneous events are kept
+    only where they can make a difference.
+    """
     setters: dict[str, list[Trigger]] = {}
     for trigger in triggers:
         for key in trigger.action.set:
             setters.setdefault(key, []).append(trigger)
-    entangled = [_is_entangled(trigger, setters, quantities) for trigger in triggers]
-    found, keeps_place = [], any(entangled)
-    for trigger, is_entangled in zip(triggers, entangled, strict=True):
+    interacting = [_interacts(trigger, setters, quantities) for trigger in triggers]
+    found, keeps_order = [], any(interacting)
+    for trigger, interacts in zip(triggers, interacting, strict=True):
         action = trigger.action
-        if not is_entangled:
+        if not interacts:
             action = replace(action, values_from_trigger=False, persistent=True)
-        # Timed actions run before conditional ones, which must not upset the priorities.
-        at = None if keeps_place else _fixed_time(trigger.condition)
-        keeps_place |= at is None and trigger.priority is not None
+        # Timed actions run before conditional ones, so convert only if the priorities still hold.
+        at = None if keeps_order else _fixed_time(trigger.condition)
+        keeps_order |= at is None and trigger.priority is not None
         found.append(action if at is None else replace(action, times=(at,), when=None))
     return [action for action in found if action.set]
 
 
 def _fixed_time(condition: Expr) -> float | None:
-    """The 25 of `t >= 25`."""
+    """Return the time in a condition such as `t >= 25`, or None for any other condition."""
     if condition.op not in (">=", "<=", "=="):
         return None
     clock, moment = condition.args[:: -1 if condition.op == "<=" else 1]
     return moment.value if clock is TIME and moment.op == "num" and moment.value > 0 else None
 
 
-def _is_entangled(
-    trigger: Trigger, setters: dict[str, list[Trigger]], quantities: Quantities
-) -> bool:
-    """Whether another event that can fire at the same instant sets something that this one asks
-    to have from before that instant, or that can undo its condition."""
+def _interacts(trigger: Trigger, setters: dict[str, list[Trigger]], quantities: Quantities) -> bool:
+    """Return True if a simultaneous event can make this one's SBML options matter.
+
+    That is so if it sets a value that this event reads at trigger time, or one that can cancel this
+    event's non-persistent trigger.
+    """
     action, time = trigger.action, _fixed_time(trigger.condition)
     trees = [*action.set.values()] * action.values_from_trigger
     trees += [trigger.condition] * (not action.persistent)
-    read = set().union(*(quantities.written_out(tree).names for tree in trees))
+    read = set().union(*(quantities.expanded(tree).names for tree in trees))
     others = (other for key in read for other in setters.get(key, ()) if other is not trigger)
     return any(time is None or _fixed_time(other.condition) in (None, time) for other in others)

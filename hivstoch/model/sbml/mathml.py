@@ -1,4 +1,4 @@
-"""libsbml's formulas to expression trees."""
+"""Converts MathML, as parsed by libsbml, to expression trees."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -16,6 +16,7 @@ from hivstoch.expressions.tree import (
     ZERO,
     Expr,
     call,
+    joined,
     name,
     num,
     product,
@@ -27,6 +28,7 @@ Lookup = Callable[[str], Expr]
 
 
 def _kinds(table: Mapping[str, Any]) -> dict[int, Any]:
+    """Return `table` keyed by libsbml's AST_ constants in place of their names."""
     return {getattr(libsbml, f"AST_{kind}"): value for kind, value in table.items()}
 
 
@@ -42,16 +44,12 @@ def _root(degree: Expr, x: Expr) -> Expr:
     return call("sqrt", x) if degree is num(2) else x ** (ONE / degree)
 
 
-def _joined(op: str, empty: Expr, *args: Expr) -> Expr:
-    return call(op, *args) if len(args) > 1 else args[0] if args else empty
-
-
 def _xor(*args: Expr) -> Expr:
     return reduce(lambda a, b: call("!=", call("not", a), call("not", b)), args, ZERO)
 
 
 def _piecewise(*args: Expr) -> Expr:
-    """Many pieces are halved again and again, so that a long table stays shallow."""
+    """Return nested ifs for (value, condition, ..., otherwise), bisecting long ones for depth."""
     if len(args) > 41:
         half = len(args) // 4 * 2
         early = _piecewise(*args[: half - 1])
@@ -59,7 +57,7 @@ def _piecewise(*args: Expr) -> Expr:
     return call("if", args[1], args[0], _piecewise(*args[2:])) if args[1:] else args[0]
 
 
-# The operators that both languages have.
+# The MathML operators that have a direct equivalent in an expression tree.
 SHARED = _kinds(
     {"FUNCTION_LN": "log", "FUNCTION_CEILING": "ceil"}
     | {f"FUNCTION_{op.upper()}": op for op in ("exp", "abs", "sin", "cos", "tanh", "floor")}
@@ -85,7 +83,7 @@ _CONSTANTS = _kinds(
         "NAME_TIME": TIME,
     }
 )
-# For each of the others: how many arguments it takes (None for any number), and what it means.
+# The other operators: the number of arguments (None for any), and how to build an equivalent tree.
 _REWRITTEN: dict[int, tuple[int | None, Callable[..., Expr]]] = _kinds(
     {
         "DIVIDE": (2, lambda a, b: a / b),
@@ -103,11 +101,11 @@ _REWRITTEN: dict[int, tuple[int | None, Callable[..., Expr]]] = _kinds(
         "FUNCTION_COTH": (1, lambda x: ONE / call("tanh", x)),
         "FUNCTION_QUOTIENT": (2, lambda a, b: _truncated(a / b)),
         "FUNCTION_REM": (2, lambda a, b: a - b * _truncated(a / b)),
-        "FUNCTION_MIN": (None, lambda *args: _joined("min", ZERO, *args)),
-        "FUNCTION_MAX": (None, lambda *args: _joined("max", ZERO, *args)),
+        "FUNCTION_MIN": (None, lambda *args: joined("min", args)),
+        "FUNCTION_MAX": (None, lambda *args: joined("max", args)),
         "FUNCTION_PIECEWISE": (None, _piecewise),
-        "LOGICAL_AND": (None, lambda *args: _joined("and", ONE, *args)),
-        "LOGICAL_OR": (None, lambda *args: _joined("or", ZERO, *args)),
+        "LOGICAL_AND": (None, lambda *args: joined("and", args, ONE)),
+        "LOGICAL_OR": (None, lambda *args: joined("or", args)),
         "LOGICAL_XOR": (None, _xor),
         "LOGICAL_IMPLIES": (2, lambda a, b: call("or", call("not", a), b)),
     }
@@ -116,6 +114,7 @@ _SYMBOLS = _kinds({"FUNCTION_DELAY": "delay", "FUNCTION_RATE_OF": "rateOf"})
 
 
 def within_limits(tree: Expr) -> Expr:
+    """Return `tree`, or raise InputError if it is too large or too deep."""
     if tree.size > limits.EXPRESSION_NODES or tree.depth > limits.EXPRESSION_DEPTH:
         raise InputError(
             f"written out in full, passes the limit of {limits.EXPRESSION_NODES:,} parts or "
@@ -125,14 +124,15 @@ def within_limits(tree: Expr) -> Expr:
 
 
 class Formulas:
-    """Reads a model's formulas, with its function definitions written out."""
+    """Reads a model's formulas, inlining calls to its function definitions."""
 
-    def __init__(self, model: Any, notes: dict[str, None]) -> None:
+    def __init__(self, model: Any, notes: list[str]) -> None:
         self._notes = notes
         self._definitions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
         self._bodies: dict[str, Expr] = {}
 
     def read(self, node: Any, lookup: Lookup, depth: int = 0) -> Expr:
+        """Return the tree for a libsbml node. `lookup` gives the tree for each identifier."""
         if node is None:
             raise InputError("has no formula.")
         if depth > limits.EXPRESSION_DEPTH:
@@ -153,7 +153,7 @@ class Formulas:
             return within_limits(join(part if sign > 0 else -part for sign, part in parts))
         args = [self.read(child, lookup, depth + 1) for child in _children(node)]
         if kind == libsbml.AST_FUNCTION_PIECEWISE and len(args) % 2 == 0:
-            self._notes["A piecewise has no <otherwise>; it is 0 where no piece applies."] = None
+            self._notes.append("A piecewise has no <otherwise>; it is 0 where no piece applies.")
             args.append(ZERO)
         if kind == libsbml.AST_FUNCTION:
             return within_limits(self._call(node.getName(), args, depth))
@@ -185,7 +185,7 @@ def _children(node: Any) -> list[Any]:
 
 
 def _chain(root: Any) -> list[tuple[int, Any]]:
-    """The signed operands of a sum or product, which libsbml keeps as pairs nested to the left."""
+    """Return the (sign, operand) pairs of a sum or product, which libsbml nests to the left."""
     is_product = root.getType() == libsbml.AST_TIMES
     kinds = (libsbml.AST_TIMES,) if is_product else (libsbml.AST_PLUS, libsbml.AST_MINUS)
     found: list[tuple[int, Any]] = []
@@ -212,7 +212,7 @@ def _applied(node: Any, args: list[Expr]) -> Expr:
     kind = node.getType()
     word = _SYMBOLS.get(kind) or node.getName() or node.getOperatorName() or "an unknown operator"
     if kind in RELATIONS and len(args) > 1:
-        return _joined("and", ONE, *(call(RELATIONS[kind], a, b) for a, b in pairwise(args)))
+        return joined("and", [call(RELATIONS[kind], a, b) for a, b in pairwise(args)])
     if kind in SHARED and len(args) == 1:
         return call(SHARED[kind], *args)
     if kind in _REWRITTEN and _REWRITTEN[kind][0] in (None, len(args)):

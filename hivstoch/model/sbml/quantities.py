@@ -1,4 +1,4 @@
-"""An SBML model's species, parameters and compartments as start values and definitions."""
+"""Converts SBML species, parameters and compartments to the sections of a scenario."""
 
 import graphlib
 import math
@@ -13,7 +13,7 @@ from hivstoch.model.sbml.symbols import Symbols
 
 @dataclass
 class Quantities:
-    """Trees by our names. A species that no reaction or rate rule changes is a parameter."""
+    """The scenario's sections so far. A species that no reaction or rule changes is a parameter."""
 
     initial: dict[str, Expr] = field(default_factory=dict)
     parameters: dict[str, Expr] = field(default_factory=dict)
@@ -21,23 +21,24 @@ class Quantities:
     expansions: dict[str, Expr] = field(default_factory=dict)
 
     def add(self, symbols: Symbols, key: str) -> None:
-        element, ours = symbols.quantities[key], symbols.names[key]
+        """Put the SBML quantity `key` in the section where it belongs."""
+        element, our_name = symbols.quantities[key], symbols.names[key]
         with symbols.at(f"the {element.getElementName()} '{key}'"):
             if key in symbols.rules:
                 rule = symbols.read(symbols.rules[key].getMath())
-                self.definitions[ours] = rule * symbols.per(key)
+                self.definitions[our_name] = rule * symbols.volume(key)
             elif key in symbols.fixed:
-                if key in symbols.species:  # it is still recorded
-                    self.definitions[ours] = symbols.fixed[key]
+                if key in symbols.species:  # defined, so that it can still be an output
+                    self.definitions[our_name] = symbols.fixed[key]
             else:
                 section = self.initial if symbols.is_state(key) else self.parameters
-                section[ours] = _start(symbols, key)
+                section[our_name] = _start(symbols, key)
 
-    def settle(self, symbols: Symbols) -> None:
-        """Hold each parameter at its initial assignment, which SBML works out only once.
+    def freeze_parameters(self, symbols: Symbols) -> None:
+        """Make each parameter keep the value of its initial assignment, as SBML requires.
 
-        A parameter of ours would follow what it is made of, so each part of it that can change
-        gives way to that part's own start.
+        A derived parameter in hivstoch follows the names that it uses, so each of those that can
+        change is replaced by its start value. Also fills in `expansions`.
         """
         trees = self.initial | self.parameters | self.definitions
         assigned = {symbols.names[key] for key in symbols.assigned if key in symbols.names}
@@ -45,20 +46,20 @@ class Quantities:
         for key in _in_order(trees):
             start = within_limits(substitute(trees[key], starts))
             if key in self.definitions:
-                self.expansions[key] = within_limits(self.written_out(trees[key]))
+                self.expansions[key] = within_limits(self.expanded(trees[key]))
             if key in self.parameters:
-                held = self.written_out(trees[key]).names & {*self.initial, *assigned}
+                held = self.expanded(trees[key]).names & {*self.initial, *assigned}
                 if held:
                     note = f"'{key}' is worked out once from the file's start values of"
-                    symbols.notes[f"{note} {', '.join(sorted(held))}; setting those leaves it."] = (
-                        None
-                    )
+                    note += f" {', '.join(sorted(held))}; setting those leaves it."
+                    symbols.notes.append(note)
                 self.parameters[key] = start
-            moves = key in self.definitions and start is not trees[key]
-            if moves or key in self.initial or key in assigned:
+            varies = key in self.definitions and start is not trees[key]
+            if varies or key in self.initial or key in assigned:
                 starts[key] = start
 
-    def written_out(self, tree: Expr) -> Expr:
+    def expanded(self, tree: Expr) -> Expr:
+        """Return `tree` with definitions substituted in."""
         return substitute(tree, self.expansions)
 
 
@@ -71,26 +72,27 @@ def _in_order(trees: Mapping[str, Expr]) -> list[str]:
 
 
 def _start(symbols: Symbols, key: str) -> Expr:
+    """Return a quantity's start value; for a species, as an amount."""
     if key in symbols.starts:
-        return symbols.read(symbols.starts[key].getMath()) * symbols.per(key)
-    value, is_concentration = stated(symbols, key)
+        return symbols.read(symbols.starts[key].getMath()) * symbols.volume(key)
+    value, is_concentration = stated_value(symbols, key)
     amount = finite(value)
-    return amount * symbols.meaning(symbols.space(key)) if is_concentration else amount
+    return amount * symbols.resolve(symbols.compartment_of(key)) if is_concentration else amount
 
 
-def stated(symbols: Symbols, key: str) -> tuple[float, bool]:
-    """The start value in an element's attributes or else NaN, and whether it is a concentration."""
+def stated_value(symbols: Symbols, key: str) -> tuple[float, bool]:
+    """Return the start value in an element's attributes (or NaN), and if it is a concentration."""
     element = symbols.quantities[key]
-    if key in symbols.spaces:
+    if key in symbols.compartments:
         return element.getSize() if element.isSetSize() else math.nan, False
     if key in symbols.parameters:
         return element.getValue() if element.isSetValue() else math.nan, False
     if not element.isSetInitialConcentration():
         return element.getInitialAmount() if element.isSetInitialAmount() else math.nan, False
-    space = symbols.space(key)
-    if symbols.is_point(space) and not symbols.is_unit(space):
+    compartment = symbols.compartment_of(key)
+    if symbols.is_zero_dimensional(compartment) and not symbols.has_unit_size(compartment):
         raise InputError(
-            f"needs a concentration in '{space}', which has no dimensions. Give '{key}' an "
+            f"needs a concentration in '{compartment}', which has no dimensions. Give '{key}' an "
             "initialAmount."
         )
     return element.getInitialConcentration(), True

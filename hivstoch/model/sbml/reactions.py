@@ -1,4 +1,4 @@
-"""SBML reactions as events."""
+"""Converts SBML reactions to events."""
 
 import math
 from collections import Counter
@@ -16,7 +16,7 @@ from hivstoch.model.sbml.symbols import Symbols
 
 
 def rate_law(symbols: Symbols, reaction: Any, quantities: Quantities) -> Expr:
-    """The reaction's rate. Its local parameters join the model's, as reaction_parameter."""
+    """Return a reaction's rate. Its local parameters become global, as <reaction>_<parameter>."""
     if reaction.isSetFast() and reaction.getFast():
         raise InputError("is a fast reaction, which is not supported.")
     law = reaction.getKineticLaw()
@@ -24,26 +24,30 @@ def rate_law(symbols: Symbols, reaction: Any, quantities: Quantities) -> Expr:
         raise InputError("has no kinetic law.")
     local = {}
     for parameter in map(law.getParameter, range(law.getNumParameters())):
-        key, ours = parameter.getId(), symbols.fresh(f"{reaction.getId()}_{parameter.getId()}")
-        local[key] = name(ours)
+        key, new_id = (
+            parameter.getId(),
+            symbols.unique_name(f"{reaction.getId()}_{parameter.getId()}"),
+        )
+        local[key] = name(new_id)
         with symbols.at(f"the local parameter '{key}' of '{reaction.getId()}'"):
             value = parameter.getValue() if parameter.isSetValue() else math.nan
-            quantities.parameters[ours] = finite(value)
+            quantities.parameters[new_id] = finite(value)
     return symbols.read(law.getMath(), local)
 
 
 def events(
     symbols: Symbols, reaction: Any, rate: Expr, quantities: Quantities, counts: Stoichiometries
 ) -> list[Event]:
-    """One event, two for a reaction that runs both ways, or none if it changes nothing."""
+    """Return a reaction's events: one, two if it is reversible, or none if it changes nothing."""
     reactants = _side(symbols, reaction.getListOfReactants(), counts)
     products = _side(symbols, reaction.getListOfProducts(), counts)
-    flat = quantities.written_out(rate)
-    # Our events wait for whoever they take; in SBML, a catalyst matters only through the rate.
-    idle = Counter(
+    flat = quantities.expanded(rate)
+    # An event cannot fire without its reactants, but an SBML catalyst acts only through the rate
+    # law. So drop a species that is on both sides and not in the rate law.
+    inert = Counter(
         {key: count for key, count in (reactants & products).items() if key not in flat.names}
     )
-    reactants, products = reactants - idle, products - idle
+    reactants, products = reactants - inert, products - inert
     if not reactants and not products:
         return []
     label, sides = reaction.getId(), (tuple(reactants.items()), tuple(products.items()))
@@ -51,14 +55,15 @@ def events(
         species = {*quantities.initial, *map(symbols.names.__getitem__, symbols.species)}
         both = _difference(flat, species)
         if both and _runs_backwards(both[1], reactants - products, products - reactants):
-            back = symbols.fresh(f"{label}_reverse")
+            back = symbols.unique_name(f"{label}_reverse")
             note = f"The reversible reaction '{label}' is split into '{label}' at {both[0]}"
-            symbols.notes[f"{note} and '{back}' at {both[1]}."] = None
+            symbols.notes.append(f"{note} and '{back}' at {both[1]}.")
             return [Event(label, *sides, both[0]), Event(back, sides[1], sides[0], both[1])]
     return [Event(label, *sides, rate)]
 
 
 def _side(symbols: Symbols, references: Any, counts: Stoichiometries) -> Counter[str]:
+    """Return the stoichiometry of each reactant or product that the reaction can change."""
     people: Counter[str] = Counter()
     for reference in references:
         key = reference.getSpecies()
@@ -66,7 +71,7 @@ def _side(symbols: Symbols, references: Any, counts: Stoichiometries) -> Counter
             raise InputError(f"uses the species '{key}', which is not defined.")
         if not symbols.reacts(key):
             continue
-        if key in symbols.rules or key in symbols.rates:
+        if key in symbols.rules or key in symbols.rate_rules:
             raise InputError(
                 f"changes '{key}', which a rule also sets. Make it a boundary species."
             )
@@ -81,6 +86,7 @@ def _side(symbols: Symbols, references: Any, counts: Stoichiometries) -> Counter
 
 
 def _signed_terms(tree: Expr, sign: int = 1) -> list[tuple[int, Expr]]:
+    """Return the terms of a sum as (sign, term) pairs, with negations moved into the sign."""
     if tree.op == "neg":
         return _signed_terms(tree.args[0], -sign)
     if tree.op == "+":
@@ -94,7 +100,10 @@ def _signed_terms(tree: Expr, sign: int = 1) -> list[tuple[int, Expr]]:
 
 
 def _difference(rate: Expr, species: Collection[str]) -> tuple[Expr, Expr] | None:
-    """a and b such that `rate` is a - b, if just one of its factors subtracts species."""
+    """Split a rate into (forward, reverse), or return None.
+
+    Exactly one of its factors must be a difference that involves species.
+    """
     terms = _signed_terms(rate)
     sign, whole = terms[0] if len(terms) == 1 else (1, rate)
     above, below = factors(whole)
@@ -116,11 +125,14 @@ def _difference(rate: Expr, species: Collection[str]) -> tuple[Expr, Expr] | Non
 
 
 def _runs_backwards(rate: Expr, consumed: Collection[str], made: Collection[str]) -> bool:
-    """A reverse rate needs the products and not the reactants. In k*P*(P - 1), k*P is none."""
-    usual = {key: 0.3 + 0.4 / (2 + index) for index, key in enumerate(sorted(rate.names))}
-    size = abs(evaluate(rate, usual))
+    """Return True if `rate` vanishes without a product but not without a reactant.
+
+    This tells a true reverse rate from a term such as the k*P in k*P*(P - 1).
+    """
+    probe = {key: 0.3 + 0.4 / (2 + index) for index, key in enumerate(sorted(rate.names))}
+    size = abs(evaluate(rate, probe))
 
     def needs(key: str) -> bool:
-        return bool(abs(evaluate(rate, usual | {key: 1e-100})) < 1e-9 * size)
+        return bool(abs(evaluate(rate, probe | {key: 1e-100})) < 1e-9 * size)
 
     return (not made or any(map(needs, made))) and not any(map(needs, consumed))

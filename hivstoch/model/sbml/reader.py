@@ -1,4 +1,4 @@
-"""An SBML model to a scenario document, by what the SBML itself says."""
+"""Converts an SBML model to a scenario document, ignoring any hivstoch annotation."""
 
 from typing import Any
 
@@ -7,36 +7,37 @@ from hivstoch.expressions.tree import ZERO, Expr
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event
 from hivstoch.model.loading.build import build
-from hivstoch.model.loading.diagnostics import refusal
+from hivstoch.model.loading.diagnostics import combined_error
 from hivstoch.model.sbml import events as triggers
 from hivstoch.model.sbml import reactions
 from hivstoch.model.sbml.quantities import Quantities
 from hivstoch.model.sbml.stoichiometry import Stoichiometries
 from hivstoch.model.sbml.symbols import Symbols
 
-_MOST_NOTES = 20
+_MAX_NOTES = 20
 
 
 def read_model(model: Any, label: str) -> dict[str, Any]:
+    """Return the document for a libsbml model, or raise one InputError that lists all errors."""
     symbols, quantities = Symbols(model), Quantities()
     counts = Stoichiometries(symbols)
-    laws, slopes = _rate_laws(symbols, quantities), _rate_rules(symbols)
+    laws, derivatives = _rate_laws(symbols, quantities), _rate_rules(symbols)
     fired = triggers.read_triggers(symbols)
     _add_quantities(symbols, quantities, laws)
     with symbols.at("the rules and initial assignments"):
-        quantities.settle(symbols)
+        quantities.freeze_parameters(symbols)
     events = []
     for key, law in laws.items():
         with symbols.at(f"the reaction '{key}'"):
             events += reactions.events(symbols, symbols.reactions[key], law, quantities, counts)
     actions = triggers.actions(fired, quantities)
-    if not symbols.faults and not quantities.initial:
-        symbols.faults.append("has no species that a reaction or a rate rule can change.")
-    if symbols.faults:
-        raise refusal(label, symbols.faults)
+    if not symbols.errors and not quantities.initial:
+        symbols.errors.append("has no species that a reaction or a rate rule can change.")
+    if symbols.errors:
+        raise combined_error(label, symbols.errors)
     document = _document(symbols, quantities, actions)
-    document |= _dynamics(document, events, slopes, symbols, label)
-    _warn(list(symbols.notes), label)
+    document |= _dynamics(document, events, derivatives, symbols, label)
+    _warn(list(dict.fromkeys(symbols.notes)), label)
     return {key: value for key, value in document.items() if value}
 
 
@@ -49,23 +50,24 @@ def _rate_laws(symbols: Symbols, quantities: Quantities) -> dict[str, Expr]:
 
 
 def _rate_rules(symbols: Symbols) -> dict[str, Expr]:
-    slopes = {}
-    for key in (key for key in symbols.rates if key in symbols.quantities):
+    """Return the time derivative of each quantity that has a rate rule."""
+    derivatives = {}
+    for key in (key for key in symbols.rate_rules if key in symbols.quantities):
         with symbols.at(f"the rate rule for '{key}'"):
-            slopes[symbols.names[key]] = symbols.read(symbols.rates[key].getMath()) * symbols.per(
-                key
-            )
+            rule = symbols.read(symbols.rate_rules[key].getMath())
+            derivatives[symbols.names[key]] = rule * symbols.volume(key)
         if key in symbols.parameters:
-            symbols.notes[f"The parameter '{key}' has a rate rule, so it counts people."] = None
-    return slopes
+            symbols.notes.append(f"The parameter '{key}' has a rate rule, so it counts people.")
+    return derivatives
 
 
 def _add_quantities(symbols: Symbols, quantities: Quantities, laws: dict[str, Expr]) -> None:
-    """A compartment's size, or a parameter with no value, is added only if something needs it."""
+    """Add all quantities, but compartment sizes and valueless parameters only if they are used."""
     local, quantities.parameters = quantities.parameters, {}
     optional = []
     for key, element in symbols.quantities.items():
-        is_bare = key in symbols.spaces or (key in symbols.parameters and not element.isSetValue())
+        is_unset = key in symbols.parameters and not element.isSetValue()
+        is_bare = is_unset or key in symbols.compartments
         if is_bare and not symbols.changes(key) and key not in symbols.starts:
             optional.append(key)
         else:
@@ -79,7 +81,7 @@ def _add_quantities(symbols: Symbols, quantities: Quantities, laws: dict[str, Ex
 
 
 def _formula(tree: Expr) -> float | str:
-    """A number as a number, and anything else as text."""
+    """Return a tree as a document holds it: a number if it is one, and otherwise text."""
     size = tree.args[0] if tree.op == "neg" else tree
     if size.op != "num":
         return str(tree)
@@ -103,7 +105,7 @@ def _document(symbols: Symbols, quantities: Quantities, actions: list[Action]) -
             for key, tree in trees.items()
         }
 
-    # A rule that no formula uses is there to be watched.
+    # Record as outputs the species that are not state variables, and rules that no formula uses.
     recorded = [key for key in symbols.species if not symbols.is_state(key)]
     recorded += [k for k in symbols.rules if k in symbols.parameters and k not in symbols.mentioned]
     return {
@@ -135,23 +137,26 @@ def _action(action: Action) -> dict[str, Any]:
 def _dynamics(
     document: dict[str, Any],
     events: list[Event],
-    slopes: dict[str, Expr],
+    derivatives: dict[str, Expr],
     symbols: Symbols,
     label: str,
 ) -> dict[str, Any]:
-    """[equations] for rate rules alone. Beside reactions, the events derived from them."""
-    equations = {"equations": {key: str(slopes.get(key, ZERO)) for key in document["initial"]}}
+    """Return [equations] if the model has only rate rules, and otherwise [events].
+
+    Where there are both reactions and rate rules, events are derived from the rules.
+    """
+    equations = {"equations": {key: str(derivatives.get(key, ZERO)) for key in document["initial"]}}
     if not events:
         return equations
-    if slopes:
+    if derivatives:
         ruled = build(document | equations, label, label)
-        symbols.notes |= dict.fromkeys(ruled.notes)
+        symbols.notes += ruled.notes
         events = [*events, *ruled.events]
     return {"events": {e.name: {"move": e.move, "rate": _formula(e.rate)} for e in events}}
 
 
 def _warn(notes: list[str], label: str) -> None:
-    for note in notes[:_MOST_NOTES]:
+    for note in notes[:_MAX_NOTES]:
         warn(f"{label}: {note}")
-    if len(notes) > _MOST_NOTES:
-        warn(f"{label}: there are {len(notes) - _MOST_NOTES} more notes like these.")
+    if len(notes) > _MAX_NOTES:
+        warn(f"{label}: there are {len(notes) - _MAX_NOTES} more notes like these.")

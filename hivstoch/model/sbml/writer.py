@@ -1,4 +1,4 @@
-"""A scenario as SBML Level 3 Version 2 that any simulator can run."""
+"""Writes a scenario as SBML Level 3 Version 2, without packages."""
 
 import re
 import unicodedata
@@ -13,6 +13,7 @@ from hivstoch.expressions.tree import LOGICAL, ONE, TIME, ZERO, Expr, call, name
 from hivstoch.model.actions import Action, occurrences
 from hivstoch.model.elements import Event, Schedule
 from hivstoch.model.sbml.mathml import RELATIONS, SHARED
+from hivstoch.model.sbml.symbols import reserve
 from hivstoch.model.scenario import Scenario
 
 _KINDS = {op: kind for kind, op in (SHARED | RELATIONS).items()} | {
@@ -29,7 +30,7 @@ _KINDS = {op: kind for kind, op in (SHARED | RELATIONS).items()} | {
 
 
 class Writer:
-    """Builds `document`. SBML's clock starts at 0, so our `t` is its time plus the run's start."""
+    """Builds the libsbml `document`. SBML's time starts at 0, so `t` is that plus the start."""
 
     def __init__(self, scenario: Scenario) -> None:
         if waiting := [event.name for event in scenario.events if event.wait]:
@@ -42,7 +43,9 @@ class Writer:
         self._assigned = {key for action in scenario.actions for key in action.set}
         self._varying = {"t", *scenario.schedules, *self._assigned}
         self._taken: set[str] = set()
-        self.ids = {key: self._fresh(key) for key in sorted(names, key=lambda k: not k.isascii())}
+        self.ids = {
+            key: self._unique_id(key) for key in sorted(names, key=lambda k: not k.isascii())
+        }
         self.output_ids: dict[str, str] = {}
         self.reaction_ids: dict[str, str] = {}
         self.document = libsbml.SBMLDocument(3, 2)
@@ -51,12 +54,14 @@ class Writer:
 
     def _fill(self) -> None:
         scenario, model = self.scenario, self.model
-        _set(model, Id=self._fresh("model"), Name=_label(self._typed.get("title", "")))
+        _set(model, Id=self._unique_id("model"), Name=_label(self._typed.get("title", "")))
         _set(model, SubstanceUnits="item", ExtentUnits="item")
-        space = self._fresh("population")
-        _set(model.createCompartment(), Id=space, Size=1.0, SpatialDimensions=3, Constant=True)
+        compartment = self._unique_id("population")
+        _set(
+            model.createCompartment(), Id=compartment, Size=1.0, SpatialDimensions=3, Constant=True
+        )
         for key in scenario.initial:
-            self._species(key, space)
+            self._species(key, compartment)
         for key in scenario.parameters:
             self._parameter(key)
         for key, tree in scenario.definitions.items():
@@ -72,15 +77,11 @@ class Writer:
         for position, action in enumerate(ordered):
             self._event(action, priority=len(ordered) - position)
 
-    def _fresh(self, wanted: str) -> str:
-        identifier = _identifier(wanted)
-        while identifier in self._taken:
-            identifier += "_"
-        self._taken.add(identifier)
-        return identifier
+    def _unique_id(self, wanted: str) -> str:
+        return reserve(_identifier(wanted), self._taken)
 
     def _start(self, section: str, key: str) -> Expr | None:
-        """The expression that was typed for a value, if it was not a number."""
+        """Return the expression given for a parameter or start value, or None if it is a number."""
         entry = self._typed[section][key]
         text = entry["value"] if isinstance(entry, dict) else entry
         return parse(text, self._known) if isinstance(text, str) else None
@@ -94,9 +95,9 @@ class Writer:
     def _named(self, element: Any, key: str) -> Any:
         return _set(element, Id=self.ids[key], Name=_label(self.scenario.meanings.get(key, key)))
 
-    def _species(self, key: str, space: str) -> None:
+    def _species(self, key: str, compartment: str) -> None:
         species = self._named(self.model.createSpecies(), key)
-        _set(species, Compartment=space, InitialAmount=float(self.scenario.initial[key]))
+        _set(species, Compartment=compartment, InitialAmount=float(self.scenario.initial[key]))
         _set(species, HasOnlySubstanceUnits=True, BoundaryCondition=False, Constant=False)
         self._assign_start(key, self._start("initial", key))
 
@@ -121,31 +122,29 @@ class Writer:
         if tree is name(key):
             self.output_ids[key] = self.ids[key]
         else:
-            self.output_ids[key] = self._fresh(key)
+            self.output_ids[key] = self._unique_id(key)
             self._rule(self.output_ids[key], self._number(tree))
 
     def _schedule(self, schedule: Schedule) -> Any:
+        """Return a schedule as a MathML piecewise function of time."""
         knots = list(zip(schedule.times, schedule.values, strict=True))
         pieces = [num(knots[0][1]), call("<", TIME, num(knots[0][0]))]
         for (since, value), (until, after) in pairwise(knots):
             rise = num(after - value) * (TIME - since) / num(until - since)
             pieces.append(num(value) + (rise if schedule.between == "linear" else ZERO))
             pieces.append(call("<", TIME, num(until)))
-        parts = [(self._truth if i % 2 else self._number)(p) for i, p in enumerate(pieces)]
+        parts = [(self._boolean if i % 2 else self._number)(p) for i, p in enumerate(pieces)]
         return _node(libsbml.AST_FUNCTION_PIECEWISE, *parts, self._number(num(knots[-1][1])))
 
     def _reaction(self, event: Event) -> None:
         words = event.name.replace("->", "to").replace(" + ", " ").strip()
-        identifier = self.reaction_ids[event.name] = self._fresh(words)
+        identifier = self.reaction_ids[event.name] = self._unique_id(words)
         reaction = self.model.createReaction()
         _set(reaction, Id=identifier, Name=_label(event.name), Reversible=False)
-        for side, create in (
-            (event.reactants, "createReactant"),
-            (event.products, "createProduct"),
-        ):
+        sides = {reaction.createReactant: event.reactants, reaction.createProduct: event.products}
+        for create, side in sides.items():
             for key, count in side:
-                reference = getattr(reaction, create)()
-                _set(reference, Species=self.ids[key], Stoichiometry=float(count), Constant=True)
+                _set(create(), Species=self.ids[key], Stoichiometry=float(count), Constant=True)
         moved = dict(event.reactants + event.products)
         for key in sorted(event.rate.names):
             if key in self.scenario.initial and key not in moved:
@@ -154,31 +153,29 @@ class Writer:
 
     def _event(self, action: Action, priority: int) -> None:
         event = self.model.createEvent()
-        _set(event, Id=self._fresh(f"action_{self.model.getNumEvents()}"))
+        _set(event, Id=self._unique_id(f"action_{self.model.getNumEvents()}"))
         _set(event, UseValuesFromTriggerTime=action.values_from_trigger)
         if action.when is None:
             moment = num((action.at or 0) - self.scenario.settings.start)
-            condition = _node(_KINDS[">="], _clock(), self._number(moment))
+            condition = _node(_KINDS[">="], _time_symbol(), self._number(moment))
         else:
-            condition = self._truth(action.when)
+            condition = self._boolean(action.when)
         was_true = action.when is not None and not action.fire_at_start
-        _set(
-            event.createTrigger(),
-            Math=condition,
-            InitialValue=was_true,
-            Persistent=action.persistent,
-        )
+        trigger = event.createTrigger()
+        _set(trigger, Math=condition, InitialValue=was_true, Persistent=action.persistent)
         event.createPriority().setMath(self._number(num(priority)))
         for key, tree in action.expected.items():
             _set(event.createEventAssignment(), Variable=self.ids[key], Math=self._number(tree))
 
-    def _truth(self, tree: Expr) -> Any:
+    def _boolean(self, tree: Expr) -> Any:
+        """Return the MathML for a tree used as a condition."""
         if tree.op not in LOGICAL:
             tree = call("!=", tree, ZERO)
-        operand = self._truth if tree.op in ("and", "or", "not") else self._number
+        operand = self._boolean if tree.op in ("and", "or", "not") else self._number
         return _node(_KINDS[tree.op], *map(operand, tree.args))
 
     def _number(self, tree: Expr) -> Any:
+        """Return the MathML for a tree used as a number."""
         if tree.op == "num":
             return _set(_node(libsbml.AST_REAL), Value=tree.value)
         if tree.op == "name":
@@ -187,7 +184,7 @@ class Writer:
             tree = call("if", tree, ONE, ZERO)
         if tree.op == "if":
             test, yes, no = tree.args
-            parts = self._number(yes), self._truth(test), self._number(no)
+            parts = self._number(yes), self._boolean(test), self._number(no)
             return _node(libsbml.AST_FUNCTION_PIECEWISE, *parts)
         if tree.op == "sqrt":
             tree = tree.args[0] ** 0.5
@@ -199,10 +196,15 @@ class Writer:
         if key == "pi":
             return _node(libsbml.AST_CONSTANT_PI)
         start = self.scenario.settings.start
-        return _node(libsbml.AST_PLUS, _clock(), self._number(num(start))) if start else _clock()
+        return (
+            _node(libsbml.AST_PLUS, _time_symbol(), self._number(num(start)))
+            if start
+            else _time_symbol()
+        )
 
 
 def _set(element: Any, **attributes: Any) -> Any:
+    """Call libsbml's setter for each attribute, and return `element`."""
     for key, value in attributes.items():
         getattr(element, f"set{key}")(value)
     return element
@@ -215,7 +217,7 @@ def _node(kind: int, *children: Any) -> Any:
     return node
 
 
-def _clock() -> Any:
+def _time_symbol() -> Any:
     return _set(_node(libsbml.AST_NAME_TIME), Name="time")
 
 
@@ -224,7 +226,7 @@ def _label(text: str) -> str:
 
 
 def _identifier(text: str) -> str:
-    """`text` in the ASCII that an SBML id allows: β1 is beta1, and Λ is Lambda."""
+    """Return `text` in the ASCII that an SBML id allows: β1 is beta1, and Λ is Lambda."""
     letters = []
     for letter in unicodedata.normalize("NFKD", text):
         greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))

@@ -1,4 +1,4 @@
-"""XML text to a libsbml document, refusing first whatever libsbml could not safely read."""
+"""Parses XML into a libsbml document, first rejecting input that libsbml cannot safely read."""
 
 import re
 from typing import Any
@@ -8,49 +8,50 @@ import libsbml
 
 from hivstoch import limits
 from hivstoch.errors import InputError
-from hivstoch.model.loading.diagnostics import refusal
+from hivstoch.model.loading.diagnostics import combined_error
 from hivstoch.model.sbml.drawing import without_drawing
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (.*)")
 
 
 def parse_sbml(text: str, label: str) -> Any:
+    """Return the libsbml document for `text`, or raise an InputError that lists its errors."""
     # The text is already decoded, so the declared encoding no longer holds.
     body = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
     text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
     try:
         text = without_drawing(text)
-        faults = _Scan().faults(text)
+        problems = _Scan().problems(text)
     except InputError as error:
-        faults = [str(error)]
+        problems = [str(error)]
     except expat.ExpatError as error:
-        faults = [f"line {error.lineno} is not sound XML: {expat.ErrorString(error.code)}."]
-    if faults:
-        raise refusal(label, faults)
+        problems = [f"line {error.lineno} is not sound XML: {expat.ErrorString(error.code)}."]
+    if problems:
+        raise combined_error(label, problems)
     document = libsbml.readSBMLFromString(text)
     errors = (document.getError(index) for index in range(document.getNumErrors()))
-    faults = [_fault(error) for error in errors if error.isError() or error.isFatal()]
-    if not faults and document.getLevel() < 2:
-        faults = ["is SBML Level 1. Export it as Level 2 or 3."]
-    if faults or document.getModel() is None:
-        raise refusal(label, faults or ["holds no <model>."])
+    problems = [_message(error) for error in errors if error.isError() or error.isFatal()]
+    if not problems and document.getLevel() < 2:
+        problems = ["is SBML Level 1. Export it as Level 2 or 3."]
+    if problems or document.getModel() is None:
+        raise combined_error(label, problems or ["holds no <model>."])
     return document
 
 
-def _fault(error: Any) -> str:
+def _message(error: Any) -> str:
     detail = error.getMessage().strip().rsplit("\n", 1)[-1].strip()
     detail = "" if detail.startswith("Reference:") else f" {detail[:300]}"
     return f"line {error.getLine()} is not valid SBML: {error.getShortMessage()}.{detail}"
 
 
 class _Scan:
-    """One cheap pass for packages, and for nesting that would overflow libsbml's stack."""
+    """A quick pass that finds SBML packages, and nesting that would overflow libsbml's stack."""
 
     def __init__(self) -> None:
         self._open: list[tuple[str, int]] = []  # each open element, and the depth it has reached
         self._packages: dict[str, None] = {}
 
-    def faults(self, text: str) -> list[str]:
+    def problems(self, text: str) -> list[str]:
         parser = expat.ParserCreate(namespace_separator=" ")
         parser.StartElementHandler = self._start
         parser.EndElementHandler = lambda _: self._open.pop()

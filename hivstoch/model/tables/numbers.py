@@ -1,4 +1,4 @@
-"""The number in a cell, however the region writes it. Where there are two readings, neither."""
+"""Parses numbers with either decimal mark, and rejects ambiguous cells such as 1,234."""
 
 import datetime
 import math
@@ -21,6 +21,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark, and perhaps thousands separators."""
     other = re.escape(_OTHER[mark])
     grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}\d{{3}})+|(?: \d{{3}})+)"
     in_lakhs = rf"[1-9]\d?(?:{other}\d\d)+{other}\d{{3}}"
@@ -35,7 +36,7 @@ _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 
 def readings(cell: Any) -> dict[str, float]:
-    """The cell's value under each decimal mark that makes a number of it."""
+    """Return the cell's value under each decimal mark with which it is a valid number."""
     if isinstance(cell, bool) or not isinstance(cell, str | int | float):
         return {}
     if not isinstance(cell, str):
@@ -51,22 +52,24 @@ def readings(cell: Any) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Convention:
-    """How a table writes numbers: the mark that is `stated`, and what its cells show."""
+    """The decimal mark of a table, as the user states it or as its cells imply."""
 
-    stated: str | None
-    shown: str | None  # the decimal mark, if all the cells that have only one reading agree
+    stated: str | None  # the schedule's `decimal` key
+    inferred: str | None  # the decimal mark that all unambiguous cells agree on, if any
     uses: str  # the marks that occur in those cells
 
     @classmethod
     def of(cls, cells: Iterable[Any], stated: str | None, delimiter: str) -> "Convention":
-        telling = [(cell, *found) for cell in cells if len(found := readings(cell)) == 1]
-        marks = {mark for _, mark in telling}
-        uses = "".join(mark for mark in ".," if any(mark in cell for cell, _ in telling))
+        """Infer the convention from the cells that are valid under only one decimal mark."""
+        unambiguous = [(cell, *found) for cell in cells if len(found := readings(cell)) == 1]
+        marks = {mark for _, mark in unambiguous}
+        uses = "".join(mark for mark in ".," if any(mark in cell for cell, _ in unambiguous))
         if delimiter == "," and "," not in marks:
             return cls(stated, ".", uses + ".")
         return cls(stated, marks.pop() if len(marks) == 1 else None, uses)
 
     def number(self, cell: Any) -> float:
+        """Return a cell's value. Raises InputError if it is not a number, or is ambiguous."""
         found = readings(cell)
         if not found:
             raise InputError(_not_a_number(cell))
@@ -77,12 +80,12 @@ class Convention:
         mark = self.stated or next(iter(found))
         if not self.stated and len(set(found.values())) > 1:
             # 0.5 elsewhere does not prove that 1,234 is thousands; 1,000.5 does.
-            if not self.shown or not any(used in cell for used in self.uses):
+            if not self.inferred or not any(used in cell for used in self.uses):
                 raise InputError(
                     f"{cell!r} could be {found['.']:.15g} or {found[',']:.15g}. Add "
                     'decimal = "." to the schedule for the first, or decimal = "," for the second.'
                 )
-            mark = self.shown
+            mark = self.inferred
         if not math.isfinite(found[mark]):
             raise InputError(f"{str(cell)[:40]!r} is too large a number.")
         return found[mark]

@@ -1,4 +1,4 @@
-"""A schedule's `file` and `column`, turned into its `times` and `values`."""
+"""Reads a schedule's `times` and `values` from the table that its `file` and `column` name."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -14,23 +14,24 @@ from hivstoch.model.tables.numbers import Convention, readings
 from hivstoch.model.tables.sheets import Row, Sheet, address, is_empty
 
 _TIME_HEADINGS = (r"(?i)time( ?\(.*\))?", r"t( ?\(.*\))?", r"(?i)(year|month|week|day)s?")
-_MOST_FAULTS = 10
+_MAX_ERRORS = 10
 _HEADER_WITHIN = 200  # rows that are not blank
 
 
 def inline(entry: Mapping[str, Any], sheets: list[Sheet], label: str) -> dict[str, Any]:
-    """The schedule that `entry` takes from a file's `sheets`. An error lists the faulty cells."""
+    """Return the schedule `entry` with its numbers read from `sheets`. Errors name the cells."""
     table = _find(_chosen(sheets, entry.get("sheet"), label), entry["column"], label)
     column = table.column(entry["column"])
     wanted = entry.get("time_column")
-    clock = table.time_column(column) if wanted is None else table.column(wanted)
-    if clock == column:
+    time_index = table.time_column(column) if wanted is None else table.column(wanted)
+    if time_index == column:
         raise InputError(f"{table.label}: the times and the values need a column each.")
-    times, values = table.numbers(clock, column, entry.get("decimal"))
+    times, values = table.numbers(time_index, column, entry.get("decimal"))
     return {"times": times, "values": values, "between": entry.get("between", "linear")}
 
 
 def _key(heading: Any) -> str:
+    """Return a heading normalised for comparison."""
     return "" if heading is None else plain(str(heading)).casefold()
 
 
@@ -54,6 +55,7 @@ def _chosen(sheets: list[Sheet], wanted: str | None, label: str) -> list[Sheet]:
 
 
 def _find(sheets: list[Sheet], column: str, label: str) -> "_Table":
+    """Return the table that has `column`; for a text file, by the delimiter that fits best."""
     tables = [
         _Table(sheet, header, f"{label}, sheet {sheet.name!r}" if sheet.name else label)
         for sheet in sheets
@@ -71,7 +73,7 @@ def _find(sheets: list[Sheet], column: str, label: str) -> "_Table":
 
 
 def _header(sheet: Sheet, column: str) -> int | None:
-    """The last row that names `column` before the numbers begin; a title may name it too."""
+    """Return the index of the header: the last row that names `column` before the numbers begin."""
     found = None
     for index, (_, row) in enumerate(sheet.rows[:_HEADER_WITHIN]):
         if _filled(row) > 1 and _key(column) in map(_key, row):
@@ -82,7 +84,7 @@ def _header(sheet: Sheet, column: str) -> int | None:
 
 
 def _column_hint(sheets: list[Sheet], column: str) -> str:
-    """Takes the widest row just above a row of numbers for the header."""
+    """Return a hint that lists the likely header: the widest row just above a row of numbers."""
     headers = [
         (number, [str(cell).strip()[:40] for cell in row if not is_empty(cell)])
         for sheet in sheets
@@ -98,6 +100,8 @@ def _column_hint(sheets: list[Sheet], column: str) -> str:
 
 @dataclass(frozen=True)
 class _Table:
+    """A sheet and the index of its header row."""
+
     sheet: Sheet
     header: int
     label: str
@@ -116,6 +120,7 @@ class _Table:
         return rows
 
     def column(self, wanted: str) -> int:
+        """Return the index of the column named `wanted`, preferring a match of the same case."""
         number = self.sheet.rows[self.header][0]
         found = [i for i, heading in enumerate(self.headings) if heading == plain(wanted)]
         found = found or [i for i, name in enumerate(self.headings) if _key(name) == _key(wanted)]
@@ -128,6 +133,7 @@ class _Table:
         return found[0]
 
     def time_column(self, values: int) -> int:
+        """Return the index of the time column: one with a usual heading, or the only other one."""
         others = {i: heading for i, heading in enumerate(self.headings) if heading and i != values}
         for pattern in (*_TIME_HEADINGS, ".*"):
             if found := [i for i, heading in others.items() if re.fullmatch(pattern, heading)]:
@@ -139,29 +145,30 @@ class _Table:
             )
         return found[0]
 
-    def numbers(self, clock: int, column: int, decimal: str | None) -> list[list[float]]:
+    def numbers(self, time_index: int, column: int, decimal: str | None) -> list[list[float]]:
+        """Return the times and the values, or raise one InputError that lists the invalid cells."""
         if not self.body:
             raise InputError(f"{self.label} has no rows under its header.")
-        cells = (_cell(row, index) for _, row in self.body for index in (clock, column))
+        cells = (_cell(row, index) for _, row in self.body for index in (time_index, column))
         convention = Convention.of(cells, decimal, self.sheet.delimiter)
-        found: dict[int, dict[int, float]] = {clock: {}, column: {}}
-        faults = []
+        found: dict[int, dict[int, float]] = {time_index: {}, column: {}}
+        errors = []
         for number, row in self.body:
-            if stray := self._stray_cell(number, row):
-                faults.append(stray)
-            for index in () if stray else found:
+            if row_error := self._row_error(number, row):
+                errors.append(row_error)
+            for index in () if row_error else found:
                 try:
                     found[index][number] = convention.number(_cell(row, index))
                 except InputError as error:
-                    faults.append(f"cell {self._place(number, index)}: {error}")
-        self._refuse([*faults, *self._disorder(found[clock], clock)])
+                    errors.append(f"cell {self._place(number, index)}: {error}")
+        self._raise_if_any([*errors, *self._order_errors(found[time_index], time_index)])
         return [list(found[index].values()) for index in found]
 
     def _place(self, number: int, column: int) -> str:
         return f"{address(number, column)} (row {number}, column {self.headings[column][:40]!r})"
 
-    def _stray_cell(self, number: int, row: Sequence[Any]) -> str | None:
-        """What makes a whole row unclear: a leading #, or a number that a comma has cut in two."""
+    def _row_error(self, number: int, row: Sequence[Any]) -> str | None:
+        """Return a message if a row of numbers begins with #, or a comma has split a number."""
         if _has_hash(row):
             return f"cell A{number}: begins with # in a row of numbers. Delete the # or the row."
         if self.sheet.delimiter != ",":
@@ -174,34 +181,37 @@ class _Table:
             "number holds a comma, put it in quotes or separate the columns with semicolons."
         )
 
-    def _disorder(self, times: dict[int, float], clock: int) -> list[str]:
-        faults = []
+    def _order_errors(self, times: dict[int, float], time_index: int) -> list[str]:
+        """Return a message for each time that is not later than the one above it."""
+        errors = []
         for (above, before), (number, time) in pairwise(times.items()):
-            place, other = f"cell {self._place(number, clock)}", address(above, clock)
+            if time > before:
+                continue
+            place, other = f"cell {self._place(number, time_index)}", address(above, time_index)
             if time == before:
-                faults.append(
-                    f"{place}: repeats the time {number_text(time)} of {other}. Keep one."
-                )
-            elif time < before:
+                problem = f"repeats the time {number_text(time)} of {other}. Keep one."
+            else:
                 order = f"{number_text(time)} follows {number_text(before)} in {other}"
-                faults.append(f"{place}: has unsorted times: {order}. Sort the rows by time.")
-        return faults
+                problem = f"has unsorted times: {order}. Sort the rows by time."
+            errors.append(f"{place}: {problem}")
+        return errors
 
-    def _refuse(self, faults: list[str]) -> None:
-        if len(faults) == 1:
-            raise InputError(f"{self.label}, {faults[0]}")
-        if faults:
-            listed = "".join(f"\n    {fault}" for fault in faults[:_MOST_FAULTS])
-            more = "\n    ..." * (len(faults) > _MOST_FAULTS)
-            raise InputError(f"{self.label} has {len(faults)} faulty cells:{listed}{more}")
+    def _raise_if_any(self, errors: list[str]) -> None:
+        if len(errors) == 1:
+            raise InputError(f"{self.label}, {errors[0]}")
+        if errors:
+            listed = "".join(f"\n    {error}" for error in errors[:_MAX_ERRORS])
+            more = "\n    ..." * (len(errors) > _MAX_ERRORS)
+            raise InputError(f"{self.label} has {len(errors)} faulty cells:{listed}{more}")
 
 
 def _has_hash(row: Sequence[Any]) -> bool:
+    """Return True if a row begins with #, other than in a spreadsheet error such as #N/A."""
     return isinstance(row[0], str) and re.match(r"#(?![A-Z/0]+[!?]|N/A)", row[0]) is not None
 
 
 def _is_footnote(row: Sequence[Any]) -> bool:
-    """Words, such as 'Source: the 2020 survey', and no cell that is or could stand for a number."""
+    """Return True if a row holds only words, such as 'Source: the 2020 survey'."""
     cells = [cell for cell in row if not is_empty(cell)]
     in_words = all(isinstance(cell, str) and not readings(cell) for cell in cells)
     return in_words and re.match(r"[\s*]*[^\W\d]", cells[0]) is not None

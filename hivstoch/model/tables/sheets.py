@@ -1,4 +1,4 @@
-"""A CSV file or a workbook as rows of cells that know their addresses."""
+"""Reads a CSV file or an .xlsx workbook as numbered rows of cells."""
 
 import csv
 import io
@@ -16,12 +16,14 @@ from hivstoch.model.loading import encoding
 
 Row = tuple[int, Sequence[Any]]  # its number, from 1, and its cells
 
-_END = "\ufffe"  # no character; a row of its own after the text, unless a quote is still open
+# A sentinel appended to CSV text. It parses as a row of its own unless a quote is left open.
+_END = "\ufffe"
+_LETTERED = 18_278  # the columns A to ZZZ
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows that are not blank: of one worksheet, or of a text file cut at one `delimiter`."""
+    """The non-blank rows of one worksheet, or of a text file split at one `delimiter`."""
 
     rows: list[Row]
     name: str = ""
@@ -30,12 +32,10 @@ class Sheet:
 
 
 def address(row: int, column: int) -> str:
-    """A cell as a spreadsheet names it: row 3 and column 1 (from 0) give B3."""
-    letters, left = "", column + 1
-    while left:
-        left, letter = divmod(left - 1, 26)
-        letters = chr(ord("A") + letter) + letters
-    return f"{letters}{row}"
+    """Return a cell's name in a spreadsheet: row 3 and column 1 (from 0) give B3."""
+    from openpyxl.utils import get_column_letter  # slow to import, so only for error messages
+
+    return f"{get_column_letter(column + 1)}{row}" if column < _LETTERED else f"R{row}C{column + 1}"
 
 
 def is_empty(cell: Any) -> bool:
@@ -43,7 +43,7 @@ def is_empty(cell: Any) -> bool:
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """A workbook's sheets, or a text file's readings with each delimiter that it holds."""
+    """Return a workbook's sheets, or for a text file one Sheet for each possible delimiter."""
     data = encoding.read_bytes(path)
     if data.startswith(encoding.ZIP_MARK):
         return _worksheets(data, path.name)
@@ -58,7 +58,7 @@ def read_sheets(path: Path) -> list[Sheet]:
 def _delimited(text: str, delimiter: str, label: str) -> Sheet:
     try:
         lines = io.StringIO(f"{text}\n{_END}")
-        *rows, last = _kept(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), label)
+        *rows, last = _filled(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), label)
         if last[1] == [_END]:
             return Sheet(rows, delimiter=delimiter)
         return Sheet([*rows, last], delimiter=delimiter, open_quote=last[0])
@@ -80,14 +80,14 @@ def _worksheets(data: bytes, label: str) -> list[Sheet]:
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some writers state too small a range
-            return [Sheet(_kept(sheet.values, label), sheet.title) for sheet in book.worksheets]
+            return [Sheet(_filled(sheet.values, label), sheet.title) for sheet in book.worksheets]
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in openpyxl with errors of many kinds
         raise InputError(f"{label} is not a sound .xlsx workbook. Save it again.") from error
 
 
-def _kept(rows: Iterable[Sequence[Any]], label: str) -> list[Row]:
+def _filled(rows: Iterable[Sequence[Any]], label: str) -> list[Row]:
     kept, cells = [], 0
     for number, row in enumerate(rows, 1):
         cells += len(row) or 1

@@ -1,1 +1,1 @@
-"""Rewritings of a system: at another scale, with waits as stages, frozen in time, or paired."""
+"""Transformations of a system: rescaling, waits as stages, fixing time, and coupling two."""

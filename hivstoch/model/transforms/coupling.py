@@ -1,4 +1,4 @@
-"""Two systems as one, so that one kernel runs both and records their differences."""
+"""Joins two systems into one, so that a single simulation runs both and records the differences."""
 
 from collections import Counter, defaultdict
 from dataclasses import replace
@@ -12,7 +12,7 @@ BASE, OTHER, DIFFERENCE = "base.", "other.", "difference."
 
 
 def obstacle(base: System, other: System) -> str | None:
-    """Why the two cannot be coupled, if they cannot."""
+    """Return the reason why two systems cannot be coupled, or None if they can."""
     if base.has_waits or other.has_waits:
         return "waits belong to individuals, whom the coupling does not follow"
     if set(base.compartments) != set(other.compartments):
@@ -25,13 +25,13 @@ def shared_variables(base: System, other: System) -> list[str]:
 
 
 def side_by_side(base: System, other: System) -> System:
-    """The two running independently. Records shared variables in each, then their differences."""
+    """Return a system that runs both independently, recording shared variables and differences."""
     a, b, keys = _renamed(base, BASE), _renamed(other, OTHER), shared_variables(base, other)
 
     def value(system: System, key: str) -> Expr:
         return system.outputs.get(key, name(key))
 
-    gaps = {DIFFERENCE + key: value(b, OTHER + key) - value(a, BASE + key) for key in keys}
+    differences = {DIFFERENCE + key: value(b, OTHER + key) - value(a, BASE + key) for key in keys}
     later = {key: tuple(j + len(a.events) for j in counted) for key, counted in b.counters.items()}
     return replace(
         a,
@@ -40,7 +40,7 @@ def side_by_side(base: System, other: System) -> System:
         events=a.events + b.events,
         equations={**a.equations, **b.equations},
         counters={**a.counters, **later},
-        outputs={**a.outputs, **b.outputs, **gaps},
+        outputs={**a.outputs, **b.outputs, **differences},
         variables=tuple(prefix + key for prefix in (BASE, OTHER, DIFFERENCE) for key in keys),
         schedules={**a.schedules, **b.schedules},
         actions=a.actions + b.actions,
@@ -50,10 +50,10 @@ def side_by_side(base: System, other: System) -> System:
 
 
 def coupled(base: System, other: System) -> System:
-    """The split coupling (Anderson 2012, SIAM J. Numer. Anal. 50:2237).
+    """Return the split coupling of two systems (Anderson 2012, SIAM J. Numer. Anal. 50:2237).
 
-    An event of both fires in both at the smaller of its two rates, and in one alone at the excess.
-    Each side thus keeps its own rates, and so its own distribution.
+    An event that both have fires in both at the smaller of its two propensities, and in one alone
+    at the excess. Each side thus keeps its own distribution, while their difference varies less.
     """
     joint, first = side_by_side(_with_pairings(base), _with_pairings(other)), len(base.events)
     pairs = {j: first + k for j, k in _matches(base, other).items()}
@@ -81,7 +81,7 @@ def coupled(base: System, other: System) -> System:
 
 
 def _with_pairings(system: System) -> System:
-    """The system with a key on each action's move, which the like move of the other side shares."""
+    """Give each action's move a key, so that matching moves of two systems share random numbers."""
     seen: Counter[str] = Counter()
 
     def paired(action: Action, move: Move) -> Move:
@@ -93,7 +93,7 @@ def _with_pairings(system: System) -> System:
 
 
 def _matches(base: System, other: System) -> dict[int, int]:
-    """Events with the same effect, those of the same name first."""
+    """Map base events to other events of the same net change, by index. Equal names pair first."""
     free = defaultdict(list)
     for k, event in enumerate(other.events):
         free[frozenset(event.change.items())].append(k)
@@ -109,7 +109,7 @@ def _matches(base: System, other: System) -> dict[int, int]:
 
 
 def _guarded(event: Event) -> Expr:
-    """A side that lacks the people must have a rate of zero before the two are compared."""
+    """Return the event's propensity: its rate, or zero if there are too few reactants."""
     rate = event.rate
     for key, count in event.reactants:
         rate = call("if", call(">=", name(key), num(count)), rate, ZERO)
@@ -117,6 +117,7 @@ def _guarded(event: Event) -> Expr:
 
 
 def _renamed(system: System, prefix: str) -> System:
+    """Return the system with `prefix` before every name."""
     names = {
         key: name(prefix + key) for key in (*system.initial, *system.parameters, *system.counters)
     }
@@ -151,8 +152,8 @@ def _renamed(system: System, prefix: str) -> System:
         schedules={prefix + key: schedule for key, schedule in system.schedules.items()},
         actions=tuple(map(action, system.actions)),
         monitored={
-            prefix + k: w.renamed(lambda key: [prefix + key])
-            for k, w in system.monitored.items()
+            prefix + k: total.renamed(lambda key: [prefix + key])
+            for k, total in system.monitored.items()
             if k == "transmission"
         },
         infected=tuple(prefix + key for key in system.infected),

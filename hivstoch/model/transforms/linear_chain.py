@@ -1,4 +1,7 @@
-"""Waiting times as rates, for the solvers that know only counts."""
+"""Replaces waits by chains of exponential stages, for solvers that track only counts.
+
+This is the linear chain trick (Hurtado and Kirosingh 2019, J. Math. Biol. 79:1831).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,7 +18,7 @@ MOST_STAGES = 200  # for one compartment
 
 @dataclass(frozen=True)
 class Staged:
-    """A system with no waits, and how it stands to the one it came from."""
+    """A system with no waits, and how its compartments map to those of the original."""
 
     system: System
     stages: dict[str, tuple[str, ...]]  # each original compartment's stages; people enter the first
@@ -23,7 +26,7 @@ class Staged:
 
 
 def whole_shape(wait: Wait) -> int | None:
-    """The number of exponential stages that make up this wait exactly, if there is one."""
+    """Return the number of exponential stages that give this wait exactly, or None."""
     if wait.distribution == "weibull" and wait.shape is ONE:
         return 1
     if wait.distribution != "gamma":
@@ -34,10 +37,11 @@ def whole_shape(wait: Wait) -> int | None:
 
 
 def without_waits(system: System) -> Staged:
-    """Each whole-shaped gamma wait as a chain of stages, which is exact; any other by its mean.
+    """Return the system with each wait replaced by exponential stages.
 
-    A compartment with several such waits gets a stage for each combination of their progress. The
-    original compartments are recorded as outputs, so `variables` is unchanged.
+    This is exact for a gamma wait of integer shape (Erlang). Any other becomes one exponential of
+    the same mean. A compartment with several waits gets a stage for each combination of their
+    progress. The original compartments are recorded as outputs, so `variables` is unchanged.
     """
     if not system.has_waits:
         return Staged(system, {key: (key,) for key in system.compartments}, ())
@@ -49,14 +53,14 @@ def without_waits(system: System) -> Staged:
             if not shape or counts[source] * shape > MOST_STAGES or _takes_several(system, source):
                 shape = 1
                 approximated.append(event.name)
-            shapes[position] = (shape, counts[source])  # its stages, and their stride
+            shapes[position] = (shape, counts[source])  # number of stages, and index stride
             counts[source] *= shape
     stages = {k: (k,) if n == 1 else tuple(f"{k}#{i}" for i in range(n)) for k, n in counts.items()}
     sums = {key: total(map(name, parts)) for key, parts in stages.items() if len(parts) > 1}
     pieces = [
         (position, piece, completes)
         for position, event in enumerate(system.events)
-        for piece, completes in _pieces(event, shapes.get(position), stages, sums)
+        for piece, completes in _staged_events(event, shapes.get(position), stages, sums)
     ]
     events = tuple(piece for _, piece, _ in pieces)
 
@@ -83,18 +87,22 @@ def without_waits(system: System) -> Staged:
 
 
 def _takes_several(system: System, source: str) -> bool:
+    """Return True if an event that removes people from `source` has more than one reactant."""
     return any(
         e.change.get(source, 0) < 0 and [n for _, n in e.reactants] != [1] for e in system.events
     )
 
 
-def _pieces(
+def _staged_events(
     event: Event,
     chain: tuple[int, int] | None,
     stages: dict[str, tuple[str, ...]],
     sums: dict[str, Expr],
 ) -> list[tuple[Event, bool]]:
-    """The events that stand for `event`, each with whether it completes the original move."""
+    """Return the events that replace `event`, each with whether it completes the original move.
+
+    `chain` is a wait's (shape, stride), and `sums` gives each staged compartment's total.
+    """
     entering = tuple((stages[key][0], count) for key, count in event.products)
     if chain and event.wait:
         (shape, stride), parts, found = chain, stages[event.reactants[0][0]], []
@@ -105,7 +113,7 @@ def _pieces(
             found.append((Event(event.name, ((stage, 1),), products, rate), done))
         return found
     rate = substitute(event.rate, sums)
-    # Someone who is both taken and given, as in I -> 2 I, stays in the stage they had reached.
+    # A person who is both reactant and product, as in I -> 2 I, stays in their current stage.
     reactants = tuple(
         (k, n) for k, n in event.reactants if k not in sums or event.change.get(k, 0) < 0
     )
@@ -124,7 +132,7 @@ def _pieces(
 def _staged_action(
     action: Action, stages: dict[str, tuple[str, ...]], sums: dict[str, Expr]
 ) -> Action:
-    """People who arrive enter the first stage, and those who leave come from all stages alike."""
+    """Rewrite an action for stages: arrivals enter the first, and all lose the same share."""
     flat = action.with_values(sums)
     changes = {key: tree for key, tree in flat.set.items() if key not in sums}
     if waiting := [key for key in action.set if key in sums]:
@@ -145,5 +153,5 @@ def _staged_action(
 
 
 def _share(part: Expr, whole: Expr) -> Expr:
-    """part/whole, but at most 1."""
+    """Return the expression part/whole, capped at 1."""
     return call("if", call("<", part, whole), part / whole, ONE)

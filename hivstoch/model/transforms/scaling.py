@@ -1,4 +1,7 @@
-"""The same ODE in a population W times the size."""
+"""Rescales expressions for a population W times the size, with the same ODE for x/W.
+
+Rates become W·f(x/W), the density-dependent scaling of Kurtz 1970, J. Appl. Probab. 7:49.
+"""
 
 from collections.abc import Collection
 
@@ -7,9 +10,10 @@ from hivstoch.expressions.tree import Expr, call, num, walk
 
 
 class Scaling:
-    """Rewrites f(x) as f(x/W), dividing as late as possible.
+    """Rewrites f(x) as f(x/W), where x is the compartments and W is `size`.
 
-    Mass action then stays mass action, and (I1 + I2)/W > 100 is decided without rounding error.
+    It divides as late as possible, so that mass action stays mass action and (I1 + I2)/W > 100 is
+    decided without rounding error. Without `rounding`, `people` drops floor and ceil.
     """
 
     def __init__(
@@ -19,15 +23,15 @@ class Scaling:
         self._done: dict[Expr, tuple[Expr, int]] = {}
 
     def value(self, tree: Expr) -> Expr:
-        """f(x/W): for conditions, and for the values of parameters."""
+        """Return f(x/W), for conditions and the values of parameters."""
         return self._times(tree, 0)
 
     def amount(self, tree: Expr) -> Expr:
-        """W·f(x/W): for rates."""
+        """Return W·f(x/W), for rates."""
         return self._times(tree, 1)
 
     def people(self, tree: Expr) -> Expr:
-        """W·f(x/W) for a number of people, whom floor and ceil round after they are scaled."""
+        """Return W·f(x/W) for a number of people, applying floor and ceil after the scaling."""
         op, args = tree.op, tree.args
         if not _rounds(tree) or (self._size == 1 and self._rounding):
             return self.amount(tree)
@@ -43,13 +47,14 @@ class Scaling:
         return self.amount(tree)
 
     def is_free(self, tree: Expr) -> bool:
-        """True only if `tree` is the same at every scale, as a ratio of counts is."""
+        """Return True only if `tree` is the same at every scale, as a ratio of counts is."""
         return self.value(tree) is tree
 
     def _reads_counts(self, node: Expr) -> bool:
         return not self._compartments.isdisjoint(node.names)
 
     def _times(self, tree: Expr, power: int) -> Expr:
+        """Return W^power·f(x/W)."""
         if self._size == 1:
             return tree
         rest, degree = self._split(tree)
@@ -57,7 +62,7 @@ class Scaling:
         return rest * factor if power > degree else rest / factor
 
     def _split(self, node: Expr) -> tuple[Expr, int]:
-        """g and d such that f(x/W) = g(x)/W^d."""
+        """Return g and d such that f(x/W) = g(x)/W^d."""
         if not node.args or self._compartments.isdisjoint(node.names):
             return node, int(node.id in self._compartments)
         if node not in self._done:

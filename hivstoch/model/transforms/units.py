@@ -17,6 +17,7 @@ _Form = dict[Expr | None, Fraction]
 
 
 def _combined(*parts: tuple[Fraction | int, _Form]) -> _Form:
+    """Return the weighted sum of linear forms."""
     found: _Form = {}
     for weight, form in parts:
         for key, coefficient in form.items():
@@ -31,6 +32,7 @@ class _Equations:
         self.solved = dict(solved or {})
 
     def reduced(self, form: _Form) -> _Form:
+        """Return `form` with every solved unknown substituted out."""
         while known := [key for key in form if key in self.solved]:
             rest = {key: c for key, c in form.items() if key not in known}
             form = _combined((1, rest), *((form[k], self.solved[k]) for k in known if k))
@@ -46,10 +48,10 @@ class _Equations:
 
 
 class Units:
-    """The degrees that follow from `amounts`, which are expressions known to be in people.
+    """Infers degrees from `amounts`, which are expressions known to have degree 1.
 
-    `counts` are the names of numbers of people. `values` are the parameters, and `population`
-    is the total at the start: a divisor equal to it is taken to be that total.
+    `counts` are the names of numbers of people, and `values` the parameters. `population` is the
+    total at the start; a divisor equal to it is taken to be a number of people.
     """
 
     def __init__(
@@ -78,11 +80,11 @@ class Units:
                 self._equations.equate(self._form(divisor) or {}, {None: Fraction(1)})
 
     def declare(self, tree: Expr, degree: int) -> None:
-        """Take the user's word for the degree of an expression."""
+        """Set the degree of an expression, as the user has declared it."""
         self._declared[tree] = degree
 
     def degree(self, tree: Expr) -> int | None:
-        """The degree of an expression, or None if the model does not settle it."""
+        """Return the degree of an expression, or None if the model does not determine it."""
         settled = self._equations
         self._equations, self._forms = _Equations(settled.solved), {}
         # In I/1000, the 1000 may be the population or a change of unit.
@@ -91,7 +93,7 @@ class Units:
             form = self._form(tree) or {}
             self._recognise_totals([tree] * all(n not in self._ambiguous for n in _divisors(tree)))
             form = self._equations.reduced(form)
-        except _Mixed:
+        except _MixedUnits:
             return None
         finally:
             self._equations = settled
@@ -99,24 +101,25 @@ class Units:
         return None if form or degree.denominator != 1 else int(degree)
 
     def _equate(self, forms: list[_Form | None], node: Expr) -> _Form | None:
-        """Make the degrees in `forms` equal, and return that degree. None fits any."""
+        """Equate the degrees in `forms`, and return that degree. None matches any."""
         known = [form for form in forms if form is not None]
         for form in known[1:]:
             if not self._equations.equate(known[0], form):
                 if self._is_strict:
-                    raise _Mixed
+                    raise _MixedUnits
                 leaves = [leaf for leaf in walk(node) if not leaf.args]
                 numbers = [leaf for leaf in leaves if leaf in self._numbers]
                 self._ambiguous.update(numbers or leaves)
         return known[0] if known else None
 
     def _form(self, node: Expr) -> _Form | None:
+        """Return a node's degree as a linear form, or None if any degree fits, as for zero."""
         if node not in self._forms:
             self._forms[node] = self._derived(node)
         return self._forms[node]
 
     def _summand(self, node: Expr) -> _Form | None:
-        """In a rate, a bare number takes the units of what it is added to or compared with."""
+        """Return a term's degree. In a rate, a bare number takes the degree of the other terms."""
         if node.names or node is ZERO:
             return self._form(node)
         return {} if self._is_strict else None
@@ -150,9 +153,9 @@ class Units:
 
 
 def _divisors(*trees: Expr) -> list[Expr]:
-    """The names and numbers that stand alone below a line."""
+    """Return the names and numbers that are the whole denominator of a quotient."""
     return [n.args[1] for n in walk(*trees) if n.op == "/" and not n.args[1].args]
 
 
-class _Mixed(Exception):
+class _MixedUnits(Exception):
     """An expression adds or compares quantities of different degrees."""

@@ -170,3 +170,10 @@ def test_a_backslash_that_became_a_tab_is_pointed_out():
 def test_calendar_years_in_a_run_from_zero_get_a_warning(csv):
     with pytest.warns(HivstochWarning, match="begins at 2010, after the run ends"):
         read(csv("year,beta\n2010,1\n2020,2"))
+
+
+@pytest.mark.parametrize(("gap", "cell"), [(25, "AA3"), (18_276, "ZZZ3"), (18_277, "R3C18279")])
+def test_a_bad_cell_is_named_however_wide_the_table(csv, gap, cell):
+    commas = "," * (gap + 1)
+    with pytest.raises(InputError, match=f"cell {cell} "):
+        read(csv(f"time{commas}beta\n0{commas}1\n1{commas}oops\n"))
