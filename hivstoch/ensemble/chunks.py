@@ -60,10 +60,19 @@ class Chunk:
     seed: int
     first: int
     count: int
+    is_full: bool = True  # False if the end of the run cuts it short
     purpose: tuple[int, ...] = ()  # see `streams`
     keep: int = 0  # the trajectories of replicates numbered below this are kept
     people: bool = False  # and the moves of their people
     encode: bool = False  # give them as the bytes of Parquet files
+
+
+def chunks_of(
+    plan: Plan, seed: int, replicates: int, purpose: tuple[int, ...] = ()
+) -> Iterator[Chunk]:
+    """Yield the chunks of an ensemble whose trajectories are not kept."""
+    for bounds in Chunking.of(plan).bounds(replicates):
+        yield Chunk(plan.solver, seed, *bounds, purpose)
 
 
 @dataclass(frozen=True)
@@ -164,3 +173,16 @@ class Totals:
             self.ended + outcome.ended.astype(np.int64),
             self.events + outcome.events,
         )
+
+
+class RunningTotals:
+    """The reducer that adds up the chunks of one ensemble, and keeps nothing else."""
+
+    def __init__(self, totals: Totals, replicates: int) -> None:
+        self.totals, self.replicates = totals, replicates
+
+    def add(self, chunk: Chunk, outcome: Outcome) -> None:
+        self.totals = self.totals.plus(outcome)
+
+    def progress(self) -> tuple[int, int]:
+        return self.totals.replicates, self.replicates

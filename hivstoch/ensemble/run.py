@@ -1,8 +1,6 @@
 """An ensemble beside its ODE: plan, share out the chunks, add them up."""
 
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import tee
 from typing import Any
 
 import pandas as pd
@@ -12,13 +10,14 @@ from hivstoch.engine.seeding import new_seed
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
 from hivstoch.ensemble.executors import Pool
+from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.sinks import FolderSink, MemorySink
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes, starts_at_zero
 from hivstoch.model.scenario import Scenario
-from hivstoch.progress import progress, say
+from hivstoch.progress import say
 from hivstoch.storage.reader import Tables
 from hivstoch.storage.resume import check_same
 from hivstoch.storage.writer import Folder
@@ -33,47 +32,42 @@ def seeded(scenario: Scenario) -> tuple[Scenario, int]:
 
 
 def ensemble(
-    scenario: Scenario, workers: Pool, folder: Folder | None, keep: int | None, people: bool
+    scenario: Scenario, pool: Pool, folder: Folder | None, keep: int | None, people: bool
 ) -> Result:
     scenario, seed = seeded(scenario)
     settings, arguments = scenario.settings, {"keep": keep, "people": people}
     chosen = _plan(scenario, people)
     chunking, empty = Chunking.of(chosen, people), Totals.empty(chosen.solver)
-    sink: MemorySink | FolderSink = MemorySink(empty)
+    sink: MemorySink | FolderSink = MemorySink(empty, settings.replicates)
     if folder:
         check_same(folder, Result.kind, scenario, arguments)
         _check_continuable(folder, chosen, settings.replicates)
         chunking = Chunking(*folder.record.get("chunks", vars(chunking).values()))
         sink = FolderSink(folder, empty, settings.replicates)
-    done, stored = sink.totals.replicates, settings.replicates if keep is None else keep
-    left, left_to_store = (
-        settings.replicates - done,
-        max(min(stored, settings.replicates) - done, 0),
-    )
+    done = sink.totals.replicates
+    kept = settings.replicates if keep is None else min(keep, settings.replicates)
+    path = folder.path if folder else None
     resources.check(
-        chosen, left, left_to_store, people, workers.size, folder.path if folder else None
+        chosen, settings.replicates - done, max(kept - done, 0), people, pool.size, path
     )
     if folder:
-        names = ["summary", "outcomes", "ended"]
-        sizes = list(vars(chunking).values())
         folder.begin(
             Result.kind,
             scenario,
             arguments,
             method=chosen.solver.method,
-            chunks=sizes,
-            tables=names,
+            chunks=list(vars(chunking).values()),
+            tables=["summary", "outcomes", "ended"],
         )
-    bounds, again = tee(bound for bound in chunking.bounds(settings.replicates) if bound[0] >= done)
     chunks = (
-        Chunk(chosen.solver, seed, first, count, keep=stored, people=people, encode=bool(folder))
-        for first, count, _ in bounds
+        Chunk(
+            chosen.solver, seed, first, count, full, keep=kept, people=people, encode=bool(folder)
+        )
+        for first, count, full in chunking.bounds(settings.replicates)
+        if first >= done
     )
-    progress("replicates", done, settings.replicates)
     try:
-        for outcome, (_, _, is_full) in zip(workers.map(simulate, chunks), again, strict=True):
-            sink.add(outcome, is_full)
-            progress("replicates", sink.totals.replicates, settings.replicates)
+        map_reduce(pool, simulate, chunks, sink, "replicates")
     except BaseException:
         with suppress(OSError):
             sink.save()
@@ -83,10 +77,7 @@ def ensemble(
         "ended": _ended_table(chosen, sink.totals),
     }
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
-    facts = _facts(chosen, sink.totals, small["summary"]) | {
-        "seed": seed,
-        "kept": min(stored, settings.replicates),
-    }
+    facts = _facts(chosen, sink.totals, small["summary"]) | {"seed": seed, "kept": kept}
     notes = (*scenario.notes, *caveats(chosen, sink.totals))
     return Result(scenario, facts, tables, arguments, notes)
 
@@ -117,31 +108,6 @@ def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
             f"Cannot resume {folder.path} with fewer replicates: it holds "
             f"{record['settings']['replicates']:,}, not {replicates:,}."
         )
-
-
-def added_up(
-    plans: Iterable[Plan],
-    seed: int,
-    replicates: int,
-    workers: Pool,
-    purpose: tuple[int, ...] = (),
-    label: str = "",
-) -> Iterator[Totals]:
-    """Each plan's totals, with nothing kept. All their chunks share one queue, so that the workers
-    stay busy even with few replicates to a plan."""
-    chunks, again = tee(
-        Chunk(chosen.solver, seed, first, count, purpose)
-        for chosen in plans
-        for first, count, _ in Chunking.of(chosen).bounds(replicates)
-    )
-    for outcome, chunk in zip(workers.map(simulate, chunks), again, strict=True):
-        if not chunk.first:
-            totals = Totals.empty(chunk.solver)
-        totals = totals.plus(outcome)
-        if label:
-            progress(label, totals.replicates, replicates)
-        if totals.replicates == replicates:
-            yield totals
 
 
 def summary_columns(chosen: Plan, totals: Totals) -> dict[str, Any]:

@@ -17,26 +17,26 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch import atomic
-from hivstoch.ensemble.chunks import Outcome, Totals, as_table, encoded, outcomes_table
+from hivstoch.ensemble.chunks import Chunk, Outcome, RunningTotals, Totals, as_table, outcomes_table
 from hivstoch.ensemble.summary import Summary
 from hivstoch.errors import warn
 from hivstoch.model.files.run_record import RESUME
 from hivstoch.storage.ownership import CHECKPOINT, first_of
 from hivstoch.storage.reader import as_frame, is_intact
-from hivstoch.storage.writer import Folder
+from hivstoch.storage.writer import Folder, encoded
 
 _SAVE_SECONDS = 2.0
 _MOST_WAITING = 200_000  # rows of outcomes held before they are saved
 
 
-class MemorySink:
-    def __init__(self, totals: Totals) -> None:
-        self.totals = totals
+class MemorySink(RunningTotals):
+    def __init__(self, totals: Totals, replicates: int) -> None:
+        super().__init__(totals, replicates)
         self._outcomes: list[dict[str, np.ndarray]] = []
         self._kept: dict[str, list[Any]] = defaultdict(list)
 
-    def add(self, outcome: Outcome, is_full: bool) -> None:
-        self.totals = self.totals.plus(outcome)
+    def add(self, chunk: Chunk, outcome: Outcome) -> None:
+        super().add(chunk, outcome)
         self._outcomes.append(outcome.columns)
         for name, part in outcome.kept.items():
             self._kept[name].append(part)
@@ -57,7 +57,7 @@ def _outcomes_frame(parts: list[dict[str, np.ndarray]]) -> pd.DataFrame:
     return outcomes_table(parts).to_pandas()
 
 
-class FolderSink:
+class FolderSink(RunningTotals):
     """Every few seconds, the totals after the last full chunk are saved as a checkpoint.
 
     A finished folder keeps its checkpoint, and so can be extended. Outcomes are saved in parts
@@ -65,7 +65,8 @@ class FolderSink:
     """
 
     def __init__(self, folder: Folder, empty: Totals, replicates: int) -> None:
-        self._folder, self._replicates = folder, replicates
+        super().__init__(empty, replicates)
+        self._folder = folder
         self._parts: list[str] = []
         self._earlier = 0  # the rows of outcomes.parquet that come before those parts
         self.totals = self._restored() or empty
@@ -74,18 +75,17 @@ class FolderSink:
         self._rest: list[dict[str, np.ndarray]] = []
         self._saved, self._due = self.totals.replicates, time.monotonic() + _SAVE_SECONDS
 
-    def add(self, outcome: Outcome, is_full: bool) -> None:
+    def add(self, chunk: Chunk, outcome: Outcome) -> None:
         if not self.totals.replicates:
             # A checkpoint that was passed over must not outlive its files.
             atomic.remove(self._folder.path / CHECKPOINT)
-        if not is_full:
+        if not chunk.is_full:
             self.save()
-        first = self.totals.replicates
         for name, data in outcome.kept.items():
             assert isinstance(data, bytes)
-            self._folder.write(f"{name}/part-{first:010d}.parquet", data)
-        self.totals = self.totals.plus(outcome)
-        if not is_full:
+            self._folder.write(f"{name}/part-{chunk.first:010d}.parquet", data)
+        super().add(chunk, outcome)
+        if not chunk.is_full:
             self._rest = [outcome.columns]
             return
         # One assignment, so that an interrupt finds the totals and the outcomes in step.
@@ -111,7 +111,7 @@ class FolderSink:
         self._folder.write(CHECKPOINT, packed.getvalue())
         self._parts, self._whole, self._saved = parts, (totals, [], files), totals.replicates
         self._folder.note(
-            progress=f"{totals.replicates:,} of {self._replicates:,} replicates are saved"
+            progress=f"{totals.replicates:,} of {self.replicates:,} replicates are saved"
         )
         self._due = time.monotonic() + max(_SAVE_SECONDS, 30 * (time.monotonic() - began))
 
@@ -126,7 +126,7 @@ class FolderSink:
                 totals = Totals(
                     int(saved["replicates"]), summary, saved["ended"], float(saved["events"])
                 )
-            if totals.replicates > self._replicates:  # an extension is being given up
+            if totals.replicates > self.replicates:  # an extension is being given up
                 return None
             self._parts, self._earlier = state["parts"], state["earlier"]
             if not all((path / part).exists() for part in self._parts):  # they have been joined

@@ -12,8 +12,9 @@ from scipy.special import stdtrit
 from hivstoch.analysis.compare.result import Comparison
 from hivstoch.engine.method_selection import Plan, plan, solver_for
 from hivstoch.ensemble import resources
-from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
+from hivstoch.ensemble.chunks import Chunk, Outcome, RunningTotals, Totals, chunks_of, simulate
 from hivstoch.ensemble.executors import Pool
+from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.run import seeded, summary_columns, undefined_notes
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
@@ -21,10 +22,7 @@ from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms import coupling
-from hivstoch.progress import progress
-from hivstoch.storage.result_base import (
-    as_json,
-)
+from hivstoch.storage.result_base import as_json
 
 
 def run_comparison(
@@ -32,7 +30,8 @@ def run_comparison(
 ) -> Comparison:
     if not others:
         raise InputError("compare needs at least one scenario to set against the base.")
-    if base.settings.replicates < 2:
+    replicates = base.settings.replicates
+    if replicates < 2:
         raise InputError("compare needs at least 2 replicates.")
     base, seed = seeded(base)
     system, notes = flatten(base), dict.fromkeys(base.notes)
@@ -40,7 +39,10 @@ def run_comparison(
     for label, other in zip(_labels(base, others), others, strict=True):
         alternative = flatten(_aligned(base, other, label))
         chosen, hindrance = _plan(base, system, alternative, paired, label)
-        totals, endings = _simulate(chosen, seed, base.settings.replicates, pool, label)
+        resources.announce(chosen.seconds * replicates / pool.size)
+        running = _PairedTotals(Totals.empty(chosen.solver), replicates)
+        map_reduce(pool, simulate, chunks_of(chosen, seed, replicates), running, label)
+        totals, endings = running.totals, running.endings
         tables.append(_table(label, chosen, totals, coupling.shared_variables(system, alternative)))
         arm = {"scenario": label, "paired": not hindrance, "method": chosen.solver.method}
         arm |= ending_facts(system, alternative)
@@ -52,9 +54,8 @@ def run_comparison(
             *infection_notes(alternative),
             *undefined_notes(chosen, totals),
         ]
-        said += [f"{label} was run independently of the base, because {hindrance}."] * bool(
-            hindrance
-        )
+        if hindrance:
+            said.append(f"{label} was run independently of the base, because {hindrance}.")
         if other.settings.scale != base.settings.scale:
             said.append(
                 f"{label} has scale {other.settings.scale:g}, and the base {base.settings.scale:g}."
@@ -68,7 +69,7 @@ def run_comparison(
         "scenarios": arms,
         "infections": system.infections,
         "seed": seed,
-        "replicates": base.settings.replicates,
+        "replicates": replicates,
     }
     stored = [{"name": other.name, "scenario": other.to_dict()} for other in others]
     summary = pd.concat(tables, ignore_index=True)
@@ -133,42 +134,28 @@ def _plan(
     )
     if chosen.ode:
         chosen.ode.warn_of_limits()
-    solver, hindrance = (
-        chosen.solver,
-        coupling.obstacle(base, other) if paired else "that was asked for",
-    )
+    solver = chosen.solver
+    hindrance = coupling.obstacle(base, other) if paired else "that was asked for"
     if solver.method == "agents":
         hindrance = hindrance or "the coupling does not follow individuals"
     if hindrance:
         return chosen, hindrance
-    return replace(
-        chosen,
-        solver=solver_for(
-            coupling.coupled(base, other), solver.method, solver.times, solver.ceiling
-        ),
-    ), None
+    coupled = solver_for(coupling.coupled(base, other), solver.method, solver.times, solver.ceiling)
+    return replace(chosen, solver=coupled), None
 
 
-def _simulate(
-    chosen: Plan, seed: int, replicates: int, pool: Pool, label: str
-) -> tuple[Totals, np.ndarray]:
-    """Also counts the replicates in which transmission ended in neither, base, other and both."""
-    totals, endings = Totals.empty(chosen.solver), np.zeros(4)
-    resources.announce(chosen.seconds * replicates / pool.size)
-    chunks = (
-        Chunk(chosen.solver, seed, first, count)
-        for first, count, _ in Chunking.of(chosen).bounds(replicates)
-    )
-    progress(label, 0, replicates)
-    for outcome in pool.map(simulate, chunks):
-        totals = totals.plus(outcome)
-        ended = [
-            np.isfinite(outcome.columns[f"{key}_ended"]) for key in chosen.solver.system.monitored
-        ]
+class _PairedTotals(RunningTotals):
+    """Also counts the pairs where transmission ended in: neither, the base, the other, both."""
+
+    def __init__(self, totals: Totals, replicates: int) -> None:
+        super().__init__(totals, replicates)
+        self.endings = np.zeros(4)
+
+    def add(self, chunk: Chunk, outcome: Outcome) -> None:
+        super().add(chunk, outcome)
+        ended = [np.isfinite(outcome.columns[f"{k}_ended"]) for k in chunk.solver.system.monitored]
         if len(ended) == 2:
-            endings += np.bincount(ended[0] + 2 * ended[1], minlength=4)
-        progress(label, totals.replicates, replicates)
-    return totals, endings
+            self.endings += np.bincount(ended[0] + 2 * ended[1], minlength=4)
 
 
 def _table(label: str, chosen: Plan, totals: Totals, keys: list[str]) -> pd.DataFrame:

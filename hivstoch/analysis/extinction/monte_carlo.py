@@ -1,6 +1,6 @@
 """The chance of extinction by plain simulation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from hivstoch.engine.seeding import streams
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunking
 from hivstoch.ensemble.executors import Pool
+from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.summary import QUANTILES
-from hivstoch.progress import progress
 
 _MOST_TIMES = 1_000_000  # the replicates whose times give the quantiles
 
@@ -27,11 +27,38 @@ class _Task:
 
 @dataclass
 class _Tally:
+    """The reducer that counts extinctions, and says when the interval is narrow enough."""
+
+    question: ExtinctionProblem
+    max_trials: int
+    precision: float | None
+    ended_by: np.ndarray  # extinctions by each of the question's times
+    times: list[np.ndarray] = field(default_factory=list)  # of extinction; infinite if none
     trials: int = 0
     ended: int = 0
     undecided: int = 0
-    vast: int = 0
+    vast: int = 0  # replicates stopped because they grew too large to die out
     events: float = 0.0
+
+    def add(self, task: _Task, answer: tuple[np.ndarray, int, int, float]) -> None:
+        times, undecided, reached_threshold, events = answer
+        if self.trials < _MOST_TIMES:
+            self.times.append(times)
+        self.ended_by += np.searchsorted(np.sort(times), self.question.times, side="right")
+        self.trials += task.count
+        self.ended += int(np.isfinite(times).sum())
+        self.events += events
+        if self.question.by is None:
+            self.undecided += undecided
+        else:
+            self.vast += reached_threshold
+
+    def progress(self) -> tuple[int, float]:
+        """Return the trials made and needed. An interval's width falls as 1/sqrt(trials)."""
+        if self.precision is None or not self.trials:
+            return self.trials, self.max_trials
+        excess = max(np.ptp(binomial.interval(self.ended, self.trials)) / self.precision, 1)
+        return self.trials, min(self.max_trials, self.trials * excess**2)
 
     def interval(self) -> tuple[float, float]:
         """The undecided may go either way, so they count against each end in turn."""
@@ -45,12 +72,8 @@ def _decide(task: _Task, cancel: np.ndarray) -> tuple[np.ndarray, int, int, floa
 
     batch, undecided = task.decide(None, draws, 0.0, cancel)
     failed = batch.total("infection") >= task.decide.high
-    return (
-        batch.ended(task.decide.of).copy(),
-        int(undecided.sum()),
-        int(failed.sum()),
-        batch.events.sum(),
-    )
+    times = batch.ended(task.decide.of).copy()
+    return times, int(undecided.sum()), int(failed.sum()), batch.events.sum()
 
 
 def simulate(
@@ -63,39 +86,22 @@ def simulate(
 ) -> tuple[Estimate, dict[str, Any]]:
     """With `precision`, it stops as soon as the interval is that narrow, or at `replicates`."""
     decide, chosen = first_passage_sampler(question, method)
-    tally, by_time, times = _Tally(), np.zeros(len(question.times)), []
+    tally = _Tally(question, replicates, precision, np.zeros(len(question.times)))
     if precision is None and question.by is not None:
         resources.announce(replicates * chosen.seconds / pool.size)
     tasks = (
         _Task(decide, seed, first, count)
         for first, count, _ in Chunking.of(chosen).bounds(replicates)
     )
-    progress("replicates", 0, replicates)
-    for ended, undecided, failed, events in pool.map(_decide, tasks):
-        times += [ended] if tally.trials < _MOST_TIMES else []
-        by_time += np.searchsorted(np.sort(ended), question.times, side="right")
-        tally.trials, tally.ended = (
-            tally.trials + len(ended),
-            tally.ended + int(np.isfinite(ended).sum()),
-        )
-        tally.events += events
-        tally.undecided += undecided if question.by is None else 0
-        tally.vast += failed if question.before is None else 0
-        needed: float = replicates
-        if precision is not None:
-            width = np.ptp(binomial.interval(tally.ended, tally.trials))
-            if width <= precision:
-                break
-            needed = min(replicates, tally.trials * (width / precision) ** 2)
-        progress("replicates", tally.trials, needed)
+    map_reduce(pool, _decide, tasks, tally, "replicates")
     details: dict[str, Any] = {
         "replicates": tally.trials,
         "method": chosen.solver.method,
         "events": tally.events,
     }
     if question.by is not None:
-        details["time_quantiles"] = _quantiles(np.concatenate(times))
-    curve = by_time / tally.trials if question.by is not None else None
+        details["time_quantiles"] = _quantiles(np.concatenate(tally.times))
+    curve = tally.ended_by / tally.trials if question.by is not None else None
     notes = _notes(tally, decide, precision)
     return Estimate(tally.ended / tally.trials, *tally.interval(), curve, notes), details
 

@@ -1,10 +1,10 @@
 """R0, the ODE, an ensemble and the chance of extinction at each of many parameter values."""
 
 import json
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from itertools import tee
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch.analysis.stability.next_generation import r0
-from hivstoch.analysis.sweep import design as design
+from hivstoch.analysis.sweep import design
 from hivstoch.analysis.sweep.result import Sweep, finals
 from hivstoch.engine.method_selection import Plan, plan
 from hivstoch.ensemble import binomial, resources
-from hivstoch.ensemble.chunks import Totals
+from hivstoch.ensemble.chunks import Chunk, Outcome, Totals, chunks_of, simulate
 from hivstoch.ensemble.executors import Pool
-from hivstoch.ensemble.run import added_up, caveats, seeded, summary_columns
+from hivstoch.ensemble.map_reduce import map_reduce
+from hivstoch.ensemble.run import caveats, seeded, summary_columns
 from hivstoch.ensemble.summary import QUANTILES
 from hivstoch.errors import InputError, whole_number
 from hivstoch.model.files.run_record import RESUME
@@ -27,7 +28,6 @@ from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
-from hivstoch.progress import progress
 from hivstoch.storage.resume import check_same
 from hivstoch.storage.writer import Folder
 
@@ -46,10 +46,8 @@ def run_sweep(
     scenario, seed = seeded(scenario)
     sample = None if sample is None else whole_number("sample", sample, 3, design.MOST_POINTS)
     values = design.axes(scenario, vary, sample)
-    points, arguments = (
-        design.points(scenario, values, sample, seed),
-        {"vary": values, "sample": sample},
-    )
+    points = design.points(scenario, values, sample, seed)
+    arguments = {"vary": values, "sample": sample}
     runner = _Runner(scenario, points, folder)
     if folder:
         check_same(folder, Sweep.kind, scenario, arguments)
@@ -83,6 +81,8 @@ class _Runner:
         self.times = scenario.settings.times()
         resources.check_table(len(points) * len(self.times) * len(scenario.compartments))
         self.systems = _sharing_a_kernel([self._system(index) for index in range(len(points))])
+        self.finished: dict[int, pa.Table] = {}  # by the point's index
+        self.running: deque[tuple[int, Plan]] = deque()  # the points with chunks in the queue
 
     def _label(self, index: int) -> str:
         return ", ".join(f"{key} = {value:.6g}" for key, value in self.points[index].items())
@@ -93,23 +93,31 @@ class _Runner:
         return flatten(varied)
 
     def summary(self, seed: int, pool: Pool) -> pd.DataFrame:
-        done = dict(self._saved())
-        waiting = [index for index in range(len(self.points)) if index not in done]
-        plans, again = tee(self._plans(waiting, pool))
-        finished = added_up(plans, seed, self.scenario.settings.replicates, pool)
-        progress("points", len(done), len(self.points))
-        for index, totals, chosen in zip(waiting, finished, again, strict=True):
-            done[index] = self._rows(index, chosen, totals)
-            if self.folder:
-                self.folder.write(self._part(index), _packed(done[index]))
-            progress("points", len(done), len(self.points))
-        tables = [done[index] for index in sorted(done)]
+        self.finished |= self._saved()
+        map_reduce(pool, simulate, self._chunks(seed, pool), self, "points")
+        tables = [self.finished[index] for index in sorted(self.finished)]
         for table in tables:
             self.notes |= dict.fromkeys(json.loads(table.schema.metadata[b"notes"]))
         return pa.concat_tables(tables).to_pandas()
 
-    def _plans(self, waiting: list[int], pool: Pool) -> Iterator[Plan]:
+    def add(self, chunk: Chunk, outcome: Outcome) -> None:
+        """Add a chunk to its point's totals, and save the point once it is complete."""
+        if not chunk.first:
+            self.totals = Totals.empty(chunk.solver)
+        self.totals = self.totals.plus(outcome)
+        if self.totals.replicates == self.scenario.settings.replicates:
+            index, chosen = self.running.popleft()
+            self.finished[index] = self._rows(index, chosen, self.totals)
+            if self.folder:
+                self.folder.write(self._part(index), _packed(self.finished[index]))
+
+    def progress(self) -> tuple[int, int]:
+        return len(self.finished), len(self.points)
+
+    def _chunks(self, seed: int, pool: Pool) -> Iterator[Chunk]:
+        """Yield the chunks of all unfinished points: one queue keeps the workers busy."""
         settings = self.scenario.settings
+        waiting = [index for index in range(len(self.points)) if index not in self.finished]
         for index in waiting:
             try:
                 chosen = plan(self.systems[index], settings.method, self.times)
@@ -119,7 +127,8 @@ class _Runner:
                 resources.announce(chosen.seconds * settings.replicates * len(waiting) / pool.size)
             if chosen.ode and chosen.ode.negative:
                 chosen.ode.warn_of_limits()
-            yield chosen
+            self.running.append((index, chosen))
+            yield from chunks_of(chosen, seed, settings.replicates)
 
     def _rows(self, index: int, chosen: Plan, totals: Totals) -> pa.Table:
         """Return a point's rows. Its notes are in the table's metadata, and so are saved too."""

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from hivstoch.engine.method_selection import Plan, plan
+from hivstoch.ensemble.chunks import RunningTotals, Totals, chunks_of, simulate
 from hivstoch.ensemble.executors import Pool
-from hivstoch.ensemble.run import added_up
+from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.expressions.tree import ZERO, call, name, total
 from hivstoch.model.system import System
 from hivstoch.model.transforms.linear_chain import without_waits
@@ -90,15 +91,15 @@ def affordable(chosen: Plan) -> int:
 def simulated(
     chosen: Plan, counts: int, factor: float, replicates: int, seed: int, purpose: int, pool: Pool
 ) -> Ensemble:
-    totals = next(added_up([chosen], seed, replicates, pool, (200, purpose), f"scale × {factor:g}"))
-    shape = (-1, len(chosen.solver.times))
-    mean, sd = (
-        values.reshape(shape) / factor for values in (totals.summary.mean, totals.summary.sd)
-    )
+    running = RunningTotals(Totals.empty(chosen.solver), replicates)
+    chunks = chunks_of(chosen, seed, replicates, (200, purpose))
+    map_reduce(pool, simulate, chunks, running, f"scale × {factor:g}")
+    summary, shape = running.totals.summary, (-1, len(chosen.solver.times))
+    mean, sd = summary.mean.reshape(shape) / factor, summary.sd.reshape(shape) / factor
     found = Ensemble(chosen.solver.method, replicates, mean[:counts], sd[:counts])
     if len(mean) == counts:
         return found
-    alive = totals.summary.moments[:, 0].reshape(shape)[-1]
+    alive = summary.moments[:, 0].reshape(shape)[-1]
     error = np.where(alive > 1, sd[counts:] / np.sqrt(np.maximum(alive, 1)), np.nan)
     return replace(found, survivors=Survivors(mean[counts:], error, alive / replicates))
 
