@@ -100,12 +100,14 @@ def points(
                 f"That grid has {count:,} points; the limit is {MOST_POINTS:,}. Try --sample."
             )
         return [dict(zip(values, point, strict=True)) for point in product(*values.values())]
-    random, columns = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_PURPOSE,))), []
-    for key, ends in values.items():
-        shares = (random.permutation(sample) + random.random(sample)) / sample
-        columns.append(
-            in_people(scenario, key, min(ends) + shares * (max(ends) - min(ends))).tolist()
-        )
+    from scipy.stats import qmc  # slow to import, and a grid does not need it
+
+    random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_PURPOSE,)))
+    unit_cube = qmc.LatinHypercube(len(values), rng=random).random(sample)
+    columns = [
+        in_people(scenario, key, min(ends) + shares * (max(ends) - min(ends))).tolist()
+        for (key, ends), shares in zip(values.items(), unit_cube.T, strict=True)
+    ]
     return [dict(zip(values, point, strict=True)) for point in zip(*columns, strict=True)]
 
 
