@@ -1,1 +1,1 @@
-"""The command line: arguments in, tables out."""
+"""The command line: parses arguments, calls the API and prints the result."""

@@ -5,122 +5,68 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from hivstoch.cli import inputs
-from hivstoch.cli.options import (
-    Csv,
-    Every,
-    Infected,
-    Json,
-    Method,
-    Model,
-    Out,
-    Overwrite,
-    Replicates,
-    Resume,
-    Scale,
-    Scheduler,
-    Seed,
-    Set,
-    Until,
-    Workers,
-    count,
-    option,
-)
+from hivstoch.cli.options import ENSEMBLE_FLAGS, Flags, Model, count, option, with_flags
 from hivstoch.errors import InputError
 
 if TYPE_CHECKING:
     from hivstoch.model.scenario import Scenario
 
-_PASSED_ON = (
-    "until",
-    "every",
-    "scale",
-    "replicates",
-    "method",
-    "seed",
-    "workers",
-    "overwrite",
-    "resume",
-    "out",
-)
 
+def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own: Any) -> Any:
+    """Call the API function `kind`, then write the report, print the result and return it.
 
-def _study(kind: str, flags: dict[str, Any], own: dict[str, Any], *others: "Scenario") -> Any:
-    """`flags` are the command's local variables, and `own` the arguments peculiar to it."""
-    from hivstoch import api
-
-    scenario = flags.get("base") or inputs.scenario(
-        flags["model"], flags["changes"], flags["infected"]
-    )
-    shared = {key: flags.get(key) for key in _PASSED_ON} | {"client": flags.get("scheduler")}
-    arguments = inputs.arguments(flags["model"], kind, own | shared)
-    arguments.pop("others", None)
-    if kind != "ode" or flags["csv"]:
-        arguments.setdefault("out", inputs.default_folder(scenario.name, kind))
-    function = getattr(api, "solved" if kind == "ode" else kind)
-    result = function(scenario, *others, **arguments, report=False)
-    _present(result, flags["json"], flags["csv"])
-    return result
-
-
-def _present(result: "ResultBase", json: bool, csv: bool) -> None:
-    from hivstoch import results
+    `scenarios` are its positional arguments, by default `model` with --set applied. `own` are the
+    keyword arguments that only this command has.
+    """
+    from hivstoch import api, results
     from hivstoch.cli import terminal
     from hivstoch.progress import listener
 
-    if watcher := listener.get():
-        watcher.close()
+    scenarios = scenarios or (inputs.scenario(model, flags.changes, flags.infected),)
+    arguments = inputs.arguments(model, kind, flags.arguments() | own)
+    arguments.pop("others", None)
+    if kind != "ode" or flags.csv:
+        arguments.setdefault("out", inputs.default_folder(scenarios[0].name, kind))
+    function = api.ode_result if kind == "ode" else getattr(api, kind)
+    result = function(*scenarios, **arguments, report=False)
+    if display := listener.get():
+        display.close()
     if result.out:
-        results.report(result.out, csv=csv)
-    if json:
+        results.report(result.out, csv=flags.csv)
+    if flags.json:
         terminal.as_json(result.to_dict())
     else:
         terminal.findings(result)
+    return result
 
 
+@with_flags(*ENSEMBLE_FLAGS, "resume")
 def run(
     model: Model,
+    flags: Flags,
     keep: Annotated[int | None, count("Store only the first N trajectories.")] = None,
     people: Annotated[bool, option("Also record each person's moves.", None, "--people")] = False,
-    changes: Set = None,
-    infected: Infected = None,
-    scale: Scale = None,
-    until: Until = None,
-    every: Every = None,
-    replicates: Replicates = None,
-    method: Method = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    resume: Resume = False,
-    csv: Csv = False,
-    json: Json = False,
 ) -> None:
     """Simulate an ensemble beside the ODE."""
-    _study("run", locals(), {"keep": keep, "people": people or None})
+    _compute("run", model, flags, keep=keep, people=people or None)
 
 
+@with_flags("until", "every")
 def ode(
     model: Model,
-    changes: Set = None,
-    infected: Infected = None,
-    scale: Scale = None,
-    until: Until = None,
-    every: Every = None,
+    flags: Flags,
     out: Annotated[
         str | None, option("Also save it, with a figure, in this folder.", "DIR")
     ] = None,
-    overwrite: Overwrite = False,
-    csv: Csv = False,
-    json: Json = False,
 ) -> None:
     """Solve the ODE."""
-    _study("ode", locals(), {})
+    _compute("ode", model, flags, out=out)
 
 
+@with_flags(*ENSEMBLE_FLAGS)
 def extinction(
     model: Model,
+    flags: Flags,
     by: Annotated[
         float | None, option("Has it ended by this time? By default the run's end.", "TIME")
     ] = None,
@@ -138,74 +84,47 @@ def extinction(
     precision: Annotated[
         float | None, option("Simulate until the 95% interval is this narrow.", "WIDTH")
     ] = None,
-    changes: Set = None,
-    infected: Infected = None,
-    scale: Scale = None,
-    until: Until = None,
-    every: Every = None,
-    replicates: Replicates = None,
-    method: Method = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    csv: Csv = False,
-    json: Json = False,
 ) -> None:
     """Estimate the chance that the epidemic dies out."""
-    own = {"by": by, "before": before, "of": of, "estimator": estimator or None}
-    _study("extinction", locals(), own | {"precision": precision})
+    question: dict[str, Any] = {"by": by, "before": before, "of": of}
+    _compute(
+        "extinction", model, flags, **question, estimator=estimator or None, precision=precision
+    )
 
 
+@with_flags(*ENSEMBLE_FLAGS)
 def validate(
     model: Model,
+    flags: Flags,
     tolerance: Annotated[
         float | None, option("The gap allowed beyond sampling error; 0.01 by default.", "SHARE")
     ] = None,
     scales: Annotated[
         str | None, option("Multiples of the model's size to run, such as 1,4,16.", "A,B")
     ] = None,
-    changes: Set = None,
-    infected: Infected = None,
-    scale: Scale = None,
-    until: Until = None,
-    every: Every = None,
-    replicates: Replicates = None,
-    method: Method = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    csv: Csv = False,
-    json: Json = False,
 ) -> None:
     """Check that ensemble means converge to the ODE as the population grows."""
-    own = {"tolerance": tolerance, "scales": inputs.numbers("--scales", scales)}
-    if not _study("validate", locals(), own).passed:
+    factors = inputs.numbers("--scales", scales)
+    if not _compute("validate", model, flags, tolerance=tolerance, scales=factors).passed:
         raise typer.Exit(1)
 
 
+@with_flags()
 def analyze(
     model: Model,
+    flags: Flags,
     at: Annotated[
         float | None, option("Freeze parameters at this time; by default the start.", "TIME")
     ] = None,
-    changes: Set = None,
-    infected: Infected = None,
-    scale: Scale = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    csv: Csv = False,
-    json: Json = False,
 ) -> None:
     """Work out R0, equilibria, stability and sensitivity, and check printed claims."""
-    _study("analyze", locals(), {"at": at})
+    _compute("analyze", model, flags, at=at)
 
 
+@with_flags(*ENSEMBLE_FLAGS, "resume")
 def sweep(
     model: Model,
+    flags: Flags,
     vary: Annotated[
         list[str] | None,
         option(
@@ -216,28 +135,15 @@ def sweep(
     sample: Annotated[
         int | None, count("Draw N points over the ranges, as a Latin hypercube.")
     ] = None,
-    changes: Set = None,
-    infected: Infected = None,
-    scale: Scale = None,
-    until: Until = None,
-    every: Every = None,
-    replicates: Replicates = None,
-    method: Method = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    resume: Resume = False,
-    csv: Csv = False,
-    json: Json = False,
 ) -> None:
     """Run a grid or a sample of parameters and start values."""
-    _study("sweep", locals(), {"vary": inputs.pairs("--vary", vary) or None, "sample": sample})
+    _compute("sweep", model, flags, vary=inputs.pairs("--vary", vary) or None, sample=sample)
 
 
+@with_flags(*ENSEMBLE_FLAGS)
 def compare(
     model: Annotated[str, typer.Argument(metavar="BASE", help="The model to compare with.")],
+    flags: Flags,
     others: Annotated[
         list[str] | None, typer.Argument(metavar="OTHER...", help="The alternatives.")
     ] = None,
@@ -251,34 +157,23 @@ def compare(
             "Couple the runs where that can be done; the default.", None, "--paired/--no-paired"
         ),
     ] = None,
-    changes: Set = None,
-    infected: Infected = None,
-    scale: Scale = None,
-    until: Until = None,
-    every: Every = None,
-    replicates: Replicates = None,
-    method: Method = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    csv: Csv = False,
-    json: Json = False,
 ) -> None:
     """Compare alternatives with a base: differences, and infections averted.
 
     --set applies to each scenario that has the name.
     """
-    scenarios = [inputs.scenario(name, None, infected) for name in (model, *(others or ()))]
+    scenarios = [inputs.scenario(name, None, flags.infected) for name in (model, *(others or ()))]
     if not others and not against:
         scenarios += inputs.arguments(model, "compare", {}).get("others", [])
-    base, *arms = _with_changes(scenarios, inputs.values("--set", changes))
-    arms += [base.set(inputs.values("--against", inputs.listed(text))) for text in against or ()]
-    _study("compare", locals(), {"paired": paired}, *arms)
+    base, *arms = _with_changes(scenarios, inputs.values("--set", flags.changes))
+    arms += [
+        base.set(inputs.values("--against", inputs.assignments(text))) for text in against or ()
+    ]
+    _compute("compare", model, flags, base, *arms, paired=paired)
 
 
 def _with_changes(scenarios: list["Scenario"], changes: dict[str, float | str]) -> list["Scenario"]:
+    """Apply --set to each scenario that has the name, unless that would erase a difference."""
     from hivstoch.expressions.lexer import plain
 
     def value(scenario: "Scenario", key: str) -> Any:

@@ -22,15 +22,17 @@ _GRACE_SECONDS = 1.5
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command so that it shows progress, and turns errors into messages and exit codes."""
+
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         from hivstoch.cli import terminal
         from hivstoch.progress import listener
 
-        watcher = terminal.Watcher()
-        token = listener.set(watcher)
+        display = terminal.Watcher()
+        token = listener.set(display)
         try:
-            with warnings.catch_warnings(), contextlib.closing(watcher):
+            with warnings.catch_warnings(), contextlib.closing(display):
                 _show_warnings_once()
                 command(**arguments)
         except (HivstochError, OSError, MemoryError) as error:
@@ -39,7 +41,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             terminal.aside(str(error) or "There is not enough memory.", "Error", "red")
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
         except KeyboardInterrupt as interrupt:
-            terminal.aside(_farewell(getattr(interrupt, "folder", None)))
+            terminal.aside(_interrupt_message(getattr(interrupt, "folder", None)))
             raise typer.Exit(INTERRUPTED) from None
         finally:
             listener.reset(token)
@@ -61,7 +63,8 @@ def _show_warnings_once() -> None:
     warnings.showwarning = show
 
 
-def _farewell(folder: os.PathLike[str] | None) -> str:
+def _interrupt_message(folder: os.PathLike[str] | None) -> str:
+    """Return what to print after Ctrl-C, with the command that resumes `folder`."""
     if folder is None:
         return "Interrupted."
     words = [
@@ -70,22 +73,25 @@ def _farewell(folder: os.PathLike[str] | None) -> str:
         os.fspath(folder),
         "--resume",
     ]
-    for position, word in enumerate(sys.argv):  # the folder holds all but where to run
+    for position, word in enumerate(sys.argv):  # the only flags that the folder does not store
         if word.partition("=")[0] in ("--workers", "--scheduler"):
             words += sys.argv[position : position + (1 if "=" in word else 2)]
     return f"Interrupted. The finished work is kept. To continue:\n  {shlex.join(words)}"
 
 
 def stop_soon_after_interrupt() -> None:
-    """Python takes Ctrl-C only between calls into compiled libraries, and some are long. Files are
-    written whole or not at all, so if a command has not stopped in time it is safe to end it."""
-    listening, signalled = socket.socketpair()
-    signalled.setblocking(False)
-    signal.set_wakeup_fd(signalled.fileno())
+    """Start a thread that ends the process if it is still running shortly after Ctrl-C.
 
-    def watch() -> None:
-        with listening, signalled:
-            while listening.recv(1)[0] != signal.SIGINT:
+    Python handles Ctrl-C only between calls into compiled libraries, and some calls are long. Files
+    are written atomically, so ending the process is safe.
+    """
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno())
+
+    def exit_after_interrupt() -> None:
+        with reader, writer:
+            while reader.recv(1)[0] != signal.SIGINT:
                 pass
             time.sleep(_GRACE_SECONDS)
             os.write(
@@ -94,4 +100,4 @@ def stop_soon_after_interrupt() -> None:
             )
             os._exit(INTERRUPTED)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=exit_after_interrupt, daemon=True).start()

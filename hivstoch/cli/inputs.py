@@ -1,4 +1,4 @@
-"""From the words on the command line to scenarios and arguments."""
+"""Turns the text of command-line arguments into scenarios and Python values."""
 
 import re
 from collections.abc import Iterable
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def pairs(flag: str, texts: Iterable[str] | None) -> dict[str, str]:
+    """Parse the NAME=VALUE texts given to `flag` into a dict."""
     found = {}
     for text in texts or ():
         key, sign, value = (part.strip() for part in text.partition("="))
@@ -25,7 +26,7 @@ def pairs(flag: str, texts: Iterable[str] | None) -> dict[str, str]:
 
 
 def values(flag: str, texts: Iterable[str] | None) -> dict[str, float | str]:
-    """Each value as a number if it is one, and otherwise as an expression."""
+    """Parse NAME=VALUE texts. A value that is not a number stays text, as an expression."""
     is_number = re.compile(r"[-+]?[0-9][0-9_]*\.?[0-9]*([eE][-+]?[0-9]+)?", re.ASCII).fullmatch
     return {
         k: float(v.replace("_", "")) if is_number(v) else v for k, v in pairs(flag, texts).items()
@@ -33,6 +34,7 @@ def values(flag: str, texts: Iterable[str] | None) -> dict[str, float | str]:
 
 
 def numbers(flag: str, text: str | None) -> list[float] | None:
+    """Parse a comma-separated list of numbers."""
     try:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
@@ -42,6 +44,7 @@ def numbers(flag: str, text: str | None) -> list[float] | None:
 def scenario(
     model: str, changes: list[str] | None = None, infected: str | None = None
 ) -> "Scenario":
+    """Load MODEL, with --set and --infected applied."""
     from hivstoch.model.files.load import load
 
     loaded = load(model, infected=infected)
@@ -49,7 +52,7 @@ def scenario(
 
 
 def arguments(model: str, kind: str, given: dict[str, Any]) -> dict[str, Any]:
-    """`given`, and if MODEL is a result of this kind, the arguments that it was made with."""
+    """Return `given`, completed from MODEL if that is a result folder of the same command."""
     from hivstoch.model.files.load import result_folder
     from hivstoch.model.files.run_record import recalled
 
@@ -57,12 +60,13 @@ def arguments(model: str, kind: str, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def default_folder(name: str, kind: str) -> "Destination":
+    """Return the destination used without --out: the next free folder in outputs/."""
     from hivstoch.storage.writer import NextFree
 
     safe = re.sub(r"[^\w.\- ]", "_", name)[:100].strip(". ") or "scenario"
     return NextFree(Path("outputs", safe if kind == "run" else f"{safe}-{kind}"))
 
 
-def listed(text: str) -> list[str]:
-    """'a=1,b=min(2,3)' as its two assignments."""
+def assignments(text: str) -> list[str]:
+    """Split 'a=1,b=min(2,3)' into 'a=1' and 'b=min(2,3)'."""
     return re.split(r",(?=\s*\w+\s*=(?!=))", text)

@@ -1,4 +1,4 @@
-"""The `hivstoch` command. Its modules import the science only once a command needs it."""
+"""The `hivstoch` command. Its modules import numpy and numba late, to keep --help quick."""
 
 import gc
 import io
@@ -63,7 +63,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a legacy console lacks Greek letters
     stop_soon_after_interrupt()
-    gc.set_threshold(50_000)  # imports and the compiler make many objects that never die
+    gc.set_threshold(50_000)  # imports and the compiler make many long-lived objects
     try:
         app(prog_name="hivstoch")
     except SystemExit as leaving:
@@ -71,5 +71,5 @@ def main() -> None:
             sys.stdout.flush()
             sys.stderr.flush()
             os._exit(INTERRUPTED)
-        gc.freeze()  # spares the last collection, which takes longer than a small run
+        gc.freeze()  # skips the final garbage collection, which takes longer than a small run
         raise

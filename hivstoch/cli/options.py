@@ -1,12 +1,16 @@
 """The arguments and flags that commands share."""
 
-from typing import Annotated
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import typer
 
 
 def _whole(text: str) -> int:
-    """Also reads 1e6 and 1_000_000."""
+    """Parse a whole number, also when written as 1e6 or 1_000_000."""
     try:
         return int(text)
     except ValueError:
@@ -20,12 +24,14 @@ def _whole(text: str) -> int:
 
 
 def count(help: str, panel: str | None = None) -> typer.models.OptionInfo:
+    """Return an option that takes a whole number."""
     return typer.Option(parser=_whole, metavar="N", help=help, rich_help_panel=panel)
 
 
 def option(
     help: str, metavar: str | None = None, *names: str, panel: str | None = None
 ) -> typer.models.OptionInfo:
+    """Return an option whose default is left out of --help."""
     return typer.Option(
         *names, metavar=metavar, help=help, rich_help_panel=panel, show_default=False
     )
@@ -73,3 +79,64 @@ Csv = Annotated[bool, option("Also write the summaries as CSV.", None, "--csv", 
 Json = Annotated[
     bool, option("Print one JSON object and nothing else.", None, "--json", panel=_OUTPUT)
 ]
+
+
+Command = Callable[..., None]
+
+
+@dataclass(frozen=True)
+class Flags:
+    """The values of the flags that the computing commands share, in the order of --help."""
+
+    changes: Set = None
+    infected: Infected = None
+    scale: Scale = None
+    until: Until = None
+    every: Every = None
+    replicates: Replicates = None
+    method: Method = None
+    seed: Seed = None
+    workers: Workers = None
+    scheduler: Scheduler = None
+    out: Out = None
+    overwrite: Overwrite = False
+    resume: Resume = False
+    csv: Csv = False
+    json: Json = False
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments for a function of the API, with None for any not given."""
+        same = ("scale", *ENSEMBLE_FLAGS, "out", "overwrite")
+        given = {name: getattr(self, name) for name in same} | {"resume": self.resume or None}
+        given["client"] = given.pop("scheduler")
+        return given
+
+
+_BASIC_FLAGS = ("changes", "infected", "scale", "out", "overwrite", "csv", "json")
+ENSEMBLE_FLAGS = ("until", "every", "replicates", "method", "seed", "workers", "scheduler")
+
+
+def with_flags(*names: str) -> Callable[[Command], Command]:
+    """Return a decorator that gives a command the basic flags, and the others that are named.
+
+    The command gets their values in its parameter `flags`. Typer reads a command's options from
+    its signature, so there `flags` is replaced by those fields of `Flags`. A parameter of the
+    command's own takes the place of a shared flag of the same name.
+    """
+
+    def decorate(command: Command) -> Command:
+        own = dict(inspect.signature(command).parameters)
+        del own["flags"]
+        wanted = {*_BASIC_FLAGS, *names} - own.keys()
+        shared = {k: p for k, p in inspect.signature(Flags).parameters.items() if k in wanted}
+
+        @functools.wraps(command)
+        def wrapper(**given: Any) -> None:
+            flags = Flags(**{name: given.pop(name) for name in wanted})
+            command(flags=flags, **given)
+
+        wrapper.__signature__ = inspect.Signature([*own.values(), *shared.values()])  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {name: p.annotation for name, p in (own | shared).items()}
+        return wrapper
+
+    return decorate
