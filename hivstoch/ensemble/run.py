@@ -31,7 +31,7 @@ def seeded(scenario: Scenario) -> tuple[Scenario, int]:
     return scenario.with_settings(seed=seed), seed
 
 
-def ensemble(
+def run_ensemble(
     scenario: Scenario, pool: Pool, folder: Folder | None, keep: int | None, people: bool
 ) -> Result:
     scenario, seed = seeded(scenario)

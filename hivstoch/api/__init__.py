@@ -1,0 +1,6 @@
+"""The public functions. Each loads its scenario, does the work, and stores it if given `out`."""
+
+from hivstoch.api.analysis import analyze, extinction, validate
+from hivstoch.api.simulation import compare, ode, ode_result, run, sweep
+
+__all__ = ["analyze", "compare", "extinction", "ode", "ode_result", "run", "sweep", "validate"]
