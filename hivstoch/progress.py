@@ -1,10 +1,12 @@
-"""Progress and remarks for whoever is watching. In Python, no one is."""
+"""Passes progress and remarks to a listener, which only the command line sets."""
 
 from contextvars import ContextVar
 from typing import Protocol
 
 
 class Listener(Protocol):
+    """Shows progress and remarks to the user."""
+
     def say(self, message: str) -> None: ...
 
     def progress(self, label: str, done: float, total: float) -> None: ...
@@ -16,10 +18,12 @@ listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 def say(message: str) -> None:
-    if watching := listener.get():
-        watching.say(message)
+    """Show a remark, if there is a listener."""
+    if current := listener.get():
+        current.say(message)
 
 
 def progress(label: str, done: float, total: float) -> None:
-    if watching := listener.get():
-        watching.progress(label, done, total)
+    """Report that `done` of `total` units of the work called `label` are finished."""
+    if current := listener.get():
+        current.progress(label, done, total)

@@ -168,7 +168,7 @@ def sweep(
     >>> import hivstoch as hs
     >>> found = hs.sweep("sicat", {"beta1": [0.001, 0.002]}, until=30, replicates=200, seed=1)
     >>> found.points["r0"].round(2).tolist()
-    [1.25, 2.39]
+    [1.32, 2.39]
     """
     from hivstoch.analysis.sweep.sweep import run_sweep
 

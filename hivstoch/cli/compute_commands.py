@@ -27,7 +27,7 @@ def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own:
     arguments.pop("others", None)
     if kind != "ode" or flags.csv:
         arguments.setdefault("out", inputs.default_folder(scenarios[0].name, kind))
-    function = api.ode_result if kind == "ode" else getattr(api, kind)
+    function = getattr(api, "ode_result" if kind == "ode" else kind)
     result = function(*scenarios, **arguments, report=False)
     if display := listener.get():
         display.close()

@@ -1,1 +1,1 @@
-"""Chunks of replicates, workers, running summaries and the result folder."""
+"""Simulates many replicates in parallel chunks, and summarises them as they finish."""

@@ -1,4 +1,4 @@
-"""The interval for a probability estimated by counting."""
+"""Confidence intervals for a binomial proportion."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from scipy.special import betaincinv
 
 
 def interval(successes: Any, trials: Any) -> tuple[Any, Any]:
-    """The Clopper-Pearson 95% interval: it covers at least that often, also at none and at all."""
+    """Return the exact 95% interval (Clopper and Pearson 1934, Biometrika 26:404)."""
     failures = trials - successes
     low = np.where(successes > 0, betaincinv(np.maximum(successes, 1), failures + 1, 0.025), 0.0)
     high = np.where(failures > 0, betaincinv(successes + 1, np.maximum(failures, 1), 0.975), 1.0)
@@ -15,5 +15,6 @@ def interval(successes: Any, trials: Any) -> tuple[Any, Any]:
 
 
 def estimate(successes: int, trials: int) -> dict[str, float]:
+    """Return the proportion as `probability`, with its 95% interval as `low` and `high`."""
     low, high = interval(successes, trials)
     return {"probability": successes / trials, "low": float(low), "high": float(high)}

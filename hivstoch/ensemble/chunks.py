@@ -1,4 +1,4 @@
-"""The unit of work: a run of consecutive replicates, simulated, summarised and encoded."""
+"""A chunk is the unit of parallel work: consecutive replicates, simulated and summarised."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from hivstoch.ensemble.summary import Summary, summarise
 from hivstoch.errors import InputError
 from hivstoch.storage.writer import encoded
 
-_FIRST_SECONDS, _LAST_SECONDS = 0.06, 0.5
+_FIRST_SECONDS, _LAST_SECONDS = 0.06, 0.5  # predicted work in the smallest and largest chunk
 _MOST_REPLICATES = 4096
 _MOST_CELLS = 2_500_000  # times by variables by replicates
 _MOST_MOVES = 500_000  # rows of the people table
@@ -24,10 +24,11 @@ _PER_SIZE = 32  # chunks, before their size doubles
 
 @dataclass(frozen=True)
 class Chunking:
-    """Chunks start small, to keep all workers busy on a short run, and grow, to keep files few.
+    """How replicates are divided into chunks.
 
-    Their bounds depend on neither the workers nor the number of replicates, so the running summary
-    is added up in one order however a run is shared out, interrupted or extended.
+    Chunks start small, to keep all workers busy on a short run, and grow, to keep files few. Their
+    bounds depend on neither the workers nor the number of replicates, so sums are taken in the same
+    order however a run is shared out, interrupted or extended.
     """
 
     smallest: int
@@ -35,6 +36,7 @@ class Chunking:
 
     @staticmethod
     def of(plan: Plan, people: bool = False) -> "Chunking":
+        """Return sizes that suit the plan's predicted time and memory, as powers of two."""
         solver = plan.solver
         cells = max(len(solver.times), 1) * max(
             len(solver.system.variables), solver.layout.fields / 4
@@ -46,7 +48,7 @@ class Chunking:
         return Chunking(*(1 << int(max(size, least)).bit_length() - 1 for size in sizes))
 
     def bounds(self, replicates: int) -> Iterator[tuple[int, int, bool]]:
-        """Each chunk's first replicate and count, and whether it is of full size."""
+        """Yield each chunk's first replicate and count, and whether it is of full size."""
         first = index = 0
         while first < replicates:
             size = min(self.smallest << min(index // _PER_SIZE, 30), self.largest)
@@ -56,15 +58,17 @@ class Chunking:
 
 @dataclass(frozen=True)
 class Chunk:
+    """All that a worker needs to simulate `count` replicates, numbered from `first`."""
+
     solver: Solver
     seed: int
     first: int
     count: int
     is_full: bool = True  # False if the end of the run cuts it short
-    purpose: tuple[int, ...] = ()  # see `streams`
+    purpose: tuple[int, ...] = ()  # selects the family of random streams; see `streams`
     keep: int = 0  # the trajectories of replicates numbered below this are kept
     people: bool = False  # and the moves of their people
-    encode: bool = False  # give them as the bytes of Parquet files
+    encode: bool = False  # return them as the bytes of Parquet files
 
 
 def chunks_of(
@@ -76,8 +80,8 @@ def chunks_of(
 
 
 @dataclass(frozen=True)
-class Paths:
-    """Kept trajectories, each variable time by replicate in the smallest type that holds it."""
+class Trajectories:
+    """A chunk's kept trajectories: for each variable, an array of time by replicate."""
 
     first: int
     times: np.ndarray
@@ -92,22 +96,24 @@ class Paths:
         for key, values in self.values.items():
             is_count = values.dtype.kind == "u"
             column = np.ascontiguousarray(values.T, dtype=np.int64 if is_count else float).ravel()
-            # What the summary leaves out is null, which polars and DuckDB leave out of a mean.
+            # Undefined values become null, so polars and DuckDB skip them as the summary does.
             columns[key] = column if is_count else pa.array(column, mask=~np.isfinite(column))
         return pa.table(columns)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ChunkResult:
+    """What a worker returns for one chunk."""
+
     summary: Summary
-    ended: np.ndarray  # watch by time: the replicates in which it has been zero by then
+    ended: np.ndarray  # monitored total by time: how many replicates have reached zero by then
     events: float
     columns: dict[str, np.ndarray]  # of the outcomes table
-    kept: dict[str, Paths | pa.Table | bytes] = field(default_factory=dict)  # by folder
+    kept: dict[str, Trajectories | pa.Table | bytes] = field(default_factory=dict)  # by folder
 
 
-def simulate(chunk: Chunk, cancel: np.ndarray) -> Outcome:
-    """The function that threads and cluster workers alike are given."""
+def simulate(chunk: Chunk, cancel: np.ndarray) -> ChunkResult:
+    """Simulate and summarise one chunk. This runs on a thread or on a cluster's worker."""
     solver, system = chunk.solver, chunk.solver.system
     batch = solver.start(streams(chunk.seed, chunk.purpose, chunk.first, chunk.count))
     keep = min(max(chunk.keep - chunk.first, 0), chunk.count)
@@ -121,9 +127,9 @@ def simulate(chunk: Chunk, cancel: np.ndarray) -> Outcome:
         parts.append(summarise(values, extremes))
         kind = np.min_scalar_type(int(extremes[1].max())) if extremes else np.dtype(float)
         paths[key] = values[:, :keep].astype(kind)
-    kept: dict[str, Paths | pa.Table | bytes] = {}
+    kept: dict[str, Trajectories | pa.Table | bytes] = {}
     if keep or not chunk.first:
-        kept["trajectories"] = Paths(chunk.first, solver.times, paths)
+        kept["trajectories"] = Trajectories(chunk.first, solver.times, paths)
         if chunk.people and isinstance(solver, AgentSolver):
             kept["people"] = solver.people_table(batch, chunk.first)
     if chunk.encode:
@@ -136,24 +142,24 @@ def simulate(chunk: Chunk, cancel: np.ndarray) -> Outcome:
         **{f"{key}_ended": at for key, at in times.items()},
     }
     shape = (len(times), len(solver.times))
-    return Outcome(
+    return ChunkResult(
         Summary.joined(parts), np.reshape(ended, shape), batch.events.sum(), columns, kept
     )
 
 
-def as_table(part: Paths | pa.Table) -> pa.Table:
-    return part.table() if isinstance(part, Paths) else part
+def as_table(part: Trajectories | pa.Table) -> pa.Table:
+    return part.table() if isinstance(part, Trajectories) else part
 
 
 def outcomes_table(parts: list[dict[str, np.ndarray]]) -> pa.Table:
-    """A time that never came is null."""
+    """Join the chunks' outcome columns. An extinction that never came has a null time."""
     columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     return pa.table({key: pa.array(v, mask=np.isinf(v)) for key, v in columns.items()})
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Everything that is added up over chunks."""
+    """The statistics that are accumulated over chunks. Fields are as in `ChunkResult`."""
 
     replicates: int
     summary: Summary
@@ -166,12 +172,12 @@ class Totals:
         ended = np.zeros((len(system.monitored), rows), np.int64)
         return Totals(0, Summary.empty(rows * len(system.variables)), ended, 0.0)
 
-    def plus(self, outcome: Outcome) -> "Totals":
+    def plus(self, result: ChunkResult) -> "Totals":
         return Totals(
-            self.replicates + len(outcome.columns["replicate"]),
-            self.summary + outcome.summary,
-            self.ended + outcome.ended.astype(np.int64),
-            self.events + outcome.events,
+            self.replicates + len(result.columns["replicate"]),
+            self.summary + result.summary,
+            self.ended + result.ended.astype(np.int64),
+            self.events + result.events,
         )
 
 
@@ -181,8 +187,8 @@ class RunningTotals:
     def __init__(self, totals: Totals, replicates: int) -> None:
         self.totals, self.replicates = totals, replicates
 
-    def add(self, chunk: Chunk, outcome: Outcome) -> None:
-        self.totals = self.totals.plus(outcome)
+    def add(self, chunk: Chunk, result: ChunkResult) -> None:
+        self.totals = self.totals.plus(result)
 
     def progress(self) -> tuple[int, int]:
         return self.totals.replicates, self.replicates

@@ -1,4 +1,4 @@
-"""Says what a big run will take, and refuses one that will not fit."""
+"""Estimates a run's time, memory and disk, and refuses a run that will not fit."""
 
 import shutil
 from pathlib import Path
@@ -20,12 +20,15 @@ _PERSON_BYTES = 60  # a row of the people table in memory; a fifth of that on di
 def check(
     plan: Plan, replicates: int, kept: int, with_people: bool, workers: int, folder: Path | None
 ) -> None:
-    """`replicates` are still to be simulated, and the trajectories of `kept` of them stored."""
+    """Raise InputError if the run will not fit in memory or on disk, and announce a long one.
+
+    `replicates` are still to be simulated, and the trajectories of `kept` of them stored.
+    """
     solver = plan.solver
     rows, variables = len(solver.times), len(solver.system.variables)
     people = _PERSON_BYTES * (plan.events + sum(solver.system.initial.values()))
     people *= with_people
-    # Tallies: the running one, the one being made from it, and those of the chunks in flight.
+    # Histograms: the running one, the one being made from it, and those of the chunks in flight.
     memory = 3 * 16 * rows * float(np.minimum(_distinct(plan), min(replicates, MOST)).sum())
     memory += workers * (people + 8 * 3 * 16 * rows * variables + solver.bytes_per_replicate)
     if folder is None:
@@ -50,7 +53,7 @@ def check(
 
 
 def check_table(rows: int) -> None:
-    """For the summary of a sweep, which is held whole."""
+    """Raise InputError if a sweep's summary of this many rows will not fit in memory."""
     if (size := 400 * rows) > (free := psutil.virtual_memory().available):
         raise InputError(
             f"This sweep's table needs about {_size(size)} of memory, and {_size(free)} is free. "
@@ -59,6 +62,7 @@ def check_table(rows: int) -> None:
 
 
 def announce(seconds: float, more: str = "") -> None:
+    """Tell the user the predicted time, if it is more than a few seconds."""
     if seconds > 5:
         units = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
         length, unit = next((n, unit) for n, unit in units if seconds >= 2 * n)
@@ -66,7 +70,7 @@ def announce(seconds: float, more: str = "") -> None:
 
 
 def _distinct(plan: Plan) -> np.ndarray:
-    """About how many values each variable takes at one time, if it spreads as a count does."""
+    """Estimate how many distinct values each variable takes at one time, given Poisson spread."""
     system = plan.solver.system
     return np.array(
         [
@@ -79,8 +83,11 @@ def _distinct(plan: Plan) -> np.ndarray:
 
 
 def _row_bytes(plan: Plan) -> float:
-    """Parquet stores a value in about the bits that it takes to tell it from the others, and a run
-    of equal values in next to none."""
+    """Estimate the bytes on disk of one row of trajectories.
+
+    Parquet needs about log2(distinct values) bits for a value that changes, and almost none for one
+    that repeats.
+    """
     system = plan.solver.system
     busy = np.ones(len(system.variables))
     if plan.ode:

@@ -1,4 +1,4 @@
-"""An ensemble beside its ODE: plan, share out the chunks, add them up."""
+"""Runs one ensemble: picks the method, simulates the chunks and builds the result."""
 
 from contextlib import suppress
 from typing import Any
@@ -24,7 +24,7 @@ from hivstoch.storage.writer import Folder
 
 
 def seeded(scenario: Scenario) -> tuple[Scenario, int]:
-    """The scenario with a seed, which is drawn if it has none."""
+    """Return the scenario and its seed, drawing a seed if it has none."""
     if scenario.settings.seed is not None:
         return scenario, scenario.settings.seed
     seed = new_seed()
@@ -34,6 +34,7 @@ def seeded(scenario: Scenario) -> tuple[Scenario, int]:
 def run_ensemble(
     scenario: Scenario, pool: Pool, folder: Folder | None, keep: int | None, people: bool
 ) -> Result:
+    """Simulate the scenario's replicates, continuing from `folder` if it has a checkpoint."""
     scenario, seed = seeded(scenario)
     settings, arguments = scenario.settings, {"keep": keep, "people": people}
     chosen = _plan(scenario, people)
@@ -78,7 +79,7 @@ def run_ensemble(
     }
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
     facts = _facts(chosen, sink.totals, small["summary"]) | {"seed": seed, "kept": kept}
-    notes = (*scenario.notes, *caveats(chosen, sink.totals))
+    notes = (*scenario.notes, *ensemble_notes(chosen, sink.totals))
     return Result(scenario, facts, tables, arguments, notes)
 
 
@@ -97,6 +98,7 @@ def _plan(scenario: Scenario, people: bool) -> Plan:
 
 
 def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
+    """Refuse to resume with another method, or to shorten a finished run."""
     record = folder.record
     if record and record["method"] != chosen.solver.method:
         raise InputError(
@@ -111,12 +113,13 @@ def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
 
 
 def summary_columns(chosen: Plan, totals: Totals) -> dict[str, Any]:
-    """Those of the tidy summary, with the plan's ODE beside them."""
+    """Return the columns of the summary table, including the plan's ODE solution."""
     solver, ode = chosen.solver, chosen.ode.values if chosen.ode else None
     return totals.summary.columns(solver.times, solver.system.variables, ode)
 
 
 def _ended_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
+    """Return the share of replicates in which each monitored total has reached zero, by time."""
     shares = dict(
         zip(chosen.solver.system.monitored, totals.ended / totals.replicates, strict=True)
     )
@@ -124,6 +127,7 @@ def _ended_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
 
 
 def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any]:
+    """Return the run's answers, as stored in run.json and printed by --json."""
     system = chosen.solver.system
     last = summary.tail(len(system.variables)).drop(columns="time").set_index("variable")
     return {
@@ -141,7 +145,8 @@ def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any
     }
 
 
-def caveats(chosen: Plan, totals: Totals) -> list[str]:
+def ensemble_notes(chosen: Plan, totals: Totals) -> list[str]:
+    """Return the notes that the user needs to read an ensemble's results correctly."""
     found = undefined_notes(chosen, totals)
     if chosen.ode and chosen.ode.approximated:
         waits = ", ".join(chosen.ode.approximated)
@@ -150,6 +155,7 @@ def caveats(chosen: Plan, totals: Totals) -> list[str]:
 
 
 def undefined_notes(chosen: Plan, totals: Totals) -> list[str]:
+    """Return a note for each output that is undefined in some replicates."""
     variables = chosen.solver.system.variables
     counts = totals.summary.moments[:, 0].reshape(len(variables), -1).min(axis=1)
     return [

@@ -1,4 +1,4 @@
-"""Where a run's chunks go: into memory, or into a folder from which it can be resumed."""
+"""Reducers that keep a run's chunks: in memory, or in a folder that can be resumed."""
 
 import io
 import json
@@ -17,7 +17,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch import atomic
-from hivstoch.ensemble.chunks import Chunk, Outcome, RunningTotals, Totals, as_table, outcomes_table
+from hivstoch.ensemble.chunks import (
+    Chunk,
+    ChunkResult,
+    RunningTotals,
+    Totals,
+    as_table,
+    outcomes_table,
+)
 from hivstoch.ensemble.summary import Summary
 from hivstoch.errors import warn
 from hivstoch.model.files.run_record import RESUME
@@ -30,21 +37,24 @@ _MOST_WAITING = 200_000  # rows of outcomes held before they are saved
 
 
 class MemorySink(RunningTotals):
+    """Keeps the outcomes and trajectories in memory."""
+
     def __init__(self, totals: Totals, replicates: int) -> None:
         super().__init__(totals, replicates)
         self._outcomes: list[dict[str, np.ndarray]] = []
         self._kept: dict[str, list[Any]] = defaultdict(list)
 
-    def add(self, chunk: Chunk, outcome: Outcome) -> None:
-        super().add(chunk, outcome)
-        self._outcomes.append(outcome.columns)
-        for name, part in outcome.kept.items():
+    def add(self, chunk: Chunk, result: ChunkResult) -> None:
+        super().add(chunk, result)
+        self._outcomes.append(result.columns)
+        for name, part in result.kept.items():
             self._kept[name].append(part)
 
     def save(self) -> None:
-        """There is nowhere to save to."""
+        """Do nothing: a run in memory has no checkpoint."""
 
     def tables(self) -> dict[str, Callable[..., pd.DataFrame]]:
+        """Return, for each table's name, a function that builds it."""
         makers = {name: partial(_joined, parts) for name, parts in self._kept.items()}
         return {"outcomes": partial(_outcomes_frame, self._outcomes), **makers}
 
@@ -58,10 +68,11 @@ def _outcomes_frame(parts: list[dict[str, np.ndarray]]) -> pd.DataFrame:
 
 
 class FolderSink(RunningTotals):
-    """Every few seconds, the totals after the last full chunk are saved as a checkpoint.
+    """Writes trajectories to a folder, and saves a checkpoint every few seconds.
 
-    A finished folder keeps its checkpoint, and so can be extended. Outcomes are saved in parts
-    beside it and joined at the end; an extension takes the earlier ones from that joined file.
+    The checkpoint holds the totals after the last full chunk. A finished folder keeps it, and so
+    can be extended. Outcomes are saved in parts beside it and joined at the end; an extension takes
+    the earlier ones from that joined file.
     """
 
     def __init__(self, folder: Folder, empty: Totals, replicates: int) -> None:
@@ -70,31 +81,33 @@ class FolderSink(RunningTotals):
         self._parts: list[str] = []
         self._earlier = 0  # the rows of outcomes.parquet that come before those parts
         self.totals = self._restored() or empty
-        self._whole: tuple[Totals, list[dict[str, np.ndarray]], dict[str, list[int]]]
-        self._whole = (self.totals, [], folder.files)  # after the last full chunk
-        self._rest: list[dict[str, np.ndarray]] = []
+        # The totals, unsaved outcomes and files, as they stood after the last full chunk
+        self._resumable: tuple[Totals, list[dict[str, np.ndarray]], dict[str, list[int]]]
+        self._resumable = (self.totals, [], folder.files)
+        self._last_partial: list[dict[str, np.ndarray]] = []
         self._saved, self._due = self.totals.replicates, time.monotonic() + _SAVE_SECONDS
 
-    def add(self, chunk: Chunk, outcome: Outcome) -> None:
+    def add(self, chunk: Chunk, result: ChunkResult) -> None:
         if not self.totals.replicates:
-            # A checkpoint that was passed over must not outlive its files.
+            # Starting afresh overwrites the files that an unusable checkpoint refers to.
             atomic.remove(self._folder.path / CHECKPOINT)
         if not chunk.is_full:
             self.save()
-        for name, data in outcome.kept.items():
+        for name, data in result.kept.items():
             assert isinstance(data, bytes)
             self._folder.write(f"{name}/part-{chunk.first:010d}.parquet", data)
-        super().add(chunk, outcome)
+        super().add(chunk, result)
         if not chunk.is_full:
-            self._rest = [outcome.columns]
+            self._last_partial = [result.columns]
             return
         # One assignment, so that an interrupt finds the totals and the outcomes in step.
-        self._whole = (self.totals, [*self._whole[1], outcome.columns], self._folder.files)
+        self._resumable = (self.totals, [*self._resumable[1], result.columns], self._folder.files)
         if time.monotonic() > self._due or self.totals.replicates - self._saved > _MOST_WAITING:
             self.save()
 
     def save(self) -> None:
-        totals, waiting, files = self._whole
+        """Write a checkpoint, if any full chunk has been added since the last one."""
+        totals, waiting, files = self._resumable
         if not waiting:
             return
         began, part = time.monotonic(), f"{RESUME}/part-{waiting[0]['replicate'][0]:010d}.parquet"
@@ -109,13 +122,14 @@ class FolderSink(RunningTotals):
         arrays = {key: value for key, value in vars(totals).items() if key != "summary"}
         np.savez(packed, state=json.dumps(state).encode(), **arrays, **vars(totals.summary))
         self._folder.write(CHECKPOINT, packed.getvalue())
-        self._parts, self._whole, self._saved = parts, (totals, [], files), totals.replicates
+        self._parts, self._resumable, self._saved = parts, (totals, [], files), totals.replicates
         self._folder.note(
             progress=f"{totals.replicates:,} of {self.replicates:,} replicates are saved"
         )
         self._due = time.monotonic() + max(_SAVE_SECONDS, 30 * (time.monotonic() - began))
 
     def _restored(self) -> Totals | None:
+        """Return the totals in the folder's checkpoint, or None if it has no usable one."""
         path = self._folder.path
         if not (path / CHECKPOINT).exists():
             return None
@@ -126,15 +140,15 @@ class FolderSink(RunningTotals):
                 totals = Totals(
                     int(saved["replicates"]), summary, saved["ended"], float(saved["events"])
                 )
-            if totals.replicates > self.replicates:  # an extension is being given up
+            if totals.replicates > self.replicates:  # from an unfinished, longer extension
                 return None
             self._parts, self._earlier = state["parts"], state["earlier"]
             if not all((path / part).exists() for part in self._parts):  # they have been joined
                 self._parts, self._earlier = [], totals.replicates
-            files_are_sound = all(
-                is_intact(path / name, seal) for name, seal in state["files"].items()
+            files_are_intact = all(
+                is_intact(path / name, checksum) for name, checksum in state["files"].items()
             )
-            if files_are_sound and self._outcomes_are_sound(totals):
+            if files_are_intact and self._outcomes_are_valid(totals):
                 self._folder.files |= state["files"]
                 return totals
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
@@ -146,13 +160,15 @@ class FolderSink(RunningTotals):
         self._parts, self._earlier = [], 0
         return None
 
-    def _outcomes_are_sound(self, totals: Totals) -> bool:
+    def _outcomes_are_valid(self, totals: Totals) -> bool:
+        """Return True if the saved outcomes have the rows and events that `totals` counts."""
         rows, events = 0, 0.0
         for table in self._saved_outcomes():
             rows, events = rows + len(table), events + table["events"].to_numpy().sum(dtype=float)
         return rows == totals.replicates and bool(np.isclose(events, totals.events, rtol=1e-12))
 
     def _saved_outcomes(self) -> Generator[pa.Table, None, None]:
+        """Yield the outcomes saved so far, in order of replicate."""
         left = self._earlier
         if left:
             with pq.ParquetFile(self._folder.path / "outcomes.parquet") as file:
@@ -165,10 +181,13 @@ class FolderSink(RunningTotals):
                 yield file.read()
 
     def tables(self) -> dict[str, Callable[..., pd.DataFrame]]:
-        """Join the outcomes. The tables are read once the folder is finished, not from here."""
+        """Write outcomes.parquet, and return the tables' names with placeholders.
+
+        The tables themselves are read from the folder once it is finished.
+        """
         self.save()
         self._folder.remove_stray_parts()
-        rest = [outcomes_table(self._rest)] if self._rest else []
+        rest = [outcomes_table(self._last_partial)] if self._last_partial else []
         with (
             self._folder.writing("outcomes.parquet") as path,
             closing(self._saved_outcomes()) as saved,

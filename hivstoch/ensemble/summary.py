@@ -14,11 +14,14 @@ QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 
 @dataclass(frozen=True)
 class Summary:
-    """A cell is one variable at one time, variable by variable. Values that are not finite, such
-    as a prevalence of 0/0, are left out, so each cell has its own count."""
+    """The moments and a histogram of each cell, which is one variable at one time.
+
+    Cells are ordered by variable, then time. Values that are not finite, such as a prevalence of
+    0/0, are left out, so each cell has its own count.
+    """
 
     moments: np.ndarray  # cell by (count, mean, sum of squared deviations)
-    starts: np.ndarray  # where each cell's tally begins in `value` and `count`
+    starts: np.ndarray  # where each cell's histogram begins in `value` and `count`
     value: np.ndarray
     count: np.ndarray
 
@@ -30,14 +33,14 @@ class Summary:
 
     @staticmethod
     def joined(parts: Sequence["Summary"]) -> "Summary":
-        """The cells of each part in turn."""
+        """Concatenate summaries of different cells of the same replicates."""
         sizes = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
         fields = ("moments", "value", "count")
         moments, value, count = (np.concatenate([getattr(p, f) for p in parts]) for f in fields)
         return Summary(moments, np.cumsum(sizes, dtype=np.int64), value, count)
 
     def __add__(self, other: "Summary") -> "Summary":
-        """Both sets of replicates together (Chan, Golub and LeVeque 1983, Am. Stat. 37:242)."""
+        """Pool two sets of replicates (Chan, Golub and LeVeque 1983, Am. Stat. 37:242)."""
         if not len(self.value):
             return other
         (n, mean, squares), (m, other_mean, other_squares) = self.moments.T, other.moments.T
@@ -57,7 +60,7 @@ class Summary:
         return np.sqrt(np.where(count > 1, squares / np.maximum(count - 1, 1), np.nan))
 
     def quantiles(self) -> dict[str, np.ndarray]:
-        """Interpolated between order statistics, as numpy's and pandas' are."""
+        """Return each cell's `QUANTILES`, interpolated between order statistics as numpy does."""
         size, running = self.moments[:, 0], np.cumsum(self.count)
         values, before = np.append(self.value, np.nan), np.cumsum(size) - size
         found = {}
@@ -73,7 +76,7 @@ class Summary:
     def columns(
         self, times: np.ndarray, variables: Sequence[str], ode: Mapping[str, np.ndarray] | None
     ) -> dict[str, Any]:
-        """Those of a tidy table, in order of time."""
+        """Return the columns of the summary table, with a row for each time and variable."""
         baseline = np.concatenate([ode[key] for key in variables]) if ode else self.mean * np.nan
         columns = {"mean": self.mean, "sd": self.sd, **self.quantiles(), "ode": baseline}
         return {
@@ -84,7 +87,11 @@ class Summary:
 
 
 def summarise(values: np.ndarray, extremes: tuple[np.ndarray, np.ndarray] | None) -> Summary:
-    """One variable, time by replicate. Give each time's `extremes` if its values are whole."""
+    """Return the summary of one variable, given as an array of time by replicate.
+
+    For whole numbers, `extremes` gives each time's minimum and maximum, so that values in a narrow
+    range can be counted instead of sorted.
+    """
     cells, size = values.shape
     job, room = Tallying(size=size, moments=np.empty((cells, 3))), cells * min(size, MOST) + size
     span = np.max(extremes[1] - extremes[0]) + 1 if extremes else np.inf
@@ -101,6 +108,7 @@ def summarise(values: np.ndarray, extremes: tuple[np.ndarray, np.ndarray] | None
 
 
 def _tallied(job: Tallying, moments: np.ndarray, room: int) -> Summary:
+    """Run the quantile kernel, with space for `room` histogram entries."""
     starts = np.zeros(len(moments) + 1, np.int64)
     job.update(
         cells=len(moments), starts=starts, value=np.empty(room + 1), count=np.empty(room + 1)

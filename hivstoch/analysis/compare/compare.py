@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 from hivstoch.analysis.compare.result import Comparison
 from hivstoch.engine.method_selection import Plan, plan, solver_for
 from hivstoch.ensemble import resources
-from hivstoch.ensemble.chunks import Chunk, Outcome, RunningTotals, Totals, chunks_of, simulate
+from hivstoch.ensemble.chunks import Chunk, ChunkResult, RunningTotals, Totals, chunks_of, simulate
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.run import seeded, summary_columns, undefined_notes
@@ -28,6 +28,7 @@ from hivstoch.storage.result_base import as_json
 def run_comparison(
     base: Scenario, others: Sequence[Scenario], pool: Pool, paired: bool
 ) -> Comparison:
+    """Simulate each alternative together with the base, and summarise their differences."""
     if not others:
         raise InputError("compare needs at least one scenario to set against the base.")
     replicates = base.settings.replicates
@@ -38,33 +39,33 @@ def run_comparison(
     arms, tables = [], []
     for label, other in zip(_labels(base, others), others, strict=True):
         alternative = flatten(_aligned(base, other, label))
-        chosen, hindrance = _plan(base, system, alternative, paired, label)
+        chosen, why_unpaired = _plan(base, system, alternative, paired, label)
         resources.announce(chosen.seconds * replicates / pool.size)
         running = _PairedTotals(Totals.empty(chosen.solver), replicates)
         map_reduce(pool, simulate, chunks_of(chosen, seed, replicates), running, label)
         totals, endings = running.totals, running.endings
         tables.append(_table(label, chosen, totals, coupling.shared_variables(system, alternative)))
-        arm = {"scenario": label, "paired": not hindrance, "method": chosen.solver.method}
+        arm = {"scenario": label, "paired": not why_unpaired, "method": chosen.solver.method}
         arm |= ending_facts(system, alternative)
         counter = system.infections if system.infections == alternative.infections else None
         arms.append(arm | _averted(tables[-1], counter) | {"ended": _ended(endings)})
-        said = [
+        arm_notes = [
             *other.notes,
             *infection_notes(system),
             *infection_notes(alternative),
             *undefined_notes(chosen, totals),
         ]
-        if hindrance:
-            said.append(f"{label} was run independently of the base, because {hindrance}.")
+        if why_unpaired:
+            arm_notes.append(f"{label} was run independently of the base, because {why_unpaired}.")
         if other.settings.scale != base.settings.scale:
-            said.append(
+            arm_notes.append(
                 f"{label} has scale {other.settings.scale:g}, and the base {base.settings.scale:g}."
             )
         if other.settings.until < base.settings.until:
-            said.append(
+            arm_notes.append(
                 f"{label} was run to the base's end, beyond its own of {other.settings.until:g}."
             )
-        notes |= dict.fromkeys(said)
+        notes |= dict.fromkeys(arm_notes)
     facts = {
         "scenarios": arms,
         "infections": system.infections,
@@ -83,7 +84,7 @@ def run_comparison(
 
 
 def _labels(base: Scenario, others: Sequence[Scenario]) -> list[str]:
-    """Each one's name; where that is not its own, with the values in which it differs."""
+    """Return a unique label for each alternative: its name, and if need be its changed values."""
     uses, before = Counter(s.name for s in (base, *others)), {**base.parameters, **base.initial}
     labels: list[str] = []
     for other in others:
@@ -103,10 +104,12 @@ def _labels(base: Scenario, others: Sequence[Scenario]) -> list[str]:
 
 
 def _model(scenario: Scenario) -> dict[str, Any]:
+    """Return the scenario's document without its run settings."""
     return scenario.to_dict() | {"run": None}
 
 
 def _aligned(base: Scenario, other: Scenario, label: str) -> Scenario:
+    """Return `other` on the base's output times. Refuse another start or unit of time."""
     if other.settings.start != base.settings.start:
         raise InputError(
             f"{label} starts at {other.settings.start:g} and the base at {base.settings.start:g}. "
@@ -124,6 +127,7 @@ def _aligned(base: Scenario, other: Scenario, label: str) -> Scenario:
 def _plan(
     scenario: Scenario, base: System, other: System, paired: bool, label: str
 ) -> tuple[Plan, str | None]:
+    """Return the plan that simulates both systems, and the reason if they are not coupled."""
     if not coupling.shared_variables(base, other):
         raise InputError(
             f"{label} has no compartment or output in common with the base, so there is nothing "
@@ -135,11 +139,11 @@ def _plan(
     if chosen.ode:
         chosen.ode.warn_of_limits()
     solver = chosen.solver
-    hindrance = coupling.obstacle(base, other) if paired else "that was asked for"
+    why_unpaired = coupling.obstacle(base, other) if paired else "that was asked for"
     if solver.method == "agents":
-        hindrance = hindrance or "the coupling does not follow individuals"
-    if hindrance:
-        return chosen, hindrance
+        why_unpaired = why_unpaired or "the coupling does not follow individuals"
+    if why_unpaired:
+        return chosen, why_unpaired
     coupled = solver_for(coupling.coupled(base, other), solver.method, solver.times, solver.ceiling)
     return replace(chosen, solver=coupled), None
 
@@ -151,19 +155,21 @@ class _PairedTotals(RunningTotals):
         super().__init__(totals, replicates)
         self.endings = np.zeros(4)
 
-    def add(self, chunk: Chunk, outcome: Outcome) -> None:
-        super().add(chunk, outcome)
-        ended = [np.isfinite(outcome.columns[f"{k}_ended"]) for k in chunk.solver.system.monitored]
+    def add(self, chunk: Chunk, result: ChunkResult) -> None:
+        super().add(chunk, result)
+        ended = [np.isfinite(result.columns[f"{k}_ended"]) for k in chunk.solver.system.monitored]
         if len(ended) == 2:
             self.endings += np.bincount(ended[0] + 2 * ended[1], minlength=4)
 
 
 def _table(label: str, chosen: Plan, totals: Totals, keys: list[str]) -> pd.DataFrame:
+    """Return the differences by time and variable, with Student's 95% interval for their mean."""
     solver, summary = chosen.solver, totals.summary
     columns = summary_columns(chosen, totals)
     columns["count"] = summary.moments[:, 0].reshape(-1, len(solver.times)).T.ravel()
 
     def part(column: str, side: int) -> np.ndarray:
+        """Return a column for the base (side 0), the alternative (1) or the difference (2)."""
         return np.reshape(columns[column], (len(solver.times), 3, len(keys)))[:, side].ravel()
 
     mean, count = part("mean", 2), np.maximum(part("count", 2), 2)
@@ -181,7 +187,7 @@ def _table(label: str, chosen: Plan, totals: Totals, keys: list[str]) -> pd.Data
 
 
 def _averted(table: pd.DataFrame, counter: str | None) -> dict[str, Any]:
-    """`variance_reduction` is against independent runs, for the difference in infections."""
+    """Return the infections averted, and the factor by which coupling cut their variance."""
     if counter is None:
         return {"infections_averted": None, "variance_reduction": None}
     last = table[table["variable"] == counter].iloc[-1]
@@ -197,7 +203,11 @@ def _averted(table: pd.DataFrame, counter: str | None) -> dict[str, Any]:
 
 
 def _ended(counts: np.ndarray) -> dict[str, float] | None:
-    """With Bonett and Price's adjusted Wald interval for paired proportions."""
+    """Return each side's chance that transmission has ended, and their difference.
+
+    The interval is the adjusted Wald interval for paired proportions (Bonett and Price 2012, J.
+    Educ. Behav. Stat. 37:479).
+    """
     size, (_, base_only, other_only, both) = counts.sum(), counts
     if not size:
         return None

@@ -22,9 +22,7 @@ from hivstoch.errors import InputError, suggest, whole_number
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
-from hivstoch.storage.result_base import (
-    as_json,
-)
+from hivstoch.storage.result_base import as_json
 
 ESTIMATORS = ("simulate", "branching", "master", "splitting")
 _OF = ("transmission", "infection")
@@ -33,7 +31,7 @@ _MOST_TIMES = 400
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `extinction`, as checked."""
+    """The checked arguments of `extinction`."""
 
     by: float | None
     before: int | None
@@ -52,6 +50,7 @@ class Request:
         precision: Any,
         replicates: int | None,
     ) -> "Request":
+        """Return the request, or raise InputError for an argument that makes no sense."""
         start = scenario.settings.start
         if not scenario.infected:
             raise InputError(
@@ -93,18 +92,22 @@ class Request:
 
 
 def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
-    """Unless estimators are named, one that does not apply is left out with a note."""
+    """Run each requested estimator, and return their answers side by side.
+
+    One that does not apply raises an error if it was asked for by name, and is otherwise left out
+    with a note.
+    """
     scenario, seed = seeded(_ending_at(scenario, request.by))
-    question = _question(scenario, request)
-    notes = [*scenario.notes, *infection_notes(question.system)]
+    problem = _problem(scenario, request)
+    notes = [*scenario.notes, *infection_notes(problem.system)]
     found, curves = {}, []
     for key in request.estimator or ESTIMATORS[:2]:
         try:
-            answer, details = _ask(key, question, scenario, request, seed, pool)
-        except NotApplicable as refusal:
+            answer, details = _run_estimator(key, problem, scenario, request, seed, pool)
+        except NotApplicable as error:
             if request.estimator:
                 raise
-            notes.append(f"There is no estimate by {key}. {refusal}")
+            notes.append(f"There is no estimate by {key}. {error}")
             continue
         found[key] = {
             "probability": answer.probability,
@@ -113,7 +116,7 @@ def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
         } | details
         notes += answer.notes
         if answer.curve is not None:
-            curves.append(_curve(key, question.times, answer.curve, details))
+            curves.append(_curve(key, problem.times, answer.curve, details))
     rows = [
         (key, value["probability"], value["low"], value["high"]) for key, value in found.items()
     ]
@@ -126,15 +129,15 @@ def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
         "before": request.before,
     }
     facts |= {
-        "compartments": question.members,
+        "compartments": problem.members,
         "seed": seed,
-        **ending_facts(question.system),
+        **ending_facts(problem.system),
     }
     return Extinction(scenario, as_json(facts), tables, as_json(vars(request)), tuple(notes))
 
 
 def _ending_at(scenario: Scenario, by: float | None) -> Scenario:
-    """The scenario's own grid serves for the curve, unless it has very few or very many times."""
+    """Return the scenario ending at `by`, with 100 output steps if its own are too few or many."""
     settings = scenario.settings
     if by is None:
         return scenario
@@ -144,7 +147,7 @@ def _ending_at(scenario: Scenario, by: float | None) -> Scenario:
     )
 
 
-def _question(scenario: Scenario, request: Request) -> ExtinctionProblem:
+def _problem(scenario: Scenario, request: Request) -> ExtinctionProblem:
     system = flatten(scenario)
     infected = round(sum(system.initial[key] for key in system.infected))
     if request.before is not None and infected >= request.before:
@@ -156,28 +159,30 @@ def _question(scenario: Scenario, request: Request) -> ExtinctionProblem:
     )
 
 
-def _ask(
+def _run_estimator(
     key: str,
-    question: ExtinctionProblem,
+    problem: ExtinctionProblem,
     scenario: Scenario,
     request: Request,
     seed: int,
     pool: Pool,
 ) -> tuple[Estimate, dict[str, Any]]:
+    """Return one estimator's estimate, and its extra keys for the JSON."""
     method = scenario.settings.method
     if key == "simulate":
         most = request.replicates or (
             limits.REPLICATES if request.precision else scenario.settings.replicates
         )
-        return simulate(question, method, seed, most, request.precision, pool)
+        return simulate(problem, method, seed, most, request.precision, pool)
     if key == "splitting":
         return splitting.splitting(
-            question, method, seed, request.replicates or splitting.DEFAULT_REPLICATES, pool
+            problem, method, seed, request.replicates or splitting.DEFAULT_REPLICATES, pool
         )
-    return (branching if key == "branching" else master)(question), {}
+    return (branching if key == "branching" else master)(problem), {}
 
 
 def _curve(key: str, times: np.ndarray, curve: np.ndarray, details: dict[str, Any]) -> pd.DataFrame:
+    """Return the probability over time as a table. Only simulation has an interval for it."""
     low = high = np.nan
     if key == "simulate":
         low, high = binomial.interval(

@@ -1,4 +1,4 @@
-"""Runs replicates until an extinction question is decided for each, storing no trajectories."""
+"""Runs replicates until they die out or reach an upper threshold, storing no trajectories."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,17 +13,20 @@ from hivstoch.engine.solver import Solver
 from hivstoch.errors import InputError
 
 _NO_ROWS = np.empty(0)
-_PATIENCE = 2e5  # events, after which a replicate is given no longer horizon
-_VAST = 1e12  # infected at once; an epidemic that grows this far is taken not to end
+_MAX_EVENTS = 2e5  # a replicate with more is not continued to a longer horizon
+_TOO_LARGE = 1e12  # infected at once; an epidemic that grows this far is taken not to end
 
 
 @dataclass(frozen=True)
 class FirstPassageSampler:
-    """A `before` question has no time limit, so it has solvers for ever longer horizons."""
+    """Simulates until a monitored total falls to a level, or the infected reach a threshold.
+
+    A `before` problem has no time limit, so `solvers` then have ever longer time horizons.
+    """
 
     solvers: tuple[Solver, ...]
     of: str
-    high: float  # a replicate has failed once this many are infected
+    upper_threshold: float  # a replicate has failed once this many are infected
 
     def __call__(
         self,
@@ -32,12 +35,13 @@ class FirstPassageSampler:
         level: float,
         cancel: np.ndarray,
     ) -> tuple[Batch, np.ndarray]:
-        """Run from the start, or on from `columns`, until `of` is down to `level` or cannot be.
+        """Return the finished batch, and a mask of the replicates that are still undecided.
 
-        `streams` gives the batch's streams for each horizon. Also gives who is still undecided.
+        Replicates begin at the model's start, or from the states in `columns`, and stop when the
+        total `of` is down to `level`. `streams(k)` gives the random streams for horizon k.
         """
-        thresholds = {"infection": (-np.inf, self.high)}
-        thresholds[self.of] = (level, self.high if self.of == "infection" else np.inf)
+        thresholds = {"infection": (-np.inf, self.upper_threshold)}
+        thresholds[self.of] = (level, self.upper_threshold if self.of == "infection" else np.inf)
         first = self.solvers[0]
         batch = (
             first.start(streams(0)) if columns is None else Batch(first.layout, columns, streams(0))
@@ -49,7 +53,7 @@ class FirstPassageSampler:
         ):
             is_cheap = stage == 1 or (stage == 2 and longer.method == "tau")
             going = np.flatnonzero(
-                (batch.state[STATUS] == RUNNING) & (is_cheap | (batch.events < _PATIENCE))
+                (batch.state[STATUS] == RUNNING) & (is_cheap | (batch.events < _MAX_EVENTS))
             )
             if not len(going):
                 break
@@ -62,17 +66,19 @@ class FirstPassageSampler:
 
 
 def first_passage_sampler(
-    question: ExtinctionProblem, method: str
+    problem: ExtinctionProblem, method: str
 ) -> tuple[FirstPassageSampler, Plan]:
-    system = question.system
+    """Return the sampler for a problem, and the plan that chose its method."""
+    system = problem.system
     chosen = plan(system, method, _NO_ROWS, stops_early=True)
     method, span = chosen.solver.method, system.until - system.start
-    if question.before is None:
+    if problem.before is None:
         check_exact_work(method, chosen.events, "--before")
-        vast = max(_VAST, 1e3 * sum(system.initial.values()))
-        return FirstPassageSampler((chosen.solver,), question.of, vast), chosen
+        too_large = max(_TOO_LARGE, 1e3 * sum(system.initial.values()))
+        return FirstPassageSampler((chosen.solver,), problem.of, too_large), chosen
     solvers = [] if method == "agents" else [chosen.solver]
-    for times in (100,) if method == "agents" else (10, 100, 1000):  # people cannot be handed on
+    # Individuals cannot pass from one solver to the next, so they get one long horizon.
+    for times in (100,) if method == "agents" else (10, 100, 1000):
         try:
             solvers.append(
                 solver_for(system.lasting(system.start + times * span), method, _NO_ROWS)
@@ -80,5 +86,5 @@ def first_passage_sampler(
         except InputError:  # more time windows than can be held
             break
     return FirstPassageSampler(
-        tuple(solvers or [chosen.solver]), question.of, question.before
+        tuple(solvers or [chosen.solver]), problem.of, problem.before
     ), chosen

@@ -1,4 +1,4 @@
-"""The chance of extinction by plain simulation."""
+"""The chance of extinction by plain Monte Carlo simulation."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,7 +19,7 @@ _MOST_TIMES = 1_000_000  # the replicates whose times give the quantiles
 
 @dataclass(frozen=True)
 class _Task:
-    decide: FirstPassageSampler
+    sampler: FirstPassageSampler
     seed: int
     first: int
     count: int
@@ -29,29 +29,29 @@ class _Task:
 class _Tally:
     """The reducer that counts extinctions, and says when the interval is narrow enough."""
 
-    question: ExtinctionProblem
+    problem: ExtinctionProblem
     max_trials: int
     precision: float | None
-    ended_by: np.ndarray  # extinctions by each of the question's times
+    ended_by: np.ndarray  # extinctions by each of the problem's times
     times: list[np.ndarray] = field(default_factory=list)  # of extinction; infinite if none
     trials: int = 0
     ended: int = 0
     undecided: int = 0
-    vast: int = 0  # replicates stopped because they grew too large to die out
+    too_large: int = 0  # replicates stopped because they grew too large to die out
     events: float = 0.0
 
     def add(self, task: _Task, answer: tuple[np.ndarray, int, int, float]) -> None:
         times, undecided, reached_threshold, events = answer
         if self.trials < _MOST_TIMES:
             self.times.append(times)
-        self.ended_by += np.searchsorted(np.sort(times), self.question.times, side="right")
+        self.ended_by += np.searchsorted(np.sort(times), self.problem.times, side="right")
         self.trials += task.count
         self.ended += int(np.isfinite(times).sum())
         self.events += events
-        if self.question.by is None:
+        if self.problem.by is None:
             self.undecided += undecided
         else:
-            self.vast += reached_threshold
+            self.too_large += reached_threshold
 
     def progress(self) -> tuple[int, float]:
         """Return the trials made and needed. An interval's width falls as 1/sqrt(trials)."""
@@ -61,68 +61,77 @@ class _Tally:
         return self.trials, min(self.max_trials, self.trials * excess**2)
 
     def interval(self) -> tuple[float, float]:
-        """The undecided may go either way, so they count against each end in turn."""
+        """Return the 95% interval, wide enough for undecided replicates to go either way."""
         low = binomial.interval(self.ended, self.trials)[0]
         return float(low), float(binomial.interval(self.ended + self.undecided, self.trials)[1])
 
 
-def _decide(task: _Task, cancel: np.ndarray) -> tuple[np.ndarray, int, int, float]:
+def _simulate_chunk(task: _Task, cancel: np.ndarray) -> tuple[np.ndarray, int, int, float]:
+    """Return a chunk's extinction times, and three totals over its replicates.
+
+    These count the undecided, those that reached the upper threshold, and the events.
+    """
+
     def draws(stage: int) -> np.ndarray:
         return streams(task.seed, (stage,) if stage else (), task.first, task.count)
 
-    batch, undecided = task.decide(None, draws, 0.0, cancel)
-    failed = batch.total("infection") >= task.decide.high
-    times = batch.ended(task.decide.of).copy()
+    batch, undecided = task.sampler(None, draws, 0.0, cancel)
+    failed = batch.total("infection") >= task.sampler.upper_threshold
+    times = batch.ended(task.sampler.of).copy()
     return times, int(undecided.sum()), int(failed.sum()), batch.events.sum()
 
 
 def simulate(
-    question: ExtinctionProblem,
+    problem: ExtinctionProblem,
     method: str,
     seed: int,
     replicates: int,
     precision: float | None,
     pool: Pool,
 ) -> tuple[Estimate, dict[str, Any]]:
-    """With `precision`, it stops as soon as the interval is that narrow, or at `replicates`."""
-    decide, chosen = first_passage_sampler(question, method)
-    tally = _Tally(question, replicates, precision, np.zeros(len(question.times)))
-    if precision is None and question.by is not None:
+    """Return the share of replicates that die out, and details of the simulation.
+
+    With `precision`, stop as soon as the interval is that narrow, or else at `replicates`.
+    """
+    sampler, chosen = first_passage_sampler(problem, method)
+    tally = _Tally(problem, replicates, precision, np.zeros(len(problem.times)))
+    if precision is None and problem.by is not None:
         resources.announce(replicates * chosen.seconds / pool.size)
     tasks = (
-        _Task(decide, seed, first, count)
+        _Task(sampler, seed, first, count)
         for first, count, _ in Chunking.of(chosen).bounds(replicates)
     )
-    map_reduce(pool, _decide, tasks, tally, "replicates")
+    map_reduce(pool, _simulate_chunk, tasks, tally, "replicates")
     details: dict[str, Any] = {
         "replicates": tally.trials,
         "method": chosen.solver.method,
         "events": tally.events,
     }
-    if question.by is not None:
+    if problem.by is not None:
         details["time_quantiles"] = _quantiles(np.concatenate(tally.times))
-    curve = tally.ended_by / tally.trials if question.by is not None else None
-    notes = _notes(tally, decide, precision)
+    curve = tally.ended_by / tally.trials if problem.by is not None else None
+    notes = _notes(tally, sampler, precision)
     return Estimate(tally.ended / tally.trials, *tally.interval(), curve, notes), details
 
 
 def _quantiles(times: np.ndarray) -> dict[str, float]:
-    """Replicates that had not ended sort last, so a quantile among them is infinite: not known."""
+    """Return quantiles of the extinction time: infinite where too few replicates have ended."""
     values = np.quantile(times, list(QUANTILES.values()), method="inverted_cdf")
     return dict(zip(QUANTILES, values.tolist(), strict=True))
 
 
-def _notes(tally: _Tally, decide: FirstPassageSampler, precision: float | None) -> tuple[str, ...]:
+def _notes(tally: _Tally, sampler: FirstPassageSampler, precision: float | None) -> tuple[str, ...]:
     notes = []
     if tally.undecided:
         notes.append(
             f"{tally.undecided:,} of {tally.trials:,} replicates had neither died out nor reached "
-            f"{decide.high:,.0f} infected when they were given up. The interval allows for both."
+            f"{sampler.upper_threshold:,.0f} infected when they were given up. The interval "
+            "allows for both."
         )
-    if tally.vast:
+    if tally.too_large:
         notes.append(
-            f"{tally.vast:,} replicates passed {decide.high:.0g} infected, and were taken not to "
-            "end."
+            f"{tally.too_large:,} replicates passed {sampler.upper_threshold:.0g} infected, and "
+            "were taken not to end."
         )
     if precision is not None and np.ptp(tally.interval()) > precision:
         notes.append(

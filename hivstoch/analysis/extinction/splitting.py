@@ -28,7 +28,9 @@ _PURPOSE = 100
 
 @dataclass(frozen=True)
 class _Task:
-    decide: FirstPassageSampler
+    """One repeat, with `size` replicates at each of the descending `levels`."""
+
+    sampler: FirstPassageSampler
     seed: int
     repeat: int
     size: int
@@ -37,15 +39,18 @@ class _Task:
 
 @dataclass(frozen=True)
 class _Repeat:
+    """The estimate from one independent repeat."""
+
     probability: float
-    bound: float  # if it came to nothing: a generous figure for the level at which it did
+    bound: float  # a rough upper bound, for use if no replicate got through some level
     times: np.ndarray  # of extinction, in the last stage
     events: float
     undecided: int
 
 
-def _descend(task: _Task, cancel: np.ndarray) -> _Repeat:
-    decide, columns, share, events, undecided = task.decide, None, 1.0, 0.0, 0
+def _run_repeat(task: _Task, cancel: np.ndarray) -> _Repeat:
+    """Take the replicates down through the levels, resampling those that reach each one."""
+    sampler, columns, share, events, undecided = task.sampler, None, 1.0, 0.0, 0
     random = np.random.default_rng(
         np.random.SeedSequence(task.seed, spawn_key=(_PURPOSE, task.repeat))
     )
@@ -54,33 +59,34 @@ def _descend(task: _Task, cancel: np.ndarray) -> _Repeat:
         def draws(stage: int, step: int = step) -> np.ndarray:
             return streams(task.seed, (_PURPOSE, task.repeat, step, stage), 0, task.size)
 
-        batch, unsure = decide(columns, draws, level, cancel)
+        batch, unsure = sampler(columns, draws, level, cancel)
         events, undecided = events + batch.events.sum(), undecided + int(unsure.sum())
-        reached = np.flatnonzero(batch.total(decide.of) <= level)
+        reached = np.flatnonzero(batch.total(sampler.of) <= level)
         if not len(reached):
             return _Repeat(
                 0.0, share * binomial.interval(0, task.size)[1], np.empty(0), events, undecided
             )
         share *= len(reached) / task.size
-        # Each has the same number of copies, and the remainder go to some picked at random.
+        # Copy each state equally often, and give the remainder to states picked at random.
         columns = batch.state[:, np.resize(random.permutation(reached), task.size)]
         columns[EVENTS] = 0.0
-    return _Repeat(share, share, batch.ended(decide.of)[reached], events, undecided)
+    return _Repeat(share, share, batch.ended(sampler.of)[reached], events, undecided)
 
 
 def splitting(
-    question: ExtinctionProblem, method: str, seed: int, replicates: int, pool: Pool
+    problem: ExtinctionProblem, method: str, seed: int, replicates: int, pool: Pool
 ) -> tuple[Estimate, dict[str, Any]]:
-    decide, chosen = first_passage_sampler(
-        _in_counts(question), "auto" if method == "agents" else method
+    """Return the splitting estimate, and details of the simulation."""
+    sampler, chosen = first_passage_sampler(
+        _without_waits(problem), "auto" if method == "agents" else method
     )
-    start = decide.solvers[0].start(streams(seed, (), 0, 1)).total(question.of)[0]
+    start = sampler.solvers[0].start(streams(seed, (), 0, 1)).total(problem.of)[0]
     below = np.linspace(max(start - 1, 0), 0, int(np.clip(start, 1, _MOST_LEVELS)))
     levels, size = tuple(np.unique(np.round(below))[::-1].tolist()), max(replicates // _REPEATS, 10)
     repeats: list[_Repeat] = []
     progress("repeats", 0, _REPEATS)
     for repeat in pool.map(
-        _descend, (_Task(decide, seed, k, size, levels) for k in range(_REPEATS))
+        _run_repeat, (_Task(sampler, seed, k, size, levels) for k in range(_REPEATS))
     ):
         repeats.append(repeat)
         progress("repeats", len(repeats), _REPEATS)
@@ -90,26 +96,27 @@ def splitting(
         "method": chosen.solver.method,
         "events": sum(repeat.events for repeat in repeats),
     }
-    return _estimate(question, repeats, size), details
+    return _estimate(problem, repeats, size), details
 
 
-def _in_counts(question: ExtinctionProblem) -> ExtinctionProblem:
-    """A replicate is copied by its counts, so waits must be written as stages."""
-    staged = without_waits(question.system)
-    moved = {key for action in question.system.actions for key in action.set}
-    moved |= {m.source for a in question.system.actions for m in a.moves if not m.is_share}
+def _without_waits(problem: ExtinctionProblem) -> ExtinctionProblem:
+    """Return the problem with waits as stages, since splitting copies only counts."""
+    staged = without_waits(problem.system)
+    moved = {key for action in problem.system.actions for key in action.set}
+    moved |= {m.source for a in problem.system.actions for m in a.moves if not m.is_share}
     if staged.approximated or any(len(staged.stages.get(key, ())) > 1 for key in moved):
         raise NotApplicable(
             "splitting copies counts, so it needs every wait to be a gamma of whole shape, in a "
             "compartment that no action sets or takes a count from. Use --estimator simulate."
         )
-    return replace(question, system=staged.system)
+    return replace(problem, system=staged.system)
 
 
-def _estimate(question: ExtinctionProblem, repeats: list[_Repeat], size: int) -> Estimate:
+def _estimate(problem: ExtinctionProblem, repeats: list[_Repeat], size: int) -> Estimate:
+    """Return the mean of the repeats, with a 95% interval from their spread."""
     values = np.array([repeat.probability for repeat in repeats])
     mean, notes = float(values.mean()), []
-    if question.before is not None and any(repeat.undecided for repeat in repeats):
+    if problem.before is not None and any(repeat.undecided for repeat in repeats):
         notes.append(
             "splitting gave up on some replicates that stayed undecided, so its estimate may be "
             "low."
@@ -132,9 +139,9 @@ def _estimate(question: ExtinctionProblem, repeats: list[_Repeat], size: int) ->
             "--replicates, or --estimator master."
         )
     shares = (
-        r.probability * np.searchsorted(np.sort(r.times), question.times, "right") / len(r.times)
+        r.probability * np.searchsorted(np.sort(r.times), problem.times, "right") / len(r.times)
         for r in repeats
         if r.probability
     )
-    curve = np.sum(list(shares), axis=0) / len(repeats) if question.by is not None else None
+    curve = np.sum(list(shares), axis=0) / len(repeats) if problem.by is not None else None
     return Estimate(mean, low, high, curve, tuple(notes))

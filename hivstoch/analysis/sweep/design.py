@@ -22,7 +22,7 @@ _PURPOSE = 300
 def axes(
     scenario: Scenario, vary: Mapping[str, Any] | None, sample: int | None
 ) -> dict[str, list[float]]:
-    """The values of each name; for a sample, only the lowest and highest matter."""
+    """Return the checked values of each varied name, from `vary` or else the scenario's [sweep]."""
     if is_pandas(vary, "DataFrame"):
         raise InputError(
             "vary cannot be a DataFrame: a sweep runs every combination of values, not a list of "
@@ -63,6 +63,7 @@ def _from_list(key: str, values: Any) -> list[float]:
 
 
 def _from_text(scenario: Scenario, key: str, text: str, sample: int | None) -> list[float]:
+    """Parse 'a,b,c' or 'low:high:count', or for a sample 'low:high'."""
     try:
         numbers_given = [float(part) for part in plain(text).split(":" if ":" in text else ",")]
     except ValueError:
@@ -80,11 +81,13 @@ def _from_text(scenario: Scenario, key: str, text: str, sample: int | None) -> l
     values = np.linspace(
         low, high, whole_number(f"The count in {key}={text}", count, 2, MOST_POINTS)
     )
-    return _from_list(key, [float(f"{value:.14g}") for value in in_people(scenario, key, values)])
+    return _from_list(
+        key, [float(f"{value:.14g}") for value in _in_whole_people(scenario, key, values)]
+    )
 
 
-def in_people(scenario: Scenario, key: str, values: np.ndarray) -> np.ndarray:
-    """Start values that we chose, and not the user, are rounded to whole people."""
+def _in_whole_people(scenario: Scenario, key: str, values: np.ndarray) -> np.ndarray:
+    """Round generated start values to whole people. Parameters are returned as they are."""
     scale = scenario.settings.scale
     return np.round(values * scale) / scale if key in scenario.initial else values
 
@@ -92,7 +95,10 @@ def in_people(scenario: Scenario, key: str, values: np.ndarray) -> np.ndarray:
 def points(
     scenario: Scenario, values: Mapping[str, list[float]], sample: int | None, seed: int
 ) -> list[dict[str, float]]:
-    """Every combination, or a Latin hypercube: one point in each of `sample` equal slices."""
+    """Return the full grid, or a Latin hypercube of `sample` points over each name's range.
+
+    See McKay, Beckman and Conover 1979, Technometrics 21:239.
+    """
     if sample is None:
         count = math.prod(map(len, values.values()))
         if count > MOST_POINTS:
@@ -105,22 +111,25 @@ def points(
     random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_PURPOSE,)))
     unit_cube = qmc.LatinHypercube(len(values), rng=random).random(sample)
     columns = [
-        in_people(scenario, key, min(ends) + shares * (max(ends) - min(ends))).tolist()
+        _in_whole_people(scenario, key, min(ends) + shares * (max(ends) - min(ends))).tolist()
         for (key, ends), shares in zip(values.items(), unit_cube.T, strict=True)
     ]
     return [dict(zip(values, point, strict=True)) for point in zip(*columns, strict=True)]
 
 
 def correlations(inputs: pd.DataFrame, outcomes: pd.DataFrame) -> pd.DataFrame:
-    """Each input's rank correlation with each outcome, once the other inputs' part is taken out
-    of both (Marino, Hogue, Ray and Kirschner 2008, J. Theor. Biol. 254:178)."""
+    """Return the partial rank correlation coefficient (PRCC) of each input with each outcome.
+
+    It is the correlation of their ranks, after regressing both on the other inputs' ranks (Marino,
+    Hogue, Ray and Kirschner 2008, J. Theor. Biol. 254:178).
+    """
     rows = []
     for outcome, values in outcomes.items():
         known = values.notna()
         ranks, freedom = inputs[known].rank(), int(known.sum()) - inputs.shape[1] - 1
         for key in inputs if freedom > 0 else ():
             others = np.column_stack([np.ones(len(ranks)), ranks.drop(columns=key)])
-            # Values that differ only by rounding, such as an R0 that nothing moves, are ties.
+            # Values that differ only by rounding, such as a constant R0, are ties.
             both = np.column_stack(
                 [ranks[key], values[known].map(lambda v: float(f"{v:.10g}")).rank()]
             )

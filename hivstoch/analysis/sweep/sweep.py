@@ -17,10 +17,10 @@ from hivstoch.analysis.sweep import design
 from hivstoch.analysis.sweep.result import Sweep, finals
 from hivstoch.engine.method_selection import Plan, plan
 from hivstoch.ensemble import binomial, resources
-from hivstoch.ensemble.chunks import Chunk, Outcome, Totals, chunks_of, simulate
+from hivstoch.ensemble.chunks import Chunk, ChunkResult, Totals, chunks_of, simulate
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.map_reduce import map_reduce
-from hivstoch.ensemble.run import caveats, seeded, summary_columns
+from hivstoch.ensemble.run import ensemble_notes, seeded, summary_columns
 from hivstoch.ensemble.summary import QUANTILES
 from hivstoch.errors import InputError, whole_number
 from hivstoch.model.files.run_record import RESUME
@@ -32,7 +32,7 @@ from hivstoch.storage.resume import check_same
 from hivstoch.storage.writer import Folder
 
 _PER_POINT = ["r0", "extinction", "extinction_low", "extinction_high", "method"]
-_TAKEN = {"point", "variable", "mean", "sd", "ode", *QUANTILES, *_PER_POINT}
+_RESERVED_COLUMNS = {"point", "variable", "mean", "sd", "ode", *QUANTILES, *_PER_POINT}
 
 
 def run_sweep(
@@ -42,7 +42,7 @@ def run_sweep(
     vary: Mapping[str, Any] | None,
     sample: int | None,
 ) -> Sweep:
-    """Every point uses the one seed, so each is what `run` would give with its values."""
+    """Simulate each point. All use one seed, so each equals the `run` with its values."""
     scenario, seed = seeded(scenario)
     sample = None if sample is None else whole_number("sample", sample, 3, design.MOST_POINTS)
     values = design.axes(scenario, vary, sample)
@@ -72,11 +72,15 @@ def run_sweep(
 
 
 class _Runner:
+    """Simulates the points of a sweep. It is also the reducer that receives their chunks."""
+
     def __init__(
         self, scenario: Scenario, points: list[dict[str, float]], folder: Folder | None
     ) -> None:
         self.scenario, self.points, self.folder = scenario, points, folder
-        self.columns = {key: f"{key} (varied)" if key in _TAKEN else key for key in points[0]}
+        self.columns = {
+            key: f"{key} (varied)" if key in _RESERVED_COLUMNS else key for key in points[0]
+        }
         self.notes: dict[str, None] = {}
         self.times = scenario.settings.times()
         resources.check_table(len(points) * len(self.times) * len(scenario.compartments))
@@ -93,6 +97,7 @@ class _Runner:
         return flatten(varied)
 
     def summary(self, seed: int, pool: Pool) -> pd.DataFrame:
+        """Run the points that are not yet saved, and return the rows of all points."""
         self.finished |= self._saved()
         map_reduce(pool, simulate, self._chunks(seed, pool), self, "points")
         tables = [self.finished[index] for index in sorted(self.finished)]
@@ -100,11 +105,11 @@ class _Runner:
             self.notes |= dict.fromkeys(json.loads(table.schema.metadata[b"notes"]))
         return pa.concat_tables(tables).to_pandas()
 
-    def add(self, chunk: Chunk, outcome: Outcome) -> None:
+    def add(self, chunk: Chunk, result: ChunkResult) -> None:
         """Add a chunk to its point's totals, and save the point once it is complete."""
         if not chunk.first:
             self.totals = Totals.empty(chunk.solver)
-        self.totals = self.totals.plus(outcome)
+        self.totals = self.totals.plus(result)
         if self.totals.replicates == self.scenario.settings.replicates:
             index, chosen = self.running.popleft()
             self.finished[index] = self._rows(index, chosen, self.totals)
@@ -132,7 +137,7 @@ class _Runner:
 
     def _rows(self, index: int, chosen: Plan, totals: Totals) -> pa.Table:
         """Return a point's rows. Its notes are in the table's metadata, and so are saved too."""
-        system, solver, notes = self.systems[index], chosen.solver, caveats(chosen, totals)
+        system, solver, notes = self.systems[index], chosen.solver, ensemble_notes(chosen, totals)
         about: list[Any] = [np.nan] * 4
         if system.infected:
             about = [
@@ -154,9 +159,10 @@ class _Runner:
         return f"{RESUME}/part-{self.scenario.settings.replicates}-{index}.parquet"
 
     def _saved(self) -> Iterator[tuple[int, pa.Table]]:
-        """A point is run again if its file is damaged, or is for other values.
+        """Yield the index and rows of each point that the folder holds.
 
-        numpy does not promise that a seed draws the same sample in each of its versions.
+        A file is skipped if it is damaged or is for other values, as a seed may draw another sample
+        in another version of numpy or scipy.
         """
         for index, point in enumerate(self.points):
             if self.folder and (path := self.folder.path / self._part(index)).exists():
@@ -171,6 +177,7 @@ class _Runner:
 
 
 def _r0(system: System, notes: list[str]) -> float:
+    """Return R0, or NaN if the system has none. Any caveat is appended to `notes`."""
     try:
         value = r0(system)
     except InputError as reason:
@@ -182,6 +189,7 @@ def _r0(system: System, notes: list[str]) -> float:
 
 
 def _packed(table: pa.Table) -> bytes:
+    """Return a table as Parquet bytes, with checksums so that damage is found on resuming."""
     sink = pa.BufferOutputStream()
     pq.write_table(
         table, sink, use_dictionary=False, write_statistics=False, write_page_checksum=True
@@ -190,7 +198,11 @@ def _packed(table: pa.Table) -> bytes:
 
 
 def _sharing_a_kernel(systems: list[System]) -> list[System]:
-    """A value of zero can change who is able to infect, which must not change the kernel."""
+    """Return the systems, adjusted so that one compiled kernel serves them all.
+
+    A parameter of zero can change which compartments transmit. If the points differ in that, the
+    kernel is generated for all infected compartments.
+    """
     if len({w.members for s in systems for k, w in s.monitored.items() if k == "transmission"}) < 2:
         return systems
     return [

@@ -24,7 +24,7 @@ ROUNDING = "rounding to whole people"
 
 
 def departures(system: System, solution: Solution) -> list[str]:
-    """The causes that this model has. With none, its mean follows the ODE from a whole start."""
+    """Return the causes that apply to this model. With none, its true mean follows the ODE."""
     found = {
         NONLINEARITY: not _is_affine(system),
         SHORTAGE: _can_run_short(system, solution.times),
@@ -34,8 +34,10 @@ def departures(system: System, solution: Solution) -> list[str]:
 
 
 def rounding(scenario: Scenario, system: System, factor: float) -> list[str]:
-    """One more cause, if the start is not in whole people at `factor` times the system's size, or
-    if an action rounds. `system` is the limit, in which none does."""
+    """Return [ROUNDING] if an action rounds, or if the start times `factor` is not whole.
+
+    `system` is the scenario flattened without rounding.
+    """
     counts = (value * factor for value in system.initial.values())
     is_whole = all(math.isclose(n, round(n), rel_tol=1e-13, abs_tol=1e-12) for n in counts)
     rounded = flatten(scenario)
@@ -44,7 +46,10 @@ def rounding(scenario: Scenario, system: System, factor: float) -> list[str]:
 
 
 def _is_affine(system: System) -> bool:
-    """Whether rates and actions are. An action that reads counts may set only counts."""
+    """Return True if all rates and actions are affine in the counts.
+
+    An action whose condition, or whose new value for a parameter, depends on counts is not.
+    """
     people = frozenset(system.compartments)
     degree = _degree_in(people)
     most = [(event.rate, 1) for event in system.events]
@@ -55,7 +60,7 @@ def _is_affine(system: System) -> bool:
 
 
 def _degree_in(people: frozenset[str]) -> Callable[[Expr], float]:
-    """A function for an expression's degree in the counts, infinite if it is no polynomial."""
+    """Return a function that gives an expression's degree in the counts: inf if no polynomial."""
 
     @cache
     def degree(node: Expr) -> float:
@@ -77,9 +82,9 @@ def _degree_in(people: frozenset[str]) -> Callable[[Expr], float]:
 
 
 def _can_run_short(system: System, times: np.ndarray) -> bool:
-    """Whether some rate is above zero while a compartment has too few for its event to take."""
+    """Return True if some event has a positive rate while it lacks the reactants to fire."""
     free = (*system.compartments, *system.assigned)
-    # Values of no special kind, at which a rate is zero only if it must be
+    # Arbitrary values, at which a rate is unlikely to be zero by coincidence
     values = system.parameters_at(times) | {key: 7.3 + 1 / (2 + k) for k, key in enumerate(free)}
     return any(
         np.any(evaluate(event.rate, values | {key: float(left)}) > 0)

@@ -1,4 +1,4 @@
-"""Why the mean at a model's own size is not the ODE's value, in figures and in words."""
+"""Splits the gap between a mean and the ODE into its causes, and describes them in words."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,23 +16,23 @@ _Z_95 = 1.96
 
 
 @dataclass(frozen=True)
-class Unleaped:
-    """What the bias of leaping is measured with. Arrays are as in an `Ensemble`."""
+class LeapBias:
+    """An estimate of the bias of tau-leaping. Arrays are as in an `Ensemble`."""
 
-    source: str
+    source: str  # how it was measured, in words
     bias: np.ndarray
     error: np.ndarray  # the standard error of the bias
     error_without: np.ndarray  # and that of the mean less the bias
 
 
-def split(
+def split_gap(
     ensemble: scale_levels.Ensemble,
     ode: np.ndarray,
     margins: np.ndarray,
     causes: Sequence[str],
-    unleaped: Unleaped | None,
+    leap: LeapBias | None,
 ) -> tuple[Any, dict[str, Any]]:
-    """The variable and time whose gap most needs explaining, and that gap in parts.
+    """Return the index (variable, time) of the gap that most needs explaining, and its parts.
 
     It is the largest gap that is beyond its sampling error in `margins`, or else the largest. The
     parts are shares of `scale_levels.weights`.
@@ -47,15 +47,15 @@ def split(
         scale_levels.critical_value(ensemble.replicates, ode.size),
     )
     bias, margin = 0.0, margins[cell]
-    if unleaped:
-        bias, margin = unleaped.bias[cell], z * unleaped.error_without[cell]
+    if leap:
+        bias, margin = leap.bias[cell], z * leap.error_without[cell]
     die_out = 0.0
-    # Elsewhere the survivors make up exactly for the replicates that died out.
+    # Without these causes the mean is exact, however many replicates die out.
     if is_real[cell] and {NONLINEARITY, SHORTAGE} & {*causes} and ensemble.survivors:
         survivors = ensemble.survivors
         if survivors.share[cell[1]] < 1 and abs(survivors.mean[cell] - ode[cell]) < abs(gap):
             die_out = ensemble.mean[cell] - survivors.mean[cell]
-            margin = np.hypot(z * survivors.error[cell], margin if unleaped else 0.0)
+            margin = np.hypot(z * survivors.error[cell], margin if leap else 0.0)
     remainder = gap - die_out - bias
     return cell, {
         "gap": gap / weight,
@@ -65,8 +65,8 @@ def split(
         "noise": not is_real[cell],
         "die_out": die_out / weight,
         "leap_bias": bias / weight,
-        "leap_bias_error": _Z_95 * unleaped.error[cell] / weight if unleaped else np.nan,
-        "leap_bias_from": unleaped.source if unleaped else "",
+        "leap_bias_error": _Z_95 * leap.error[cell] / weight if leap else np.nan,
+        "leap_bias_from": leap.source if leap else "",
         "remainder": remainder / weight,
         "remainder_error": margin / weight,
         "causes": list(causes),
@@ -75,12 +75,15 @@ def split(
 
 
 def share(value: float, sign: str = "") -> str:
-    """A share as a percentage, to two digits."""
+    """Format a share as a percentage, to two digits."""
     return f"{float(f'{100 * value:.2g}'):{sign},g}%"
 
 
 def completed(parts: Mapping[str, Any], means: pd.DataFrame, replicates: int) -> Mapping[str, Any]:
-    """Release 0.1 stored fewer keys, and a sampling error for one comparison alone, at 95%."""
+    """Return a stored explanation, with the keys added that release 0.1 did not store.
+
+    Its sampling error, which was for one comparison at 95%, is widened to allow for all of them.
+    """
     if "noise" in parts:
         return parts
     rows = means[means["scale"] == means["scale"].iloc[0]]
@@ -103,7 +106,7 @@ def completed(parts: Mapping[str, Any], means: pd.DataFrame, replicates: int) ->
 
 
 def in_words(scenario: Scenario, parts: Mapping[str, Any], method: str) -> list[str]:
-    """The explanation, with each part of the gap in people, as the mean is."""
+    """Return the explanation as sentences, with each part of the gap counted in people."""
     if not parts["gap"]:
         return [f"At scale {parts['scale']:g} every mean equals the ODE's value."]
     lines = [_gap(scenario, parts), _sampling_error(parts)]
@@ -113,6 +116,7 @@ def in_words(scenario: Scenario, parts: Mapping[str, Any], method: str) -> list[
 
 
 def _people(parts: Mapping[str, Any], key: str, *, signed: bool = False) -> str:
+    """Format one part of the gap as a number of people."""
     value = float(parts[key] * parts["share_of"])
     return "+" * (signed and value > 0) + figure(value, 4 if signed else 2)
 

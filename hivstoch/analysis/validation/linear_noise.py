@@ -25,8 +25,8 @@ class NoApproximation(Exception):
     """Its message completes the sentence 'The spread was not checked, because ...'."""
 
 
-def spread(system: System, times: np.ndarray) -> dict[str, np.ndarray]:
-    """The sd of each compartment and counter at `times`."""
+def standard_deviations(system: System, times: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the approximate sd of each compartment and counter at `times`."""
     staged = without_waits(system)
     flat = staged.system
     counted = flat.counter_rates
@@ -37,20 +37,23 @@ def spread(system: System, times: np.ndarray) -> dict[str, np.ndarray]:
     def cov(a: str, b: str) -> Expr:
         return name(".cov.{}.{}".format(*sorted((position[a], position[b]))))
 
-    jacobian, noise = {key: _gradient(tree, means) for key, tree in means.items()}, _noise(flat)
-    slopes = {
+    jacobian, diffusion = (
+        {key: _gradient(tree, means) for key, tree in means.items()},
+        _diffusion(flat),
+    )
+    right_hand_sides = {
         cov(a, b).id: total(
             [
-                *(slope * cov(k, b) for k, slope in jacobian[a].items()),
-                *(slope * cov(a, k) for k, slope in jacobian[b].items()),
-                *noise[a, b],
+                *(entry * cov(k, b) for k, entry in jacobian[a].items()),
+                *(entry * cov(a, k) for k, entry in jacobian[b].items()),
+                *diffusion[a, b],
             ]
         )
         for a, b in combinations_with_replacement(means, 2)
     }
 
-    def carried(action: Action) -> Action:
-        """An action that sets x to g(x) sets C to G·C·G', and a share adds a binomial variance."""
+    def with_covariance(action: Action) -> Action:
+        """Extend an action x -> g(x) to set C to G·C·G', plus a share's binomial variance."""
         moved = {k: _gradient(tree, means) for k, tree in action.expected.items() if k in means}
         rows = {key: moved.get(key, {key: ONE}) for key in means}
         shares = [move for move in action.moves if move.is_share]
@@ -69,20 +72,21 @@ def spread(system: System, times: np.ndarray) -> dict[str, np.ndarray]:
         }
         return replace(action, set={**action.set, **changes})
 
-    start = {key: flat.initial.get(key, 0.0) for key in (*means, *slopes)}
-    acting = replace(flat, actions=tuple(map(carried, flat.actions)))
+    start = {key: flat.initial.get(key, 0.0) for key in (*means, *right_hand_sides)}
+    acting = replace(flat, actions=tuple(map(with_covariance, flat.actions)))
     try:
-        course = integrate(acting, means | slopes, start, times, tolerance=1e-7)
+        solution = integrate(acting, means | right_hand_sides, start, times, tolerance=1e-7)
     except OdeError:
         raise NoApproximation("its equations could not be solved") from None
     groups = staged.stages | {key: (key,) for key in counted}
     variances = {
-        key: sum(course[cov(a, b).id] for a in keys for b in keys) for key, keys in groups.items()
+        key: sum(solution[cov(a, b).id] for a in keys for b in keys) for key, keys in groups.items()
     }
     return {key: np.sqrt(np.maximum(variance, 0.0)) for key, variance in variances.items()}
 
 
 def _check(system: System, counts: int) -> None:
+    """Raise NoApproximation if the approximation does not hold, or would be too costly."""
     people = frozenset(system.compartments)
     rates = walk(*(event.rate for event in system.events))
     jumps = any(
@@ -103,7 +107,8 @@ def _gradient(tree: Expr, counts: Mapping[str, Expr]) -> dict[str, Expr]:
     return {key: derivative(tree, key) for key in sorted(tree.names) if key in counts}
 
 
-def _noise(system: System) -> dict[tuple[str, str], list[Expr]]:
+def _diffusion(system: System) -> dict[tuple[str, str], list[Expr]]:
+    """Return the terms of each entry of the diffusion matrix B."""
     terms = defaultdict(list)
     for event, change in zip(system.events, system.changes, strict=True):
         for a, first in change.items():

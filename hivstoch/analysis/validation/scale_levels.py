@@ -1,4 +1,4 @@
-"""One rung of the validation ladder: an ensemble at one scale, set against the ODE."""
+"""One level of the convergence study: an ensemble at one scale, compared with the ODE."""
 
 from dataclasses import dataclass, replace
 
@@ -15,15 +15,15 @@ from hivstoch.model.transforms.linear_chain import without_waits
 
 FLOOR = 0.1  # a gap is a share of the ODE's value, or of this share of its peak if that is more
 SPREAD_TOLERANCE = 0.05
-_FALSE_ALARMS = 0.001  # over all times and variables together
+_FALSE_ALARMS = 0.001  # the chance of a false failure, over all times and variables together
 # Predicted seconds of one core, so that the number of replicates is the same on every machine
-_EASY, _HARD, UNAFFORDABLE = 1.5, 12.0, 60.0
-_FEWEST = 100
+_USUAL_SECONDS, _LONG_SECONDS, _MAX_SECONDS = 1.5, 12.0, 60.0
+_MIN_REPLICATES = 100
 
 
 @dataclass(frozen=True)
 class Survivors:
-    """The replicates in which transmission goes on. Arrays are as in an `Ensemble`."""
+    """Means over the replicates in which transmission has not ended, shaped as in `Ensemble`."""
 
     mean: np.ndarray
     error: np.ndarray
@@ -32,7 +32,7 @@ class Survivors:
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Arrays are variable by time, and per unit of scale."""
+    """The means and sds at one scale, divided by its factor. Arrays are variable by time."""
 
     method: str
     replicates: int
@@ -42,11 +42,14 @@ class Ensemble:
 
     @property
     def error(self) -> np.ndarray:
+        """The standard error of the mean."""
         return self.sd / np.sqrt(self.replicates)
 
 
 @dataclass(frozen=True)
 class ScaleLevel:
+    """The verdict at one scale: a row of the table `scales`."""
+
     scale: float
     method: str
     replicates: int
@@ -58,14 +61,19 @@ class ScaleLevel:
     passed: bool
 
 
-def counts_of(system: System) -> tuple[str, ...]:
-    """Outputs are left out: their means need not follow the ODE, nor scale as counts do."""
+def count_variables(system: System) -> tuple[str, ...]:
+    """Return the compartments and counters. Other outputs need not follow the ODE, or scale."""
     return (*system.compartments, *system.counters)
 
 
-def planned(system: System, method: str, times: np.ndarray, *, survivors: bool = False) -> Plan:
-    """Where individuals would take too long, whole-shaped gamma waits are run as their stages."""
-    keys, outputs = counts_of(system), {}
+def plan_level(system: System, method: str, times: np.ndarray, *, survivors: bool = False) -> Plan:
+    """Return the plan that simulates a system's counts.
+
+    `survivors` adds a copy of each count that is undefined once transmission has ended, so its mean
+    is over the survivors. Gamma waits of whole shape are run as stages if following individuals
+    would take too long.
+    """
+    keys, outputs = count_variables(system), {}
     if survivors and system.monitored:
         goes_on = call(">", total(map(name, system.monitored["transmission"].members)), ZERO)
         outputs = {
@@ -75,22 +83,27 @@ def planned(system: System, method: str, times: np.ndarray, *, survivors: bool =
     staged = without_waits(system)
     if method == "auto" and system.has_waits and not staged.approximated and not system.actions:
         in_stages = plan(staged.system, method, times)
-        if in_stages.events * _FEWEST > 2e7:
+        if in_stages.events * _MIN_REPLICATES > 2e7:
             return in_stages
     return plan(system, method, times)
 
 
-def affordable(chosen: Plan) -> int:
-    """A number of replicates, or 0 if even a few would take too long."""
-    if _FEWEST * chosen.seconds > UNAFFORDABLE:
+def affordable_replicates(chosen: Plan) -> int:
+    """Return how many replicates fit the time budget, or 0 if even the minimum does not."""
+    if _MIN_REPLICATES * chosen.seconds > _MAX_SECONDS:
         return 0
-    wanted = max(min(_EASY / chosen.seconds, 100_000), min(_HARD / chosen.seconds, 1000), _FEWEST)
+    wanted = max(
+        min(_USUAL_SECONDS / chosen.seconds, 100_000),
+        min(_LONG_SECONDS / chosen.seconds, 1000),
+        _MIN_REPLICATES,
+    )
     return int(float(f"{wanted:.1g}"))
 
 
-def simulated(
+def simulate_level(
     chosen: Plan, counts: int, factor: float, replicates: int, seed: int, purpose: int, pool: Pool
 ) -> Ensemble:
+    """Simulate the ensemble at one scale. The plan's first `counts` variables are the counts."""
     running = RunningTotals(Totals.empty(chosen.solver), replicates)
     chunks = chunks_of(chosen, seed, replicates, (200, purpose))
     map_reduce(pool, simulate, chunks, running, f"scale × {factor:g}")
@@ -105,23 +118,23 @@ def simulated(
 
 
 def weights(ode: np.ndarray) -> np.ndarray:
-    """What a gap is a share of. A variable that stays at zero is judged in people."""
+    """Return the denominators of relative gaps. They are 1 for a variable that stays at zero."""
     found = np.maximum(np.abs(ode), FLOOR * np.abs(ode).max(axis=1, keepdims=True))
     return np.where(found > 0, found, 1.0)
 
 
 def critical_value(replicates: int, comparisons: int) -> float:
-    """The number of standard errors that noise rarely passes in any of so many comparisons."""
+    """Return Student's critical value, with Bonferroni's correction for many comparisons."""
     return float(stdtrit(replicates - 1, 1 - _FALSE_ALARMS / (2 * comparisons)))
 
 
 def margins(
     ensemble: Ensemble, ode: np.ndarray, true_sd: np.ndarray | None, factor: float
 ) -> np.ndarray:
-    """How far sampling error can take each mean from the ODE, per unit of scale.
+    """Return how far sampling error can take each mean from the ODE, per unit of scale.
 
-    `true_sd` is the sd at a factor of 1, where it is known. A sample's own sd is far too low if
-    the mean rests on rare, large outbreaks and the sample has none of them.
+    `true_sd` is the sd at a factor of 1, where it is known. A sample's own sd is far too low if the
+    mean rests on rare, large outbreaks and the sample has none of them.
     """
     size = ensemble.replicates
     # A count that no replicate has raised yet shows no spread, but is as uncertain as one person.
@@ -132,23 +145,26 @@ def margins(
     return np.where(is_moved, critical_value(size, ode.size) * error, 0.0)
 
 
-def judged(
+def compare_with_ode(
     ensemble: Ensemble,
     ode: np.ndarray,
     margin: np.ndarray,
-    noise: np.ndarray | None,
+    expected_sd: np.ndarray | None,
     factor: float,
     scale: float,
     tolerance: float,
 ) -> ScaleLevel:
-    """A rung passes only if its sampling error is small too, so that noise cannot hide a gap."""
+    """Compare the means with the ODE, and the sds with the linear noise approximation's.
+
+    A level passes only if its sampling error is small too, so that noise cannot hide a gap.
+    """
     size = ensemble.replicates
     z = critical_value(size, ode.size)
     gap, error = np.abs(ensemble.mean - ode) / weights(ode), margin / weights(ode)
     means_agree = bool(np.all(gap <= tolerance + error))
     spread_gap, spread_agrees = np.nan, True
-    if noise is not None and noise.any():
-        expected = noise / np.sqrt(factor)
+    if expected_sd is not None and expected_sd.any():
+        expected = expected_sd / np.sqrt(factor)
         is_normal = (expected * factor >= 2) & (ode >= 5 * expected)
         ratios = np.abs(ensemble.sd[is_normal] / expected[is_normal] - 1)
         spread_gap = float(ratios.max()) if len(ratios) else np.nan

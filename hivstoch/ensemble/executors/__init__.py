@@ -12,7 +12,7 @@ from hivstoch.errors import whole_number
 
 @contextmanager
 def pool(workers: int | None = None, client: Any = None) -> Iterator[Pool]:
-    """Threads, by default one for each core; or a cluster, given a Dask client or an address."""
+    """Open a pool of threads, by default one a core, or of a Dask cluster if `client` is given."""
     if workers is not None:
         workers = whole_number("workers", workers, 1, 4096)
     if client is None:

@@ -1,4 +1,4 @@
-"""A Dask cluster as a pool. Workers need hivstoch, and no disk in common with anyone."""
+"""Runs chunks of work on a Dask cluster. Workers need hivstoch, but no shared disk."""
 
 import contextlib
 import threading
@@ -21,7 +21,7 @@ _cancels: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(1, np.int64))  # 
 
 
 class Cluster(Pool):
-    """A task holds all that it needs, so Dask can run it again if its worker dies."""
+    """A pool of Dask workers. Tasks are self-contained, so Dask reruns one if its worker dies."""
 
     def __init__(self, client: Any) -> None:
         try:
@@ -30,8 +30,8 @@ class Cluster(Pool):
             raise InputError(
                 'A cluster needs Dask. In your clone of hivstoch: pip install ".[cluster]"'
             ) from None
-        self._is_ours = isinstance(client, str)
-        if self._is_ours:
+        self._owns_client = isinstance(client, str)
+        if self._owns_client:
             try:
                 client = distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError) as error:
@@ -44,9 +44,9 @@ class Cluster(Pool):
                 f"client must be a Dask client or an address, not {type(client).__name__}."
             )
         self._client, self._token = client, uuid.uuid4().hex
-        self._flying: set[Any] = set()
+        self._pending: set[Any] = set()
         self._submitted = 0
-        self._lost = (OSError, CancelledError, distributed.KilledWorker)
+        self._task_errors = (OSError, CancelledError, distributed.KilledWorker)
         self._count_workers()
         try:
             self._check_versions()
@@ -58,6 +58,8 @@ class Cluster(Pool):
         self.size, self._counted = max(sum(self._client.nthreads().values()), 1), time.monotonic()
 
     def _check_versions(self) -> None:
+        """Refuse workers with other hivstoch code, and warn of other library versions."""
+
         def versions() -> tuple[str, dict[str, str]]:  # sent by value, so it runs on any worker
             try:
                 from hivstoch.ensemble.executors.dask import _identity
@@ -80,7 +82,7 @@ class Cluster(Pool):
         future = self._client.submit(
             _on_worker, _identity(), self._token, work, _Opaque(task), key=key, priority=first_come
         )
-        self._flying.add(future)
+        self._pending.add(future)
         return future
 
     def collect(self, future: Any) -> Any:
@@ -91,18 +93,18 @@ class Cluster(Pool):
                 answer = future.result(timeout=0.5)
             except TimeoutError:
                 continue
-            except self._lost as error:
+            except self._task_errors as error:
                 raise RunError(f"The cluster could not finish a task: {error}") from error
-            self._flying.discard(future)
+            self._pending.discard(future)
             return answer
 
     def close(self) -> None:
         def tidy() -> None:
             with contextlib.suppress(Exception):  # the cluster may be gone
-                if self._flying:
-                    self._client.cancel(list(self._flying))
+                if self._pending:
+                    self._client.cancel(list(self._pending))
                     self._client.run(_cancel, self._token, on_error="ignore")
-                if self._is_ours:
+                if self._owns_client:
                     self._client.close()
 
         closing = threading.Thread(target=tidy, daemon=True)
@@ -130,6 +132,7 @@ def _check_identity(ours: str, theirs: str, who: str) -> None:
 
 
 def _on_worker(identity: str, token: str, work: Work[Any, Answer], wrapped: _Opaque) -> Answer:
+    """Run one task. The code is checked again, since a worker may have joined late."""
     _check_identity(identity, _identity(), "a worker")
     return work(wrapped.task, _cancels[token])
 

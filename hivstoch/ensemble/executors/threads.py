@@ -9,7 +9,7 @@ from hivstoch.ensemble.executors.base import Answer, Pool, Task, Work
 
 
 class Threads(Pool):
-    """Even one worker is a thread, so that the main thread is free to take Ctrl-C."""
+    """A thread pool. Even one worker is a thread, so that the main thread can handle Ctrl-C."""
 
     def __init__(self, size: int) -> None:
         self.size, self._cancel = size, np.zeros(1, np.int64)

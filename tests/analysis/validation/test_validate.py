@@ -6,7 +6,7 @@ import pytest
 
 import hivstoch as hs
 from hivstoch.analysis.validation import scale_levels
-from hivstoch.analysis.validation.linear_noise import spread
+from hivstoch.analysis.validation.linear_noise import standard_deviations
 from hivstoch.expressions.tree import name, num
 from hivstoch.model.elements import Event
 from hivstoch.model.flatten import flatten
@@ -148,18 +148,18 @@ def test_an_ode_that_goes_negative_fails():
 
 def test_noise_alone_is_no_pass():
     found = hs.validate(case("two-way-exchange"), scales=[1], replicates=10, seed=1)
-    (rung,) = found.to_dict()["scales"]
-    assert (rung["means_agree"], rung["spread_agrees"], found.passed) == (True, True, False)
+    (level,) = found.to_dict()["scales"]
+    assert (level["means_agree"], level["spread_agrees"], found.passed) == (True, True, False)
     assert "too much noise" in repr(found)
 
 
 def plant(monkeypatch, change):
     """Let the simulator see other events than the ODE does."""
-    planned = scale_levels.planned
+    plan_level = scale_levels.plan_level
     monkeypatch.setattr(
         scale_levels,
-        "planned",
-        lambda system, *a, **k: planned(replace(system, events=change(system.events)), *a, **k),
+        "plan_level",
+        lambda system, *a, **k: plan_level(replace(system, events=change(system.events)), *a, **k),
     )
 
 
@@ -186,7 +186,7 @@ def test_a_rate_that_is_off_or_dropped_fails(move, factor, monkeypatch):
     assert not found.scales["means_agree"].iloc[-1]
 
 
-def test_the_default_ladder_fails_a_planted_fault_too(monkeypatch):
+def test_the_default_scales_fail_a_planted_fault_too(monkeypatch):
     plant(monkeypatch, lambda events: (replace(events[0], rate=events[0].rate * 1.05), *events[1:]))
     assert "do not converge" in repr(
         hs.validate(case("sis-rare"), until=5, replicates=2000, seed=1)
@@ -213,7 +213,7 @@ def test_the_right_mean_with_the_wrong_spread_fails(monkeypatch):
 def test_the_noise_approximation_is_exact_for_linear_models(label):
     scenario = hs.load(case(label))
     times = scenario.settings.times()
-    found = spread(flatten(scenario), times)
+    found = standard_deviations(flatten(scenario), times)
     checks = [check for check in EXPECTED[label]["checks"] if check["variable"] in found]
     assert checks
     for check in checks:
@@ -224,9 +224,9 @@ def test_the_noise_approximation_is_exact_for_linear_models(label):
 
 def test_the_noise_approximation_is_carried_through_an_action():
     document = model({"X": 0}, {"-> X": "100"}, until=2, actions=[{"at": 1, "set": {"X": "3*X"}}])
-    assert spread(flatten(hs.load(document)), np.array([0, 2.0]))["X"][-1] == pytest.approx(
-        np.sqrt(1000)
-    )
+    assert standard_deviations(flatten(hs.load(document)), np.array([0, 2.0]))["X"][
+        -1
+    ] == pytest.approx(np.sqrt(1000))
 
 
 def test_a_wait_that_the_ode_only_approximates_is_said_to_be_the_cause():
