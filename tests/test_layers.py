@@ -25,7 +25,7 @@ def test_each_layer_imports_only_from_lower_ones():
 @pytest.mark.parametrize(
     ("module", "line", "layer"),
     [
-        ("api", "from hivstoch import cli", "cli"),
+        ("api.simulation", "from hivstoch import cli", "cli"),
         ("expressions.tree", "def planted(): from .. import engine", "engine"),
     ],
 )

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import hivstoch as hs
-from hivstoch.analysis.sweep.design import correlations
+from hivstoch.analysis.sweep.design import correlations, points
 from hivstoch.engine.codegen import cache
 from tests.support import ROOT, case, model
 
@@ -49,6 +49,14 @@ def test_a_sample_is_a_latin_hypercube_with_whole_people():
     assert prcc["r0", "beta1"] > 0.8
     assert prcc["r0", "u1"] < -0.5
     assert prcc["extinction", "beta1"] < -0.5
+
+
+def test_the_seed_fixes_a_sample_and_each_name_fills_every_slice():
+    ranges = {"beta1": [0, 1], "u1": [3, 2]}
+    first, again, other = (points(hs.load("sicat"), ranges, 10, seed) for seed in (1, 1, 2))
+    assert first == again != other
+    for key, ends in ranges.items():
+        assert sorted(int(10 * (point[key] - min(ends))) for point in first) == list(range(10))
 
 
 def test_partial_rank_correlations_are_those_of_the_inverse_correlation_matrix():
