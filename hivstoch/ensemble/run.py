@@ -1,8 +1,6 @@
-"""An ensemble beside its ODE: plan, share out the chunks, add them up."""
+"""Runs one ensemble: picks the method, simulates the chunks and builds the result."""
 
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import tee
 from typing import Any
 
 import pandas as pd
@@ -12,68 +10,65 @@ from hivstoch.engine.seeding import new_seed
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
 from hivstoch.ensemble.executors import Pool
+from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.sinks import FolderSink, MemorySink
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes, starts_at_zero
 from hivstoch.model.scenario import Scenario
-from hivstoch.progress import progress, say
+from hivstoch.progress import say
 from hivstoch.storage.reader import Tables
 from hivstoch.storage.resume import check_same
 from hivstoch.storage.writer import Folder
 
 
 def seeded(scenario: Scenario) -> tuple[Scenario, int]:
-    """The scenario with a seed, which is drawn if it has none."""
+    """Return the scenario and its seed, drawing a seed if it has none."""
     if scenario.settings.seed is not None:
         return scenario, scenario.settings.seed
     seed = new_seed()
     return scenario.with_settings(seed=seed), seed
 
 
-def ensemble(
-    scenario: Scenario, workers: Pool, folder: Folder | None, keep: int | None, people: bool
+def run_ensemble(
+    scenario: Scenario, pool: Pool, folder: Folder | None, keep: int | None, people: bool
 ) -> Result:
+    """Simulate the scenario's replicates, continuing from `folder` if it has a checkpoint."""
     scenario, seed = seeded(scenario)
     settings, arguments = scenario.settings, {"keep": keep, "people": people}
     chosen = _plan(scenario, people)
     chunking, empty = Chunking.of(chosen, people), Totals.empty(chosen.solver)
-    sink: MemorySink | FolderSink = MemorySink(empty)
+    sink: MemorySink | FolderSink = MemorySink(empty, settings.replicates)
     if folder:
         check_same(folder, Result.kind, scenario, arguments)
         _check_continuable(folder, chosen, settings.replicates)
         chunking = Chunking(*folder.record.get("chunks", vars(chunking).values()))
         sink = FolderSink(folder, empty, settings.replicates)
-    done, stored = sink.totals.replicates, settings.replicates if keep is None else keep
-    left, left_to_store = (
-        settings.replicates - done,
-        max(min(stored, settings.replicates) - done, 0),
-    )
+    done = sink.totals.replicates
+    kept = settings.replicates if keep is None else min(keep, settings.replicates)
+    path = folder.path if folder else None
     resources.check(
-        chosen, left, left_to_store, people, workers.size, folder.path if folder else None
+        chosen, settings.replicates - done, max(kept - done, 0), people, pool.size, path
     )
     if folder:
-        names = ["summary", "outcomes", "ended"]
-        sizes = list(vars(chunking).values())
         folder.begin(
             Result.kind,
             scenario,
             arguments,
             method=chosen.solver.method,
-            chunks=sizes,
-            tables=names,
+            chunks=list(vars(chunking).values()),
+            tables=["summary", "outcomes", "ended"],
         )
-    bounds, again = tee(bound for bound in chunking.bounds(settings.replicates) if bound[0] >= done)
     chunks = (
-        Chunk(chosen.solver, seed, first, count, keep=stored, people=people, encode=bool(folder))
-        for first, count, _ in bounds
+        Chunk(
+            chosen.solver, seed, first, count, full, keep=kept, people=people, encode=bool(folder)
+        )
+        for first, count, full in chunking.bounds(settings.replicates)
+        if first >= done
     )
-    progress("replicates", done, settings.replicates)
     try:
-        for outcome, (_, _, is_full) in zip(workers.map(simulate, chunks), again, strict=True):
-            sink.add(outcome, is_full)
-            progress("replicates", sink.totals.replicates, settings.replicates)
+        map_reduce(pool, simulate, chunks, sink, "replicates")
     except BaseException:
         with suppress(OSError):
             sink.save()
@@ -83,11 +78,8 @@ def ensemble(
         "ended": _ended_table(chosen, sink.totals),
     }
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
-    facts = _facts(chosen, sink.totals, small["summary"]) | {
-        "seed": seed,
-        "kept": min(stored, settings.replicates),
-    }
-    notes = (*scenario.notes, *caveats(chosen, sink.totals))
+    facts = _facts(chosen, sink.totals, small["summary"]) | {"seed": seed, "kept": kept}
+    notes = (*scenario.notes, *ensemble_notes(chosen, sink.totals))
     return Result(scenario, facts, tables, arguments, notes)
 
 
@@ -106,6 +98,7 @@ def _plan(scenario: Scenario, people: bool) -> Plan:
 
 
 def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
+    """Refuse to resume with another method, or to shorten a finished run."""
     record = folder.record
     if record and record["method"] != chosen.solver.method:
         raise InputError(
@@ -119,38 +112,14 @@ def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
         )
 
 
-def added_up(
-    plans: Iterable[Plan],
-    seed: int,
-    replicates: int,
-    workers: Pool,
-    purpose: tuple[int, ...] = (),
-    label: str = "",
-) -> Iterator[Totals]:
-    """Each plan's totals, with nothing kept. All their chunks share one queue, so that the workers
-    stay busy even with few replicates to a plan."""
-    chunks, again = tee(
-        Chunk(chosen.solver, seed, first, count, purpose)
-        for chosen in plans
-        for first, count, _ in Chunking.of(chosen).bounds(replicates)
-    )
-    for outcome, chunk in zip(workers.map(simulate, chunks), again, strict=True):
-        if not chunk.first:
-            totals = Totals.empty(chunk.solver)
-        totals = totals.plus(outcome)
-        if label:
-            progress(label, totals.replicates, replicates)
-        if totals.replicates == replicates:
-            yield totals
-
-
 def summary_columns(chosen: Plan, totals: Totals) -> dict[str, Any]:
-    """Those of the tidy summary, with the plan's ODE beside them."""
+    """Return the columns of the summary table, including the plan's ODE solution."""
     solver, ode = chosen.solver, chosen.ode.values if chosen.ode else None
     return totals.summary.columns(solver.times, solver.system.variables, ode)
 
 
 def _ended_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
+    """Return the share of replicates in which each monitored total has reached zero, by time."""
     shares = dict(
         zip(chosen.solver.system.monitored, totals.ended / totals.replicates, strict=True)
     )
@@ -158,6 +127,7 @@ def _ended_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
 
 
 def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any]:
+    """Return the run's answers, as stored in run.json and printed by --json."""
     system = chosen.solver.system
     last = summary.tail(len(system.variables)).drop(columns="time").set_index("variable")
     return {
@@ -175,7 +145,8 @@ def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any
     }
 
 
-def caveats(chosen: Plan, totals: Totals) -> list[str]:
+def ensemble_notes(chosen: Plan, totals: Totals) -> list[str]:
+    """Return the notes that the user needs to read an ensemble's results correctly."""
     found = undefined_notes(chosen, totals)
     if chosen.ode and chosen.ode.approximated:
         waits = ", ".join(chosen.ode.approximated)
@@ -184,6 +155,7 @@ def caveats(chosen: Plan, totals: Totals) -> list[str]:
 
 
 def undefined_notes(chosen: Plan, totals: Totals) -> list[str]:
+    """Return a note for each output that is undefined in some replicates."""
     variables = chosen.solver.system.variables
     counts = totals.summary.moments[:, 0].reshape(len(variables), -1).min(axis=1)
     return [
