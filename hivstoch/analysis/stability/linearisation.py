@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from hivstoch.errors import InputError
+from hivstoch.expressions.empty_groups import NEARLY_EMPTY, with_zero_shares
 from hivstoch.expressions.evaluate import derivative
 from hivstoch.expressions.printer import Function
 from hivstoch.expressions.tree import ZERO, Expr, call, name, num, substitute
@@ -14,10 +15,7 @@ from hivstoch.model.elements import Event
 from hivstoch.model.infection import imports
 from hivstoch.model.system import System
 
-# Derivatives are taken at so few people rather than at none, which picks the right side of a
-# min() and gives I/(I + A) a value. Being a power of two, it divides out without rounding.
-_FEW = 2.0**-200
-_NEGLIGIBLE = 1e-25  # a rate per head that is of higher order in _FEW
+_NEGLIGIBLE = 1e-25  # a rate per head that is of higher order in NEARLY_EMPTY
 
 
 @dataclass(frozen=True)
@@ -49,11 +47,11 @@ class Linear:
             ).reshape(len(self.channels), len(self._events))
             * mix[self.actors, None]
         )
-        mixed = {key: num(_FEW * share) for key, share in zip(infected, mix, strict=True)}
+        mixed = {key: num(NEARLY_EMPTY * share) for key, share in zip(infected, mix, strict=True)}
         trees = [self._slope(channel) for channel in self.channels]
-        trees += [self._gated(e, substitute(e.rate, mixed)) / _FEW for e in self._events]
+        trees += [self._gated(e, substitute(e.rate, mixed)) / NEARLY_EMPTY for e in self._events]
         self.names = sorted(set().union(*(tree.names for tree in trees)))
-        self._function = Function(trees, self.names)
+        self._function = Function([with_zero_shares(tree) for tree in trees], self.names)
 
     def _actors(self, event: Event) -> list[str]:
         taken = [(key, count) for key, count in event.reactants if key in self.infected]
@@ -62,7 +60,7 @@ class Linear:
         return [key for key in self.infected if key in event.rate.names]
 
     def _slope(self, channel: Channel) -> Expr:
-        alone = dict.fromkeys(self.infected, ZERO) | {channel.actor: num(_FEW)}
+        alone = dict.fromkeys(self.infected, ZERO) | {channel.actor: num(NEARLY_EMPTY)}
         slope = derivative(channel.event.rate, channel.actor)
         return self._gated(channel.event, substitute(slope, alone))
 

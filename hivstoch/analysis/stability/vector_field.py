@@ -1,18 +1,18 @@
 """The ODE of some events at fixed parameters: its drift, its Jacobian and its equilibria."""
 
-import warnings
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
 
+from hivstoch.engine.ode.driver import solve_at
+from hivstoch.expressions.empty_groups import NEARLY_EMPTY, with_zero_shares
 from hivstoch.expressions.evaluate import derivative
 from hivstoch.expressions.printer import Function
 from hivstoch.expressions.tree import LOGICAL, Expr, walk
 from hivstoch.model.elements import Event
 
-_NEARLY_EMPTY = 1e-90  # stands for zero, so that a share of an empty group is not 0/0
 _NEWTON_STEPS = 40
 _MOST_STEPS = 5000  # of the ODE solver, in one leg of a course
 _LEGS = 36  # each is three times the one before
@@ -48,7 +48,7 @@ class VectorField:
         ]
         self.pairs = tuple(np.array(pairs, dtype=int).reshape(-1, 2).T)
         names = [*keys, *self.parameters]
-        self.rates = Function(rates, names)
+        self.rates = Function([with_zero_shares(rate) for rate in rates], names)
         self.slopes = Function([derivative(rates[e], keys[k]) for e, k in pairs], names)
         self.is_affine = all(is_affine(rate, people) for rate in rates)
         self.probes = 10 ** np.random.default_rng(0).uniform(-3, 1, (len(keys) + 4, len(keys)))
@@ -63,18 +63,24 @@ class OdeSystem:
         self.field, self.start = field, start
         self._values = [parameters[key] for key in field.parameters]
 
-    def _arguments(self, state: np.ndarray) -> list[float]:
-        return [*(value or _NEARLY_EMPTY for value in state.tolist()), *self._values]
+    def _near_limit(self, state: np.ndarray) -> list[float]:
+        """Return the arguments that give a function's limit as the empty compartments empty."""
+        return [*(value or NEARLY_EMPTY for value in state.tolist()), *self._values]
 
     def rates(self, state: np.ndarray) -> np.ndarray:
-        return np.array(self.field.rates(self._arguments(state)), dtype=float)
+        """Return each event's rate. One with no value, as X*log(K/X) at 0, takes its limit."""
+        rates = self.field.rates([*state.tolist(), *self._values])
+        if not math.isfinite(sum(rates)):
+            limits = self.field.rates(self._near_limit(state))
+            return np.where(np.isfinite(rates), rates, limits)
+        return np.array(rates, dtype=float)
 
     def drift(self, state: np.ndarray) -> np.ndarray:
         return self.field.changes @ self.rates(state)
 
     def jacobian(self, state: np.ndarray) -> np.ndarray:
         slopes = np.zeros(self.field.changes.shape[::-1])
-        slopes[self.field.pairs] = self.field.slopes(self._arguments(state))
+        slopes[self.field.pairs] = self.field.slopes(self._near_limit(state))
         return self.field.changes @ slopes
 
     @cached_property
@@ -146,19 +152,16 @@ class OdeSystem:
         """States along the solution at ever longer intervals, for as long as it can be followed."""
         speed = np.abs(np.nan_to_num(self.jacobian(state), posinf=0, neginf=0)).max(initial=0)
         for leg in range(_LEGS):
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore", ODEintWarning)
-                path, report = odeint(
-                    lambda y, _: self.drift(np.maximum(y, 0)),
-                    state,
-                    [0, 3.0**leg / (speed or 1.0)],
-                    Dfun=lambda y, _: self.jacobian(np.maximum(y, 0)),
-                    rtol=1e-9,
-                    atol=1e-14 * (self.start.max(initial=0) or 1.0),
-                    mxstep=_MOST_STEPS,
-                    full_output=True,
-                )
-            if report["message"] != "Integration successful." or not np.isfinite(path).all():
+            path = solve_at(
+                lambda _, y: self.drift(np.maximum(y, 0)),
+                state,
+                np.array([0, 3.0**leg / (speed or 1.0)]),
+                rtol=1e-9,
+                atol=1e-14 * (self.start.max(initial=0) or 1.0),
+                max_steps=_MOST_STEPS,
+                jacobian=lambda _, y: self.jacobian(np.maximum(y, 0)),
+            )
+            if path is None:
                 return
             state = np.maximum(path[-1], 0)
             yield state

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hivstoch.engine.ode.faint import self_contained, without_cancellation
 from hivstoch.engine.ode.switches import Switches
+from hivstoch.engine.ode.vanishing import self_contained, without_cancellation
 from hivstoch.engine.time_signs import with_time_signs
 from hivstoch.engine.time_windows import find_windows
+from hivstoch.expressions.empty_groups import with_zero_shares
 from hivstoch.expressions.printer import Function
-from hivstoch.expressions.tree import ZERO, Expr, call, name, rewrite, substitute, walk
+from hivstoch.expressions.tree import ZERO, Expr, name, rewrite, substitute, walk
 from hivstoch.model.system import System
 
 
@@ -125,7 +126,7 @@ class Equations:
         # A held sign can take a root or a logarithm past zero within a step, and so can rounding.
         values = [*(0.0 if -1e-9 < value < 0 else value for value in values[:-1]), values[-1]]
         if () not in self._functions:
-            trees = [_zero_over_zero_is_zero(self._line.within_window(t)) for t in self._typed]
+            trees = [with_zero_shares(self._line.within_window(t)) for t in self._typed]
             self._functions[()] = Function(trees, [*self.keys, "t", *self._reads])
         return self._functions[()]([*values, *self._window.values()])
 
@@ -135,15 +136,3 @@ def _read_with_time(system: System, trees: list[Expr], keys: Collection[str]) ->
     of_time, state = {"t", *system.schedules}, frozenset(keys)
     parts = (n for n in walk(*trees) if state.isdisjoint(n.names) and n.names & of_time)
     return set().union(*(node.names for node in parts)) & set(system.assigned)
-
-
-def _zero_over_zero_is_zero(tree: Expr) -> Expr:
-    """No one infects in an empty population: beta*S*I/N is then 0, not NaN."""
-
-    def rule(node: Expr) -> Expr | None:
-        if node.op != "/":
-            return None
-        top, bottom = (rewrite(arg, rule) for arg in node.args)
-        return call("if", call("==", top, ZERO), ZERO, call("/", top, bottom))
-
-    return rewrite(tree, rule)

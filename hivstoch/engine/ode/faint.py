@@ -1,59 +1,21 @@
-"""What the ODE needs in order to follow the faint remainder of an epidemic, which can grow again.
+"""Faint values: counts too small for the ODE solver's absolute tolerance.
 
-Quantities that are raised only by one another stay at zero once they are there, and otherwise
-keep their relative accuracy however small they are, because the solver is given their logarithms.
+The remainder of an epidemic can fall by hundreds of orders of magnitude and then grow again.
+The solver is given the logarithms of such values, so that they keep their relative accuracy.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cache
-from itertools import combinations
+import math
+from collections.abc import Collection, Sequence
+from itertools import compress
 
 import numpy as np
 
-from hivstoch.expressions.evaluate import evaluate
-from hivstoch.expressions.tree import ZERO, Expr, call, product, rewrite, substitute, total
+from hivstoch.engine.ode.driver import OdeFunction
+from hivstoch.engine.ode.equations import Equations
+from hivstoch.model.system import System
 
 FAINT = 1e-5  # the level below which logarithms are used
-_LIFTED, _LOWEST = -100.0, -650.0  # logarithms: see `Logarithms`
-_THROUGH_ZERO = ("/", "neg", "abs", "sqrt", "tanh", "sin", "expm1", "log1p")
-
-
-def vanishes(node: Expr, zeros: Collection[str], nonzero: Collection[str] = ()) -> bool:
-    """True only if `node` is zero whenever the names in `zeros` are, and those in `nonzero` not."""
-    return _vanishing(frozenset(zeros), frozenset(nonzero))(node)
-
-
-def _vanishing(zeros: frozenset[str], nonzero: frozenset[str]) -> Callable[[Expr], bool]:
-    @cache
-    def test(node: Expr) -> bool:
-        op, args = node.op, node.args
-        if not args or zeros.isdisjoint(node.names):
-            return node is ZERO or node.id in zeros
-        if op in ("*", "and"):
-            return any(map(test, args))
-        if op in _THROUGH_ZERO or (op == "^" and (args[1].value > 0 or args[1].id in nonzero)):
-            return test(args[0])
-        if op == "if":
-            return (test(args[0]) or test(args[1])) and (args[0].id in nonzero or test(args[2]))
-        return op in ("+", "min", "max") and all(map(test, args))
-
-    return test
-
-
-def self_contained(
-    slopes: Mapping[str, Expr], keys: Collection[str], constants: Mapping[str, bool]
-) -> frozenset[str]:
-    """The largest set of `keys` that nothing outside it raises or lowers from zero.
-
-    `constants` says of each constant whether it is other than zero.
-    """
-    nonzero = frozenset(key for key, is_nonzero in constants.items() if is_nonzero)
-    found, zeros = frozenset(keys), frozenset(constants.keys() - nonzero)
-    while True:
-        test = _vanishing(found | zeros, nonzero)
-        if not (raised := {key for key in found if not test(slopes[key])}):
-            return found
-        found -= raised
+_LIFTED, _LOWEST = -100.0, -650.0  # the logarithms that `Logarithms.lifted` aims for and allows
 
 
 class Logarithms:
@@ -81,6 +43,13 @@ class Logarithms:
         state[self.faint] = np.exp(np.minimum(np.maximum(logs, _LOWEST - 50), 700))
         return state
 
+    def rhs(self, equations: Equations, time: float, state: np.ndarray) -> np.ndarray:
+        """Return the right-hand side for a state with logarithms, by (log y)' = y'/y."""
+        y = self.lifted(state)
+        found = np.array(equations.slope([*y.tolist(), time]))
+        found[self.faint] /= y[self.faint]
+        return found
+
     def lost(self, state: np.ndarray) -> np.ndarray:
         """The positions of the entries that are too faint to follow any further."""
         logs = state[self.faint]
@@ -88,72 +57,87 @@ class Logarithms:
         return self.faint[(depth < 50) & (depth < 0).any()]
 
 
-def without_cancellation(
-    trees: Sequence[Expr], infected: Collection[str], compartments: Collection[str]
-) -> list[Expr]:
-    """`trees` with each difference that is zero when no one is infected, such as 1 - exp(-b*I) or
-    N - S, rewritten to stay accurate when very few are. Without `infected`, groups are tried."""
-    names = sorted(set().union(*(tree.names for tree in trees)))
-    point = dict(
-        zip(names, np.random.default_rng(0).uniform(0.1, 0.9, (len(names), 2)), strict=True)
-    )
+class FaintValues:
+    """Tracks which entries of the state are empty or faint, and the tolerances that suit them."""
 
-    @cache
-    def rule(node: Expr) -> Expr | None:
-        if node.op != "+" or all(arg.op != "neg" for arg in node.args):
-            return None
-        for group in _groups(node, infected, compartments):
-            if not vanishes(node, group):
-                terms = [evaluate(arg, point | dict.fromkeys(group, 0.0)) for arg in node.args]
-                with np.errstate(invalid="ignore"):
-                    cancels = np.all(np.abs(sum(terms)) < 1e-13 * sum(map(np.abs, terms)))
-                if cancels and (change := _change(node, group)):
-                    return change
-        return None
+    def __init__(self, system: System, equations: Equations, tolerance: float) -> None:
+        self._equations, self._span = equations, system.until - system.start
+        self._has_infected = bool(system.infected)
+        self._can_fade = self._mask(system.infected or system.initial)
+        self._is_compartment = self._mask(system.initial)
+        self.is_empty = self._mask(())  # held at zero, since nothing can raise it
+        self.logs: dict[int, float] = {}  # of the entries that were last followed as logarithms
+        unit = min(max(system.initial.values()), 1.0) or 1.0
+        self.atol = tolerance * np.where(self._mask({".events"}), 1e6, 1e-3 * unit)
 
-    return [rewrite(tree, rule) for tree in trees]
+    def _mask(self, keys: Collection[str]) -> np.ndarray:
+        return np.array([key in keys for key in self._equations.keys], dtype=bool)
 
+    def _self_contained(self, among: np.ndarray) -> np.ndarray:
+        """Return the part of the mask `among`, and of the empty entries, that nothing else feeds."""
+        keys = frozenset(compress(self._equations.keys, (among | self.is_empty).tolist()))
+        return self._mask(self._equations.self_contained(keys))
 
-def _groups(
-    node: Expr, infected: Collection[str], compartments: Collection[str]
-) -> list[frozenset[str]]:
-    read = sorted(key for key in node.names if key in (infected or compartments))
-    if infected or len(read) > 8:
-        return [frozenset(read)] if read else []
-    sizes = {size for size in (len(read) - 1, len(read)) if size > 0}
-    return [frozenset(keys) for size in sorted(sizes) for keys in combinations(read, size)]
+    def _small(self, y: np.ndarray) -> float:
+        """Return the level below which an entry joins the faint ones that it is coupled to."""
+        return max(1e-3, 1e-4 * y[self._is_compartment].max(initial=0))
 
+    def hold_empty(self, y: np.ndarray) -> None:
+        """Fix the equations for the present window, holding at zero what cannot leave zero."""
+        keys = self._equations.keys
+        zeros = [key for k, key in enumerate(keys) if not (y[k] or k in self.logs)]
+        self.is_empty = self._mask(self._equations.hold(zeros))
 
-def _change(root: Expr, group: frozenset[str]) -> Expr | None:
-    """f(x) - f(x with `group` at zero), with no large terms to cancel; None if it cannot be."""
-    zeros, is_zero = dict.fromkeys(group, ZERO), _vanishing(group, frozenset())
+    def may_fade(self, y: np.ndarray) -> np.ndarray:
+        """Return a mask of the entries that are not faint, but could become so."""
+        return self._self_contained(self._can_fade) & (y >= FAINT)
 
-    def base(node: Expr) -> Expr:
-        return ZERO if is_zero(node) else substitute(node, zeros)
+    def find(self, y: np.ndarray) -> np.ndarray:
+        """Return a mask of the small entries that only feed one another, if any is faint."""
+        is_faint = self._can_fade & (y < FAINT) & ~self.is_empty
+        if not is_faint.any() or not (self.logs or y[is_faint].max() > 0):
+            return np.zeros(len(y), dtype=bool)
+        is_small = self._can_fade & (y < self._small(y)) & (y > -1e3 * self.atol)
+        closed = self._self_contained(is_small) & ~self.is_empty
+        return closed & (closed & is_faint).any()
 
-    @cache
-    def change(node: Expr) -> Expr:
-        op, args = node.op, node.args
-        if group.isdisjoint(node.names) or is_zero(node):
-            return node if is_zero(node) else ZERO
-        if op in ("+", "neg"):
-            return total(map(change, args)) if op == "+" else -change(args[0])
-        if op == "*":
-            return total(
-                product([*map(base, args[:k]), change(args[k]), *args[k + 1 :]])
-                for k in range(len(args))
-            )
-        if op == "/":
-            return (change(args[0]) - base(node) * change(args[1])) / args[1]
-        if op == "exp":
-            return base(node) * call("expm1", change(args[0]))
-        if op == "log":
-            return call("log1p", change(args[0]) / base(args[0]))
-        if op == "^":
-            return change(call("exp", args[1] * call("log", args[0])))
-        raise NotImplementedError
+    def tightened_atol(self, y: np.ndarray, derivatives: Sequence[float]) -> np.ndarray:
+        """Return the absolute tolerances, lowered for infected entries with only a tiny inflow."""
+        reach = np.maximum(y, np.multiply(derivatives, self._span))
+        is_fed = self._can_fade & (reach > 0) & self._has_infected
+        return self.atol * np.where(is_fed, np.clip(reach, 1e-80, 1), 1)
 
-    try:
-        return change(root)
-    except NotImplementedError:
-        return None
+    def in_logarithms(
+        self, rhs: OdeFunction, time: float, y: np.ndarray, faint: np.ndarray
+    ) -> tuple[Logarithms, np.ndarray]:
+        """Return the change of variables for the mask `faint`, and `y` in those variables.
+
+        An entry that is zero but rising is given the value that it has an instant later.
+        """
+        logs = {k: math.log(y[k]) for k in np.flatnonzero(faint & (y > 0)).tolist()}
+        logs |= {k: value for k, value in self.logs.items() if faint[k]}
+        state = np.where(faint, 0.0, y)
+        while logs:
+            form = Logarithms(sorted(logs))
+            state[form.faint] = [logs[k] for k in form.faint]
+            lifted, top = form.lifted(state), max(logs, key=logs.__getitem__)
+            gain = np.multiply(rhs(time, lifted), 1e-13 * self._span / lifted[top])
+            rising = [k for k in np.flatnonzero(faint & (gain > 0)).tolist() if k not in logs]
+            if not rising:
+                return form, state
+            logs |= {k: logs[top] + math.log(max(gain[k], 1e-100)) for k in rising}
+        return Logarithms([]), y
+
+    def drop(self, y: np.ndarray, lost: np.ndarray) -> None:
+        """Set to zero the entries of `y` at the positions `lost`, and forget their logarithms."""
+        y[lost] = 0.0
+        self.logs = {k: value for k, value in self.logs.items() if k not in lost}
+
+    def has_changed(self, y: np.ndarray, form: Logarithms, faint: np.ndarray) -> bool:
+        """Return True if `form`, made for the mask `faint`, no longer suits the state `y`."""
+        if len(form.faint):
+            was_zero = faint.copy()  # and so had no logarithm
+            was_zero[form.faint] = False
+            if y[form.faint].max() > 10 * self._small(y) or y[was_zero].any():
+                return True
+        return bool((self.find(y) & ~faint).any())

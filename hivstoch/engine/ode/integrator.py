@@ -1,18 +1,17 @@
 """Follows equations through time windows and actions, by LSODA, which copes with stiffness."""
 
 import math
-import threading
-import warnings
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import islice
 
 import numpy as np
-from scipy.integrate import BDF, LSODA, ODEintWarning, Radau, odeint
 
 from hivstoch.engine.actions import Triggers, Values, after_moves, move_amounts, new_values
+from hivstoch.engine.ode.driver import Method, OdeFunction, Step, solve_at, stepping
 from hivstoch.engine.ode.equations import Equations
-from hivstoch.engine.ode.faint import FAINT, Logarithms
+from hivstoch.engine.ode.faint import FAINT, FaintValues, Logarithms
 from hivstoch.engine.ode.switches import Crossing
 from hivstoch.errors import InputError
 from hivstoch.expressions.tree import Expr
@@ -20,13 +19,17 @@ from hivstoch.model.actions import Action
 from hivstoch.model.system import System
 
 _MOST_STEPS = 100_000  # within one window
+_RESTART_COST = 20  # the steps that a restart of the solver counts as
 _MOST_FIRINGS = 10_000
 _MOST_CROSSINGS = 100_000
 _HUGE = 1e200
 _ERROR_MARGIN = 30  # the solver's error is taken to be at most this many times its tolerance
-# Each way to solve is tried in turn: the solver, its steps, and whether it follows faint values.
-_ATTEMPTS = ((LSODA, _MOST_STEPS // 5, True), (LSODA, _MOST_STEPS, False), (Radau, 1000, False))
-_solver_lock = threading.RLock()  # scipy does not promise that LSODA is re-entrant
+# Tried in turn: the method, its limit on steps, and whether faint values become logarithms.
+_ATTEMPTS: tuple[tuple[Method, int, bool], ...] = (
+    ("LSODA", _MOST_STEPS // 5, True),
+    ("LSODA", _MOST_STEPS, False),
+    ("Radau", 1000, False),
+)
 
 
 class OdeError(InputError):
@@ -49,8 +52,7 @@ def integrate(
 
     Gives each quantity in `slopes`, and each parameter that actions change, at `times`.
     """
-    with _solver_lock:
-        return _Course(system, slopes, start, times, tolerance).follow()
+    return _Course(system, slopes, start, times, tolerance).follow()
 
 
 class _TurnsFaint(Exception):
@@ -80,29 +82,20 @@ class _Course:
         self.held = self.triggers.initial(1)
         self.firings: list[float] = []
         self._crossings = [deque[float](maxlen=6) for _ in self.switches.gaps]
-        self._crossings_left, self._is_stuck = _MOST_CROSSINGS, False
-        self._is_seed = self._mask(frozenset(system.infected or system.initial))
-        self._is_people = self._mask(frozenset(system.initial))
-        self._is_empty = self._mask(frozenset())
-        self._logs: dict[int, float] = {}  # of the entries that were last followed as logarithms
-        unit = min(max(system.initial.values()), 1.0) or 1.0
-        self._absolute = tolerance * np.where(self._mask({".events"}), 1e6, 1e-3 * unit)
+        self._crossings_left = _MOST_CROSSINGS
+        self.faint = FaintValues(system, self.equations, tolerance)
 
     def follow(self) -> dict[str, np.ndarray]:
         end = self._act(timed=True)
         while self.now < self.system.until:
-            zeros = [key for k, key in enumerate(self.keys) if not (self.y[k] or k in self._logs)]
-            self._is_empty = self._mask(self.equations.hold(zeros))
+            self.faint.hold_empty(self.y)
             crossing = self._advance(end)
-            self.y[self._is_empty] = 0.0
+            self.y[self.faint.is_empty] = 0.0
             self._switch(crossing, at_edge=self.now == end)
             end = self._act(timed=self.now == end)
-        self._is_empty[:] = False
+        self.faint.is_empty[:] = False
         self._record(len(self.times) - 1, self.y[None])
         return dict(zip([*self.keys, *self.system.assigned], self.rows.T, strict=True))
-
-    def _mask(self, keys: frozenset[str] | set[str]) -> np.ndarray:
-        return np.array([key in keys for key in self.keys], dtype=bool)
 
     def _slope(self, time: float, y: np.ndarray) -> Sequence[float]:
         slope = self.equations.slope([*y.tolist(), time])
@@ -130,13 +123,13 @@ class _Course:
             self._record(first, np.tile(self.y, (last - first, 1)))
             self.y = self.y + np.multiply(self._slope(self.now, self.y), end - self.now)
             self.now = end
-        elif self.switches.gaps or self._faint(self.y).any() or not self._in_one_call(end):
+        elif self.switches.gaps or self.faint.find(self.y).any() or not self._in_one_call(end):
             return self._step_by_step(end)
         return None
 
     def _in_one_call(self, end: float) -> bool:
         first, last = np.searchsorted(self.times, [self.now, end])
-        can_fade = self._closed(self._is_seed | self._is_empty) & (self.y >= FAINT)
+        can_fade = self.faint.may_fade(self.y)
         watched = np.flatnonzero(can_fade).tolist()
         # Most epidemics that fade stay within reach of a tighter tolerance, which is quicker.
         depth = np.where(can_fade, 1e-8, 1.0) if self.system.infected else np.ones(len(self.y))
@@ -147,165 +140,87 @@ class _Course:
                 raise _TurnsFaint
             return self._slope(time, y)
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ODEintWarning)
-            try:
-                path, report = odeint(
-                    slope,
-                    self.y,
-                    [self.now, *self.times[first:last], end],
-                    tfirst=True,
-                    rtol=self.tolerance,
-                    atol=self._tightened() * depth,
-                    tcrit=[end],
-                    mxstep=_ATTEMPTS[0][1],
-                    full_output=True,
-                )
-            except (OdeError, _TurnsFaint):
-                return False
-        if report["message"] != "Integration successful." or not np.all(np.abs(path) < _HUGE):
+        times = np.concatenate([[self.now], self.times[first:last], [end]])
+        try:
+            atol = self._tightened_atol() * depth
+            path = solve_at(
+                slope, self.y, times, rtol=self.tolerance, atol=atol, max_steps=_ATTEMPTS[0][1]
+            )
+        except (OdeError, _TurnsFaint):
+            return False
+        if path is None or np.abs(path).max() >= _HUGE:
             return False
         self._record(first, path[1:-1])
-        self.now, self.y, self._logs = end, path[-1], {}
+        self.now, self.y, self.faint.logs = end, path[-1], {}
         return True
 
-    def _tightened(self) -> np.ndarray:
-        """The absolute tolerances, lowered to suit an infection that is fed by a faint trickle."""
-        reach = np.maximum(self.y, np.multiply(self._slope(self.now, self.y), self.span))
-        is_fed = self._is_seed & (reach > 0) & bool(self.system.infected)
-        return self._absolute * np.where(is_fed, np.clip(reach, 1e-80, 1), 1)
-
-    def _closed(self, among: np.ndarray) -> np.ndarray:
-        keys = frozenset(
-            key for key, chosen in zip(self.keys, among.tolist(), strict=True) if chosen
-        )
-        return self._mask(self.equations.self_contained(keys))
-
-    def _small(self, y: np.ndarray) -> float:
-        return max(1e-3, 1e-4 * y[self._is_people].max(initial=0))
-
-    def _faint(self, y: np.ndarray) -> np.ndarray:
-        """The small entries that only raise one another, if any of them is faint."""
-        is_faint = self._is_seed & (y < FAINT) & ~self._is_empty
-        if not is_faint.any() or not (self._logs or y[is_faint].max() > 0):
-            return np.zeros(len(y), dtype=bool)
-        is_small = self._is_seed & (y < self._small(y)) & (y > -1e3 * self._absolute)
-        closed = self._closed(is_small | self._is_empty) & ~self._is_empty
-        return closed & (closed & is_faint).any()
-
-    def _in_logarithms(self, faint: np.ndarray) -> tuple[Logarithms, np.ndarray]:
-        """The state with the `faint` entries as logarithms. One that is zero but rising is given
-        the value that it has an instant later."""
-        logs = {k: math.log(self.y[k]) for k in np.flatnonzero(faint & (self.y > 0)).tolist()}
-        logs |= {k: value for k, value in self._logs.items() if faint[k]}
-        state = np.where(faint, 0.0, self.y)
-        while logs:
-            form = Logarithms(sorted(logs))
-            state[form.faint] = [logs[k] for k in form.faint]
-            lifted, top = form.lifted(state), max(logs, key=logs.__getitem__)
-            gain = np.multiply(self._slope(self.now, lifted), 1e-13 * self.span / lifted[top])
-            rising = [k for k in np.flatnonzero(faint & (gain > 0)).tolist() if k not in logs]
-            if not rising:
-                return form, state
-            logs |= {k: logs[top] + math.log(max(gain[k], 1e-100)) for k in rising}
-        return Logarithms([]), self.y
+    def _tightened_atol(self) -> np.ndarray:
+        return self.faint.tightened_atol(self.y, self._slope(self.now, self.y))
 
     def _step_by_step(self, end: float) -> Crossing | None:
+        """Step to `end` or the first crossing, falling back through `_ATTEMPTS` on failure."""
         for method, steps, follows_faint in _ATTEMPTS:
-            self._is_stuck = False
             while steps > 0:
-                taken, crossing = self._steps(
-                    BDF if self._is_stuck else method, end, steps, follows_faint
-                )
+                taken, crossing = self._steps(method, end, steps, follows_faint)
                 if crossing or self.now == end:
                     return crossing
                 steps -= taken
         raise self._failure(self.now, self.y, "The ODE solver can make no progress")
 
     def _steps(
-        self, method: type[LSODA], end: float, most: int, follows_faint: bool
+        self, method: Method, end: float, most: int, follows_faint: bool
     ) -> tuple[int, Crossing | None]:
-        """Step until `end`, a crossing, or a change in what is faint. A failure uses up `most`."""
-        faint = self._faint(self.y) & follows_faint
-        (form, state), begin = self._in_logarithms(faint), self.now
-        relative = np.full(len(state), self.tolerance)
-        absolute = self._tightened() if follows_faint else self._absolute.copy()
-        relative[form.faint], absolute[form.faint] = 1e-13, self.tolerance
-        is_waiting = faint.copy()  # still zero, so not yet a logarithm
-        is_waiting[form.faint] = False
+        """Step until `end`, a crossing, or a change in which values are faint.
+
+        Returns the number of steps used, which is `most` after a failure, and any crossing.
+        """
+        faint, begin = self.faint.find(self.y) & follows_faint, self.now
+        form, state = self.faint.in_logarithms(self._slope, begin, self.y, faint)
+        has_logs = bool(len(form.faint))
+        rtol = np.full(len(state), self.tolerance)
+        atol = self._tightened_atol() if follows_faint else self.faint.atol.copy()
+        rtol[form.faint], atol[form.faint] = 1e-13, self.tolerance
+        slope: OdeFunction = partial(form.rhs, self.equations) if has_logs else self._slope
         # The solver's clock starts at zero, which lets it take very short first steps.
-        solver = method(
-            self._slope_in(form, begin),
-            0.0,
+        with stepping(
+            method,
+            lambda t, y: slope(begin + t, y),
             state,
-            end - begin,
-            rtol=relative if len(form.faint) and method is LSODA else self.tolerance,
-            atol=absolute,
-        )
-        size = 0.0
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            for taken in range(1, most + 1):
-                before = solver.t
-                solver.step()
-                if solver.status == "failed" or solver.t == before:
-                    break
-                if not np.abs(solver.y).max() < _HUGE:
-                    if len(form.faint):
+            (0.0, end - begin),
+            rtol=rtol,
+            atol=atol,
+        ) as steps:
+            for taken, step in enumerate(islice(steps, most), 1):
+                if not np.abs(step.y).max() < _HUGE:
+                    if has_logs:
                         break
-                    raise self._failure(begin + solver.t, solver.y, "The ODE overflows")
-                crossing = self._take_step(solver, form, begin, end)
+                    raise self._failure(begin + step.t, step.y, "The ODE overflows")
+                crossing = self._take_step(step, form, begin, end)
                 if crossing or self.now == end:
                     return taken, crossing
-                is_due = follows_faint and (len(form.faint) or not taken % 4)
-                if is_due and self._is_outdated(form, solver.y, faint, is_waiting):
-                    return taken + 20, None
-                # On a stiff solution that is a straight line, LSODA can fail to see the stiffness.
-                if not solver.njev and not taken % 25:
-                    self._is_stuck, size = math.isclose(solver.step_size, size), solver.step_size
-                    if self._is_stuck and (end - self.now) > 1000 * size:
-                        return taken, None
-                    self._is_stuck = False
+                if has_logs and len(lost := form.lost(step.y)):
+                    self.faint.drop(self.y, lost)
+                    return taken + _RESTART_COST, None
+                is_due = follows_faint and (has_logs or not taken % 4)
+                if is_due and self.faint.has_changed(self.y, form, faint):
+                    return taken + _RESTART_COST, None
         return most, None
 
-    def _slope_in(self, form: Logarithms, begin: float) -> Callable[..., Sequence[float]]:
-        def slope(time: float, state: np.ndarray) -> Any:
-            y = form.lifted(state)
-            found = np.array(self.equations.slope([*y.tolist(), begin + time]))
-            found[form.faint] /= y[form.faint]
-            return found
-
-        return slope if len(form.faint) else lambda time, y: self._slope(begin + time, y)
-
-    def _is_outdated(
-        self, form: Logarithms, state: np.ndarray, faint: np.ndarray, is_waiting: np.ndarray
-    ) -> bool:
-        if len(form.faint):
-            if len(lost := form.lost(state)):
-                self.y[lost] = 0.0
-                self._logs = {k: value for k, value in self._logs.items() if k not in lost}
-                return True
-            if self.y[form.faint].max() > 10 * self._small(self.y) or self.y[is_waiting].any():
-                return True
-        return bool((self._faint(self.y) & ~faint).any())
-
-    def _take_step(
-        self, solver: LSODA, form: Logarithms, begin: float, end: float
-    ) -> Crossing | None:
+    def _take_step(self, step: Step, form: Logarithms, begin: float, end: float) -> Crossing | None:
         """Accept the solver's step as far as the first crossing, if it has one."""
-        now = end if solver.status == "finished" else min(begin + solver.t, end)
+        now = end if step.status == "finished" else min(begin + step.t, end)
         first, last = np.searchsorted(self.times, [self.now, now])
-        state, crossing = solver.y, None
+        state, crossing = step.y, None
         if self.switches.gaps or last > first:
-            dense = solver.dense_output()
+            dense = step.dense_output()
 
         def curve(times: np.ndarray) -> np.ndarray:
             path = form.plain(dense(times))
-            path[self._is_empty] = 0.0
+            path[self.faint.is_empty] = 0.0
             return np.vstack([path, begin + times])
 
         if self.switches.gaps:
-            crossing = self.switches.first_crossing(curve, solver.t_old, solver.t, self._error)
+            crossing = self.switches.first_crossing(curve, step.t_old, step.t, self._error)
         if crossing:
             now = min(max(self.grid.snapped(begin + crossing.time), self.now), end)
             state, last = dense(crossing.time), np.searchsorted(self.times, now)
@@ -314,7 +229,7 @@ class _Course:
             path[self.times[first:last] == self.now] = self.y  # exactly, not as interpolated
             self._record(first, path)
         self.now, self.y = now, crossing.state[:-1].copy() if crossing else form.plain(state).copy()
-        self._logs = dict(zip(form.faint.tolist(), state[form.faint].tolist(), strict=True))
+        self.faint.logs = dict(zip(form.faint.tolist(), state[form.faint].tolist(), strict=True))
         return crossing
 
     def _state(self) -> np.ndarray:
@@ -322,8 +237,8 @@ class _Course:
 
     def _error(self, state: np.ndarray) -> np.ndarray:
         """A bound on the solver's error in a state, which ends with the time."""
-        absolute = self._absolute * ~self._is_empty
-        absolute[list(self._logs)] = 1e-300
+        absolute = self.faint.atol * ~self.faint.is_empty
+        absolute[list(self.faint.logs)] = 1e-300
         error = _ERROR_MARGIN * (np.append(absolute, 0.0) + self.tolerance * np.abs(state.T)).T
         error[-1] = 0.0
         return error
@@ -388,12 +303,12 @@ class _Course:
             if key in self.parameters:
                 self.parameters[key] = float(value[0])
             elif self.y[k := self.keys.index(key)] != value[0]:
-                self.y[k], self._is_empty[k] = value[0], False
-                self._logs.pop(k, None)
+                self.y[k], self.faint.is_empty[k] = value[0], False
+                self.faint.logs.pop(k, None)
         if not self.equations.timing.isdisjoint(changes):
             self.equations.plan(self.now)
 
     def _record(self, first: int, path: np.ndarray) -> None:
         rows = self.rows[first : first + len(path)]
-        rows[:, : len(self.keys)] = np.where(self._is_empty, 0.0, path)
+        rows[:, : len(self.keys)] = np.where(self.faint.is_empty, 0.0, path)
         rows[:, len(self.keys) :] = [self.parameters[key] for key in self.system.assigned]

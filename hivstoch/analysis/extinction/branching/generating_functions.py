@@ -1,14 +1,13 @@
 """The chance that the chain of infection from one person dies out, in a branching process."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
 
 from hivstoch.analysis.extinction.applicability import refusal
 from hivstoch.analysis.extinction.branching.disease_free_trajectory import Window
 from hivstoch.analysis.stability.linearisation import Linear
+from hivstoch.engine.ode.driver import solve_at
 
 _MOST_WORK = 2e8  # terms of the equations worked out, in all of one answer
 
@@ -80,27 +79,17 @@ class GeneratingFunctions:
     ) -> np.ndarray:
         """Each row runs back over its own span as `clock` goes from 0 to 1, so all go at once."""
 
-        def slope(flat: np.ndarray, progress: float) -> np.ndarray:
+        def slope(progress: float, flat: np.ndarray) -> np.ndarray:
             self._work += len(spans) * len(self._own)
             if self._work > _MOST_WORK:
                 raise refusal("branching", "there are too many stages for so many output times")
             rates = window.rates(window.start + (1 - progress) * spans)
             return (self.slope(flat.reshape(chances.shape) + many, rates) * spans[:, None]).ravel()
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ODEintWarning)
-            path, report = odeint(
-                slope,
-                (chances - many).ravel(),
-                clock,
-                ml=self.size - 1,
-                mu=self.size - 1,
-                rtol=1e-10,
-                atol=1e-14,
-                tcrit=[1],
-                mxstep=50_000,
-                full_output=True,
-            )
-        if report["message"] != "Integration successful.":
+        start, band = (chances - many).ravel(), self.size - 1  # the rows are independent
+        path = solve_at(
+            slope, start, clock, rtol=1e-10, atol=1e-14, max_steps=50_000, bandwidth=band
+        )
+        if path is None:
             raise refusal("branching", "its equations could not be solved to full accuracy")
         return np.clip(path.reshape(-1, *chances.shape) + many, 0, 1)

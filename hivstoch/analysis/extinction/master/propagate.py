@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import BDF, DOP853
 from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 from scipy.special import pdtrc
 
 from hivstoch.analysis.extinction.master.state_space import ENDED, LOST, REACHED, Space, TooLarge
+from hivstoch.engine.ode.driver import Method, stepping
 
 _MOST_WORK = 4e9  # multiplications, in all of one answer
 _OVERHEAD = 10_000  # what a step costs beyond its multiplications, in the same unit
@@ -90,22 +90,21 @@ def at_changing_rates(
 
     start, end = times[0], times[-1]
     jumps = np.bincount(space.sources, rates((start + end) / 2), 1).max() * (end - start)
-    if jumps > _STIFF and space.size < _SMALL:
-        options = {"jac": lambda time, _: space.generator(rates(time)).tocsc()}
-        solver = BDF(slope, start, vector, end, rtol=1e-10, atol=1e-20, **options)
-    else:
+    method: Method = "BDF" if jumps > _STIFF and space.size < _SMALL else "DOP853"
+    if method == "DOP853":
         budget.require(4 * jumps, 3 * len(space.sources))  # the least that stability allows
-        solver = DOP853(slope, start, vector, end, rtol=1e-10, atol=1e-20)
+    jacobian = (lambda t, _: space.generator(rates(t)).tocsc()) if method == "BDF" else None
     curve = np.full(len(times), vector[ENDED])
-    while solver.status == "running":
-        before = solver.t
-        solver.step()
-        passed = (times > before) & (times <= solver.t)
-        if passed.any():
-            curve[passed] = solver.dense_output()(times[passed])[ENDED]
-    if solver.status == "failed":
-        raise TooLarge
-    return np.maximum(solver.y, 0), curve[1:]
+    with stepping(
+        method, slope, vector, (start, end), rtol=1e-10, atol=1e-20, jacobian=jacobian
+    ) as steps:
+        for step in steps:
+            passed = (times > step.t_old) & (times <= step.t)
+            if passed.any():
+                curve[passed] = step.dense_output()(times[passed])[ENDED]
+            if step.status == "finished":
+                return np.maximum(step.y, 0), curve[1:]
+    raise TooLarge
 
 
 def to_the_end(

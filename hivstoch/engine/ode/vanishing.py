@@ -1,0 +1,125 @@
+"""What the ODE needs in order to follow the faint remainder of an epidemic, which can grow again.
+
+Quantities that are raised only by one another stay at zero once they are there, and otherwise
+keep their relative accuracy however small they are, because the solver is given their logarithms.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.tree import ZERO, Expr, call, product, rewrite, substitute, total
+
+_THROUGH_ZERO = ("/", "neg", "abs", "sqrt", "tanh", "sin", "expm1", "log1p")
+
+
+def vanishes(node: Expr, zeros: Collection[str], nonzero: Collection[str] = ()) -> bool:
+    """True only if `node` is zero whenever the names in `zeros` are, and those in `nonzero` not."""
+    return _vanishing(frozenset(zeros), frozenset(nonzero))(node)
+
+
+def _vanishing(zeros: frozenset[str], nonzero: frozenset[str]) -> Callable[[Expr], bool]:
+    @cache
+    def test(node: Expr) -> bool:
+        op, args = node.op, node.args
+        if not args or zeros.isdisjoint(node.names):
+            return node is ZERO or node.id in zeros
+        if op in ("*", "and"):
+            return any(map(test, args))
+        if op in _THROUGH_ZERO or (op == "^" and (args[1].value > 0 or args[1].id in nonzero)):
+            return test(args[0])
+        if op == "if":
+            return (test(args[0]) or test(args[1])) and (args[0].id in nonzero or test(args[2]))
+        return op in ("+", "min", "max") and all(map(test, args))
+
+    return test
+
+
+def self_contained(
+    slopes: Mapping[str, Expr], keys: Collection[str], constants: Mapping[str, bool]
+) -> frozenset[str]:
+    """The largest set of `keys` that nothing outside it raises or lowers from zero.
+
+    `constants` says of each constant whether it is other than zero.
+    """
+    nonzero = frozenset(key for key, is_nonzero in constants.items() if is_nonzero)
+    found, zeros = frozenset(keys), frozenset(constants.keys() - nonzero)
+    while True:
+        test = _vanishing(found | zeros, nonzero)
+        if not (raised := {key for key in found if not test(slopes[key])}):
+            return found
+        found -= raised
+
+
+def without_cancellation(
+    trees: Sequence[Expr], infected: Collection[str], compartments: Collection[str]
+) -> list[Expr]:
+    """`trees` with each difference that is zero when no one is infected, such as 1 - exp(-b*I) or
+    N - S, rewritten to stay accurate when very few are. Without `infected`, groups are tried."""
+    names = sorted(set().union(*(tree.names for tree in trees)))
+    point = dict(
+        zip(names, np.random.default_rng(0).uniform(0.1, 0.9, (len(names), 2)), strict=True)
+    )
+
+    @cache
+    def rule(node: Expr) -> Expr | None:
+        if node.op != "+" or all(arg.op != "neg" for arg in node.args):
+            return None
+        for group in _groups(node, infected, compartments):
+            if not vanishes(node, group):
+                terms = [evaluate(arg, point | dict.fromkeys(group, 0.0)) for arg in node.args]
+                with np.errstate(invalid="ignore"):
+                    cancels = np.all(np.abs(sum(terms)) < 1e-13 * sum(map(np.abs, terms)))
+                if cancels and (change := _change(node, group)):
+                    return change
+        return None
+
+    return [rewrite(tree, rule) for tree in trees]
+
+
+def _groups(
+    node: Expr, infected: Collection[str], compartments: Collection[str]
+) -> list[frozenset[str]]:
+    read = sorted(key for key in node.names if key in (infected or compartments))
+    if infected or len(read) > 8:
+        return [frozenset(read)] if read else []
+    sizes = {size for size in (len(read) - 1, len(read)) if size > 0}
+    return [frozenset(keys) for size in sorted(sizes) for keys in combinations(read, size)]
+
+
+def _change(root: Expr, group: frozenset[str]) -> Expr | None:
+    """f(x) - f(x with `group` at zero), with no large terms to cancel; None if it cannot be."""
+    zeros, is_zero = dict.fromkeys(group, ZERO), _vanishing(group, frozenset())
+
+    def base(node: Expr) -> Expr:
+        return ZERO if is_zero(node) else substitute(node, zeros)
+
+    @cache
+    def change(node: Expr) -> Expr:
+        op, args = node.op, node.args
+        if group.isdisjoint(node.names) or is_zero(node):
+            return node if is_zero(node) else ZERO
+        if op in ("+", "neg"):
+            return total(map(change, args)) if op == "+" else -change(args[0])
+        if op == "*":
+            return total(
+                product([*map(base, args[:k]), change(args[k]), *args[k + 1 :]])
+                for k in range(len(args))
+            )
+        if op == "/":
+            return (change(args[0]) - base(node) * change(args[1])) / args[1]
+        if op == "exp":
+            return base(node) * call("expm1", change(args[0]))
+        if op == "log":
+            return call("log1p", change(args[0]) / base(args[0]))
+        if op == "^":
+            return change(call("exp", args[1] * call("log", args[0])))
+        raise NotImplementedError
+
+    try:
+        return change(root)
+    except NotImplementedError:
+        return None

@@ -1,0 +1,28 @@
+"""The rule for 0/0 in a rate: a share of an empty group is zero.
+
+A quotient with a zero numerator is therefore zero, so beta*S*I/N is 0 when N is 0. Any other
+division by zero stays infinite, to be reported as an error.
+"""
+
+from hivstoch.expressions.tree import ONE, ZERO, Expr, call, rewrite
+
+# The size that stands for an empty group where a limit is needed and not a value. The derivative
+# of beta*S*I/(S + I) by I tends to beta as I empties, even though the rate itself is then zero.
+# This is far below any real count, yet its fifth power is within the range of floats. Being a
+# power of two, it divides out without rounding.
+NEARLY_EMPTY = 2.0**-200
+
+
+def with_zero_shares(tree: Expr) -> Expr:
+    """Return `tree` with each quotient rewritten to be zero whenever its numerator is.
+
+    The divisor then becomes 1, so that no NaN is made on the way. Take any derivative first.
+    """
+
+    def rule(node: Expr) -> Expr | None:
+        if node.op != "/" or node.args[1].value:  # a literal divisor other than zero is safe
+            return None
+        top, bottom = (rewrite(arg, rule) for arg in node.args)
+        return call("/", top, call("if", call("==", top, ZERO), ONE, bottom))
+
+    return rewrite(tree, rule)
