@@ -4,6 +4,8 @@ A quotient with a zero numerator is therefore zero, so beta*S*I/N is 0 when N is
 division by zero stays infinite, to be reported as an error.
 """
 
+from collections.abc import Collection
+
 from hivstoch.expressions.tree import ONE, ZERO, Expr, call, rewrite
 
 # The size that stands for an empty group where a limit is needed and not a value. The derivative
@@ -13,14 +15,15 @@ from hivstoch.expressions.tree import ONE, ZERO, Expr, call, rewrite
 NEARLY_EMPTY = 2.0**-200
 
 
-def with_zero_shares(tree: Expr) -> Expr:
+def with_zero_shares(tree: Expr, never_empty: Collection[str] = ()) -> Expr:
     """Return `tree` with each quotient rewritten to be zero whenever its numerator is.
 
     The divisor then becomes 1, so that no NaN is made on the way. Take any derivative first.
+    A quotient whose divisor uses a name in `never_empty` is left as it is.
     """
 
     def rule(node: Expr) -> Expr | None:
-        if node.op != "/" or node.args[1].value:  # a literal divisor other than zero is safe
+        if node.op != "/" or node.args[1].value or not node.args[1].names.isdisjoint(never_empty):
             return None
         top, bottom = (rewrite(arg, rule) for arg in node.args)
         return call("/", top, call("if", call("==", top, ZERO), ONE, bottom))

@@ -5,6 +5,7 @@ import pytest
 
 from hivstoch.analysis.stability.next_generation import r0
 from hivstoch.analysis.stability.vector_field import OdeSystem, VectorField
+from hivstoch.errors import InputError
 from hivstoch.expressions.empty_groups import with_zero_shares
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.parser import parse
@@ -31,3 +32,9 @@ def test_rates_at_empty_compartments_follow_the_rule_or_else_take_their_limit():
     system, empty = flatten(model({"I": 1, "P": 1}, events)), np.zeros(2)
     ode = OdeSystem(VectorField(system.events, ["I", "P"]), {}, empty)
     assert ode.rates(empty) == pytest.approx([0, 0], abs=1e-50)
+
+
+def test_a_share_of_the_infected_that_rounds_to_zero_over_zero_is_not_taken_for_zero():
+    events = {"S -> I": "3*I*(1 - exp(-I))/(1 - exp(-2*I))", "I -> S": "I"}
+    with pytest.raises(InputError, match="not a number"):
+        r0(flatten(model({"S": 99, "I": 1}, events)))

@@ -1,4 +1,4 @@
-"""What the branching process and the master equation can follow in time, and until when."""
+"""Checks that the branching process or the master equation applies to an extinction problem."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,19 +14,25 @@ _DOUBLINGS = 16
 _FOR_EVER = 1e100
 
 
-def refusal(estimator: str, reason: str) -> NotApplicable:
+def not_applicable(estimator: str, reason: str) -> NotApplicable:
+    """Return the error which says why `estimator` cannot be used."""
     return NotApplicable(f"{estimator} cannot answer this: {reason}. Use --estimator simulate.")
 
 
 def markovian(question: ExtinctionProblem, estimator: str) -> System:
-    """The question's system with waits as stages, and with only the actions that can matter."""
+    """Return the system as a Markov chain, with waits as stages and only the actions due in time.
+
+    Raises NotApplicable for an action on a condition, or a wait that has no exact stages.
+    """
     system = question.system
     for action in (action for action in system.actions if action.at is None):
-        raise refusal(estimator, f"{action.label} depends on a condition")
+        raise not_applicable(estimator, f"{action.label} depends on a condition")
     due = tuple(a for a in system.actions if question.by is None or (a.at or 0) <= question.by)
     staged = without_waits(replace(system, actions=due))
     for event in staged.approximated:
-        raise refusal(estimator, f"the wait of '{event}' is not a chain of exponential stages")
+        raise not_applicable(
+            estimator, f"the wait of '{event}' is not a chain of exponential stages"
+        )
     return staged.system
 
 
@@ -34,26 +40,28 @@ def constant_rates_time(system: System, trees: Iterable[Expr], estimator: str) -
     """A time after which no action is due and `trees` depend on the state alone."""
     trees = list(trees)
     for action in (action for action in system.actions if action.every):
-        raise refusal(
+        raise not_applicable(
             estimator, f"--before sets no time limit, and action {action.number} repeats for ever"
         )
     used = set().union(*(tree.names for tree in trees))
     knots = [schedule.times[-1] for key, schedule in system.schedules.items() if key in used]
     last = max([system.start, *knots, *system.timetable])
     values = system.parameters_in_force(last)
-    signals: dict[Expr, None] = {}
+    time_functions: dict[Expr, None] = {}
 
     def gather(node: Expr) -> Expr | None:
         if "t" in node.names and node.names <= values.keys():
-            signals[node] = None
-        return node if node in signals or "t" not in node.names else None
+            time_functions[node] = None
+        return node if node in time_functions or "t" not in node.names else None
 
     for tree in trees:
         rewrite(tree, gather)
-    bounds = [Enclosure()(signal) for signal in signals]
+    bounds = [Enclosure()(function) for function in time_functions]
     for doubling in range(_DOUBLINGS):
         time = last + (2**doubling - 1) * (system.until - system.start) / 8
         later = values | {EARLIEST.id: time, LATEST.id: _FOR_EVER}
         if all(evaluate(low, later) == evaluate(high, later) for low, high in bounds):
             return time
-    raise refusal(estimator, "--before sets no time limit, and the rates never stop changing")
+    raise not_applicable(
+        estimator, "--before sets no time limit, and the rates never stop changing"
+    )

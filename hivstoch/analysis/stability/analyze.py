@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from hivstoch.analysis.stability import notes as caveats
+from hivstoch.analysis.stability import notes
 from hivstoch.analysis.stability.equilibria import (
     describe_disease_free,
     describe_endemic,
@@ -25,7 +25,7 @@ from hivstoch.storage.result_base import as_json
 
 
 def analyze(scenario: Scenario, *, at: float | None = None) -> Analysis:
-    """Analyse the scenario's ODE, with whatever changes over time frozen `at` a time.
+    """Return the analysis of the scenario's ODE, with parameters held at their values `at` a time.
 
     That time is the start unless given. An InputError says why if there is no disease-free state.
     """
@@ -33,33 +33,38 @@ def analyze(scenario: Scenario, *, at: float | None = None) -> Analysis:
 
     system = flatten(scenario)
     time = system.start if at is None else _checked_time(at, system.start)
-    frozen = freeze(system, time)
-    generation = next_generation(frozen.system)
-    dials = {key: R0Function(scenario, system, frozen, key) for key in scenario.parameters}
+    autonomous = freeze(system, time)
+    generation = next_generation(autonomous.system)
+    r0_functions = {
+        key: R0Function(scenario, system, autonomous, key) for key in scenario.parameters
+    }
     facts: dict[str, Any] = {
         "r0": generation.r0,
-        "shares": frozen.by_compartment(generation.shares),
-        "formula": None if system.has_waits else formula(frozen.system, generation),
-        "sensitivity": {key: dial.index() for key, dial in dials.items()},
-        "thresholds": {key: dial.threshold() for key, dial in dials.items()},
-        "disease_free": describe_disease_free(frozen, generation),
-        "endemic": describe_endemic(frozen, generation),
-        "population_bound": population_bound(system, dict(frozen.system.parameters)),
+        "shares": autonomous.by_compartment(generation.shares),
+        "formula": None if system.has_waits else formula(autonomous.system, generation),
+        "sensitivity": {key: function.index() for key, function in r0_functions.items()},
+        "thresholds": {key: function.threshold() for key, function in r0_functions.items()},
+        "disease_free": describe_disease_free(autonomous, generation),
+        "endemic": describe_endemic(autonomous, generation),
+        "population_bound": population_bound(system, dict(autonomous.system.parameters)),
     }
-    facts["printed"] = check_claims(scenario.printed, facts, dials)
-    notes = (
+    facts["printed"] = check_claims(scenario.printed, facts, r0_functions)
+    sentences = (
         *counting_notes(flatten(scenario)),
-        *caveats.on_time(scenario, system, time),
-        *caveats.on_waits(system, frozen),
-        *caveats.on_disease_free(system, frozen, generation, facts),
-        *caveats.on_sensitivity(facts),
-        *caveats.on_equilibria(system, facts),
+        *notes.on_time(scenario, system, time),
+        *notes.on_waits(system, autonomous),
+        *notes.on_disease_free(system, autonomous, generation, facts),
+        *notes.on_sensitivity(facts),
+        *notes.on_equilibria(system, facts),
     )
-    rows = [(k, d.value, facts["sensitivity"][k], facts["thresholds"][k]) for k, d in dials.items()]
+    rows = [
+        (k, f.value, facts["sensitivity"][k], facts["thresholds"][k])
+        for k, f in r0_functions.items()
+    ]
     table = pd.DataFrame(rows, columns=["parameter", "value", "index", "threshold"])
     table = table.astype(dict.fromkeys(["value", "index", "threshold"], float))
     arguments = {} if at is None else {"at": time}
-    return Analysis(scenario, as_json(facts), {"sensitivity": table}, arguments, notes)
+    return Analysis(scenario, as_json(facts), {"sensitivity": table}, arguments, sentences)
 
 
 def _checked_time(at: float, start: float) -> float:

@@ -18,39 +18,45 @@ _UNBOUNDED = 1e12  # times the starting population
 
 @dataclass(frozen=True)
 class DiseaseFree:
-    """`state` leaves out any tally that the uninfected add to. `flow` is that of the uninfected."""
+    """The disease-free state, and the ODE of the uninfected.
+
+    `state` leaves out any tally that keeps growing, such as a count of deaths.
+    """
 
     state: dict[str, float]
-    flow: OdeSystem
+    ode: OdeSystem
 
     @property
     def point(self) -> np.ndarray:
-        return np.array([self.state[key] for key in self.flow.field.keys])
+        return np.array([self.state[key] for key in self.ode.field.keys])
 
 
 def disease_free(system: System) -> DiseaseFree:
-    """The disease-free state of a frozen system, or an InputError that says why it has none."""
+    """Return an autonomous system's disease-free state, or raise an InputError if it has none."""
     if not system.infected:
         raise InputError(
             'The scenario does not say who is infected. Add infected = ["I", ...] at its top.'
         )
     check_no_imports(system)
-    field, counting = _uninfected(system.events, system.compartments, system.infected)
+    field, growing_tallies = _uninfected(system.events, system.compartments, system.infected)
     start = _never_infected(system)
-    flow = OdeSystem(field, system.parameters, np.array([start[key] for key in field.keys]))
-    point = _rest(flow)
-    _check(flow, point, system)
+    ode = OdeSystem(field, system.parameters, np.array([start[key] for key in field.keys]))
+    point = _long_run_state(ode)
+    _check(ode, point, system)
     state = start | dict(zip(field.keys, point.tolist(), strict=True))
-    return DiseaseFree({key: value for key, value in state.items() if key not in counting}, flow)
+    return DiseaseFree(
+        {key: value for key, value in state.items() if key not in growing_tallies}, ode
+    )
 
 
 @lru_cache(maxsize=32)
 def _uninfected(
     events: tuple[Event, ...], compartments: tuple[str, ...], infected: tuple[str, ...]
 ) -> tuple[VectorField, frozenset[str]]:
-    going_on, idle = uninfected_events(events, infected), frozenset(tallies(events, compartments))
+    """Return the vector field of the uninfected, and the tallies that they add to."""
+    remaining, idle = uninfected_events(events, infected), frozenset(tallies(events, compartments))
     keys = [key for key in compartments if key not in infected and key not in idle]
-    return VectorField(going_on, keys), idle & {key for event in going_on for key in event.change}
+    return VectorField(remaining, keys), idle & {key for event in remaining for key in event.change}
 
 
 @lru_cache(maxsize=32)
@@ -82,43 +88,46 @@ def _never_infected(system: System) -> dict[str, float]:
     return state
 
 
-def _rest(flow: OdeSystem) -> np.ndarray:
-    """The equilibrium that the flow tends to from its start."""
-    if flow.is_at_rest(flow.start, 1e-14):
-        return flow.start
-    is_global = flow.field.is_affine and flow.growth(flow.start) < -_noise(flow, flow.start)
-    if is_global and (point := flow.root(flow.start)) is not None:
+def _long_run_state(ode: OdeSystem) -> np.ndarray:
+    """Return the equilibrium that the ODE tends to from its start."""
+    if ode.is_equilibrium(ode.start, 1e-14):
+        return ode.start
+    is_global = ode.field.is_affine and ode.growth_rate(ode.start) < -_eigenvalue_error(
+        ode, ode.start
+    )
+    if is_global and (point := ode.root(ode.start)) is not None:
         return point
-    state, size = flow.start, flow.start.max() or 1.0
+    state, size = ode.start, ode.start.max() or 1.0
     is_near = partial(np.allclose, rtol=1e-5, atol=1e-9 * size)
-    for before, state in pairwise(flow.course(flow.start)):
+    for before, state in pairwise(ode.trajectory(ode.start)):
         if state.max() > _UNBOUNDED * size:
             break
-        point = flow.root(state) if is_near(before, state) else None
+        point = ode.root(state) if is_near(before, state) else None
         if point is not None and is_near(state, point):
-            is_unstable = flow.growth(point) > _noise(flow, point)
+            is_unstable = ode.growth_rate(point) > _eigenvalue_error(ode, point)
             if not is_unstable:
                 return point
     if state.max() > 1e6 * size:
-        problem = f"{flow.field.keys[int(state.argmax())]} grows without bound"
+        problem = f"{ode.field.keys[int(state.argmax())]} grows without bound"
     else:
         problem = "the uninfected do not settle at levels of zero or more"
     raise InputError(f"With no one infected, {problem}, so there is no disease-free state.")
 
 
-def _noise(flow: OdeSystem, point: np.ndarray) -> float:
+def _eigenvalue_error(ode: OdeSystem, point: np.ndarray) -> float:
     """The size below which an eigenvalue cannot be told from zero."""
-    return 1e-13 * float(np.abs(flow.jacobian(point)).max())
+    return 1e-13 * float(np.abs(ode.jacobian(point)).max())
 
 
-def _check(flow: OdeSystem, point: np.ndarray, system: System) -> None:
-    rates = flow.rates(point)
+def _check(ode: OdeSystem, point: np.ndarray, system: System) -> None:
+    """Raise an InputError if a rate is negative at `point`, or no one is left to infect."""
+    rates = ode.rates(point)
     for position in np.flatnonzero(rates < -1e-9 * np.abs(rates).max(initial=1e-30)):
-        event = flow.field.events[position]
+        event = ode.field.events[position]
         raise InputError(f"The rate of '{event.name}' is negative at the disease-free state.")
     sources = {key for keys in origins(system.events, system.infected).values() for key in keys}
-    pool = np.isin(flow.field.keys, list(sources))
-    if flow.start[pool].any() and not point[pool].any():
+    pool = np.isin(ode.field.keys, list(sources))
+    if ode.start[pool].any() and not point[pool].any():
         raise InputError(
             "With no one infected, everyone who could be infected leaves and no one replaces "
             f"them ({', '.join(sorted(sources)[:6])} ends empty), so there is no disease-free "

@@ -1,4 +1,4 @@
-"""What one infected person does while infection is rare: each event's rate per head."""
+"""The model linearised at the disease-free state: each event's rate per infected person."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,19 +15,23 @@ from hivstoch.model.elements import Event
 from hivstoch.model.infection import imports
 from hivstoch.model.system import System
 
-_NEGLIGIBLE = 1e-25  # a rate per head that is of higher order in NEARLY_EMPTY
+_NEGLIGIBLE = 1e-25  # a per-capita rate below this is of higher order in NEARLY_EMPTY
 
 
 @dataclass(frozen=True)
 class Channel:
-    """An event, as brought about by one person in the infected compartment `actor`."""
+    """An event, as caused by one person in the infected compartment `actor`."""
 
     event: Event
     actor: str
 
 
-class Linear:
-    """The channels of a set of events, and their rates per head as a function of `names`."""
+class Linearisation:
+    """The channels of some events, and their per-capita rates as functions of `names`.
+
+    `stoichiometry` is the stoichiometry matrix, with a row for each infected compartment and a
+    column for each channel. `infects` marks the channels that add to the number infected.
+    """
 
     def __init__(self, events: tuple[Event, ...], infected: tuple[str, ...]) -> None:
         self.infected = infected
@@ -35,11 +39,12 @@ class Linear:
         self.channels = [Channel(e, actor) for e in self._events for actor in self._actors(e)]
         place = {key: position for position, key in enumerate(infected)}
         self.actors = np.array([place[channel.actor] for channel in self.channels], dtype=int)
-        self.changes = np.zeros((len(infected), len(self.channels)))
+        self.stoichiometry = np.zeros((len(infected), len(self.channels)))
         for column, channel in enumerate(self.channels):
             for key in channel.event.change.keys() & place.keys():
-                self.changes[place[key], column] = channel.event.change[key]
-        self.infects = self.changes.sum(axis=0) > 0
+                self.stoichiometry[place[key], column] = channel.event.change[key]
+        self.infects = self.stoichiometry.sum(axis=0) > 0
+        # To test linearity, each rate is also taken at a random mix of a very few infected.
         mix = np.random.default_rng(0).uniform(1, 2, len(infected))
         self._mixing = (
             np.array(
@@ -48,30 +53,42 @@ class Linear:
             * mix[self.actors, None]
         )
         mixed = {key: num(NEARLY_EMPTY * share) for key, share in zip(infected, mix, strict=True)}
-        trees = [self._slope(channel) for channel in self.channels]
-        trees += [self._gated(e, substitute(e.rate, mixed)) / NEARLY_EMPTY for e in self._events]
+        trees = [self._derivative(channel) for channel in self.channels]
+        trees += [self._at_counts(e, e.rate, mixed) / NEARLY_EMPTY for e in self._events]
         self.names = sorted(set().union(*(tree.names for tree in trees)))
-        self._function = Function([with_zero_shares(tree) for tree in trees], self.names)
+        self._function = Function(trees, self.names)
 
     def _actors(self, event: Event) -> list[str]:
-        taken = [(key, count) for key, count in event.reactants if key in self.infected]
-        if taken:
-            return [taken[0][0]] if sum(count for _, count in taken) == 1 else []
+        """Return the infected compartments in which one person alone can cause `event`."""
+        reactants = [(key, count) for key, count in event.reactants if key in self.infected]
+        if reactants:
+            return [reactants[0][0]] if sum(count for _, count in reactants) == 1 else []
         return [key for key in self.infected if key in event.rate.names]
 
-    def _slope(self, channel: Channel) -> Expr:
-        alone = dict.fromkeys(self.infected, ZERO) | {channel.actor: num(NEARLY_EMPTY)}
-        slope = derivative(channel.event.rate, channel.actor)
-        return self._gated(channel.event, substitute(slope, alone))
+    def _derivative(self, channel: Channel) -> Expr:
+        """Return a channel's per-capita rate: its derivative as the number infected tends to 0.
 
-    def _gated(self, event: Event, tree: Expr) -> Expr:
+        This is a limit, so it is taken at NEARLY_EMPTY. At zero itself, I/(I + A) would have no
+        derivative, and a min() could take the wrong side.
+        """
+        alone = dict.fromkeys(self.infected, ZERO) | {channel.actor: num(NEARLY_EMPTY)}
+        partial = derivative(channel.event.rate, channel.actor)
+        return self._at_counts(channel.event, partial, alone)
+
+    def _at_counts(self, event: Event, tree: Expr, counts: Mapping[str, Expr]) -> Expr:
+        """Return `tree` at these infected `counts`, and zero if the event lacks a reactant."""
+        # A 0/0 among the infected can come from rounding at so few people, so it stays an error.
+        tree = substitute(with_zero_shares(tree, never_empty=self.infected), counts)
         for key, _ in event.reactants:
             if key not in self.infected:
                 tree = call("if", call(">", name(key), ZERO), tree, ZERO)
         return tree
 
-    def per_head(self, points: Sequence[Sequence[float]]) -> np.ndarray:
-        """A row of the channels' rates for each row of values of `names`, checked."""
+    def per_capita(self, points: Sequence[Sequence[float]]) -> np.ndarray:
+        """Return a row of the channels' rates for each row of values of `names`.
+
+        Raises an InputError if a rate is invalid, or is not linear in the number infected.
+        """
         values = np.array([self._function(point) for point in points], dtype=float)
         values[np.abs(values) < _NEGLIGIBLE] = 0
         rates, mixed = np.split(values, [len(self.channels)], axis=1)
@@ -82,7 +99,7 @@ class Linear:
                 f"While infection is rare, the rate of '{channel.event.name}' for each person in "
                 f"{channel.actor} is negative or not a number."
             )
-        # A rate such as 1 - exp(-b*I) rounds to nothing at so few people; its derivative holds.
+        # A rate such as 1 - exp(-b*I) rounds to zero at so few people, so zero passes.
         is_linear = np.isclose(mixed, rates @ self._mixing, rtol=1e-6, atol=1e-15) | (mixed == 0)
         for column in np.flatnonzero(~is_linear.all(axis=0)):
             raise InputError(
@@ -92,19 +109,20 @@ class Linear:
         return rates
 
     def at(self, values: Mapping[str, float]) -> np.ndarray:
-        return self.per_head([[values[key] for key in self.names]])[0]
+        """Return the channels' per-capita rates at one set of values."""
+        return self.per_capita([[values[key] for key in self.names]])[0]
 
     def matrices(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """F and V, for which the infected follow x' = (F - V)x. F holds the new infections."""
+        """Return F (new infections) and V (transfers), where the infected follow x' = (F - V)x."""
         by_actor = np.zeros((len(rates), len(self.infected)))
         by_actor[np.arange(len(rates)), self.actors] = rates
-        new = np.maximum(self.changes, 0) * self.infects
-        return new @ by_actor, (new - self.changes) @ by_actor
+        new = np.maximum(self.stoichiometry, 0) * self.infects
+        return new @ by_actor, (new - self.stoichiometry) @ by_actor
 
 
 @lru_cache(maxsize=32)
-def linearise(events: tuple[Event, ...], infected: tuple[str, ...]) -> Linear:
-    return Linear(events, infected)
+def linearise(events: tuple[Event, ...], infected: tuple[str, ...]) -> Linearisation:
+    return Linearisation(events, infected)
 
 
 @lru_cache(maxsize=32)
@@ -119,6 +137,7 @@ def uninfected_events(events: tuple[Event, ...], infected: tuple[str, ...]) -> t
 
 
 def check_no_imports(system: System) -> None:
+    """Raise an InputError if an infection can happen while no one is infected."""
     for event in imports(system.events, system.infected, system.parameters, system.varying):
         sources = [key for key, _ in event.reactants if key not in system.infected]
         hint = f" If people in {sources[0]} carry the infection, list it too." if sources else ""

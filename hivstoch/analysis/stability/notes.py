@@ -4,17 +4,18 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hivstoch.analysis.stability.disease_free import origins
-from hivstoch.analysis.stability.next_generation import Generation
+from hivstoch.analysis.stability.next_generation import NextGeneration
 from hivstoch.expressions.parser import parse
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms.autonomous import AutonomousSystem
 from hivstoch.storage.result_base import figure, moment
 
-_FEW = 20  # people
+_FEW = 20  # an endemic level below this many people would soon die out by chance
 
 
 def on_time(scenario: Scenario, system: System, time: float) -> Iterator[str]:
+    """Yield notes on the changes over time, and the actions, that the analysis leaves out."""
     used = set().union(*(event.rate.names for event in system.events))
     if changing := sorted(used & system.varying):
         yield (
@@ -32,36 +33,41 @@ def on_time(scenario: Scenario, system: System, time: float) -> Iterator[str]:
         )
 
 
-def on_waits(system: System, frozen: AutonomousSystem) -> Iterator[str]:
-    if exact := [e.name for e in system.events if e.wait and e.name not in frozen.approximated]:
+def on_waits(system: System, autonomous: AutonomousSystem) -> Iterator[str]:
+    """Yield notes on how non-exponential waits were treated."""
+    if exact := [e.name for e in system.events if e.wait and e.name not in autonomous.approximated]:
         yield (
             f"The wait of {', '.join(exact)} is treated as a chain of exponential stages, which is "
             "exact. The eigenvalues are those of the model with its stages."
         )
-    if frozen.approximated:
+    if autonomous.approximated:
         effect = (
             "It competes with another exit, so R0, the equilibria and their stability are all "
             "approximations."
-            if frozen.inexact
+            if autonomous.inexact
             else "R0 and the equilibria depend only on the mean, but the eigenvalues and the "
             "stability of an endemic equilibrium are approximations."
         )
-        names = ", ".join(frozen.approximated)
+        names = ", ".join(autonomous.approximated)
         yield f"The wait of {names} is replaced by an exponential one of the same mean. {effect}"
 
 
 def on_disease_free(
-    system: System, frozen: AutonomousSystem, generation: Generation, facts: Mapping[str, Any]
+    system: System,
+    autonomous: AutonomousSystem,
+    generation: NextGeneration,
+    facts: Mapping[str, Any],
 ) -> Iterator[str]:
-    flow, state = generation.free.flow, facts["disease_free"]["state"]
-    if flow.directions.shape[1] < len(flow.field.keys):
+    """Yield notes on how the disease-free state was chosen, and what it leaves out."""
+    ode, state = generation.free.ode, facts["disease_free"]["state"]
+    if ode.directions.shape[1] < len(ode.field.keys):
         yield (
             "With no one infected, some totals never change. The disease-free state keeps the "
             "scenario's own, with the infected put back where they came from, and the zero "
             "eigenvalues of those totals are left out."
         )
     sources = {key for keys in origins(system.events, system.infected).values() for key in keys}
-    moved = {key for event in flow.field.events for key in event.change}
+    moved = {key for event in ode.field.events for key in event.change}
     after = {
         key
         for event in system.events
@@ -74,14 +80,15 @@ def on_disease_free(
             "a wholly susceptible population, start them among the susceptible."
         )
     states = [state, *(point["state"] for point in facts["endemic"])]
-    if missing := [key for key in frozen.stages if any(key not in each for each in states)]:
+    if missing := [key for key in autonomous.stages if any(key not in each for each in states)]:
         yield f"Tallies that only grow and affect no rate are left out: {', '.join(missing)}."
-    known = {*frozen.system.parameters, *frozen.system.compartments}
+    known = {*autonomous.system.parameters, *autonomous.system.compartments}
     if facts["formula"] and (named := sorted(parse(facts["formula"], known).names & state.keys())):
         yield f"In the formula, take {', '.join(named)} at the disease-free state."
 
 
 def on_equilibria(system: System, facts: Mapping[str, Any]) -> Iterator[str]:
+    """Yield notes on the limits of what the equilibria and their stability show."""
     members = system.monitored["transmission"].members
     for point in facts["endemic"]:
         level = sum(point["state"].get(key, 0.0) for key in members)
@@ -106,6 +113,7 @@ def on_equilibria(system: System, facts: Mapping[str, Any]) -> Iterator[str]:
 
 
 def on_sensitivity(facts: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a note naming the parameters that have no sensitivity index."""
     if missing := [key for key, index in facts["sensitivity"].items() if index is None]:
         yield (
             f"There is no sensitivity index for {', '.join(missing)}: R0 is zero, has a corner, or "

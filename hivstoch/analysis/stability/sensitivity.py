@@ -14,32 +14,34 @@ from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms.autonomous import AutonomousSystem, freeze
 
-_STEPS = (2.0**-8, 2.0**-14, 2.0**-20)  # relative; a smaller one is tried when a kink is near
-_CENTRAL = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # weights of a first derivative, sixth order
+_STEPS = (2.0**-8, 2.0**-14, 2.0**-20)  # relative; a smaller one is tried near a corner
+# Finite-difference weights (Fornberg 1988, Math. Comp. 51:699). All three differences share seven
+# values of R0. Those of scipy.differentiate need nine for a lower order, and so take longer.
+_CENTRAL = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # sixth order
 _ONE_SIDED = np.array([-11, 18, -9, 2]) / 6  # third order
-_DOUBLINGS = (0.5, 1, 2, 3, 5, 8, 12, 17, 23, 30)
+_DOUBLINGS = (0.5, 1, 2, 3, 5, 8, 12, 17, 23, 30)  # how far out to look for R0 = 1
 
 
 class R0Function:
-    """R0 with one parameter turned, and with it whatever is made from that parameter."""
+    """R0 as a function of the parameter `key`. Parameters derived from it vary with it."""
 
     def __init__(
-        self, scenario: Scenario, system: System, frozen: AutonomousSystem, key: str
+        self, scenario: Scenario, system: System, autonomous: AutonomousSystem, key: str
     ) -> None:
-        time = frozen.system.parameters["t"]
-        if key not in system.parameters:  # it is made of others, so cut it loose
-            value = constant(scenario.expansions[key], frozen.system.parameters)
+        time = autonomous.system.parameters["t"]
+        if key not in system.parameters:  # it is derived from others, so give it its own value
+            value = constant(scenario.expansions[key], autonomous.system.parameters)
             scenario = scenario.set({key: value})
             system = flatten(scenario)
-            frozen = freeze(system, time)
-        self._scenario, self._frozen, self._key, self._time = scenario, frozen, key, time
-        self.value = frozen.system.parameters[key]
-        self._needs_rebuilding = key not in system.varying and self._shapes_the_system(system)
+            autonomous = freeze(system, time)
+        self._scenario, self._autonomous, self._key, self._time = scenario, autonomous, key, time
+        self.value = autonomous.system.parameters[key]
+        self._needs_rebuilding = key not in system.varying and self._sets_start_or_wait(system)
         self._is_used = self._needs_rebuilding or any(key in e.rate.names for e in system.events)
         self._r0 = cache(self._r0_at)
 
-    def _shapes_the_system(self, system: System) -> bool:
-        """Whether the start or a wait, which a system holds as numbers, uses the parameter."""
+    def _sets_start_or_wait(self, system: System) -> bool:
+        """Return True if the parameter affects the start or a wait, which needs a rebuild."""
         starts = self._scenario.document["initial"].values()
         values = (start["value"] if isinstance(start, dict) else start for start in starts)
         if not system.has_waits and not any(isinstance(value, str) for value in values):
@@ -52,18 +54,21 @@ class R0Function:
         return other.initial != system.initial or waits[0] != waits[1]
 
     def _r0_at(self, value: float) -> float:
-        """NaN where there is none, as when a share above 1 makes a rate negative."""
+        """Return R0, or NaN if it has no value, as when a share above 1 makes a rate negative."""
         try:
             if not self._needs_rebuilding:
-                return next_generation(self._frozen.with_parameter(self._key, value).system).r0
-            frozen = freeze(flatten(self._scenario.set({self._key: value})), self._time)
-            is_comparable = frozen.inexact == self._frozen.inexact
-            return next_generation(frozen.system).r0 if is_comparable else math.nan
+                return next_generation(self._autonomous.with_parameter(self._key, value).system).r0
+            autonomous = freeze(flatten(self._scenario.set({self._key: value})), self._time)
+            is_comparable = autonomous.inexact == self._autonomous.inexact
+            return next_generation(autonomous.system).r0 if is_comparable else math.nan
         except (InputError, np.linalg.LinAlgError):
             return math.nan
 
     def index(self) -> float | None:
-        """(p/R0) dR0/dp, or None where R0 is zero or has no derivative."""
+        """Return (p/R0) dR0/dp, or None if R0 is zero or has no derivative.
+
+        A corner shows as a disagreement between the differences to the left and to the right.
+        """
         if not self._r0(self.value) > 0:
             return None
         if not self._is_used:
@@ -73,9 +78,9 @@ class R0Function:
             ratios = ratios / ratios[3] - 1
             left, right = -_ONE_SIDED @ ratios[3::-1] / step, _ONE_SIDED @ ratios[3:] / step
             if math.isclose(left, right, rel_tol=1e-5, abs_tol=1e-6):
-                return _tidy(_CENTRAL @ ratios / step, step)
+                return _rounded(_CENTRAL @ ratios / step, step)
             if math.isnan(left) != math.isnan(right) and step != _STEPS[0]:  # at the end of a range
-                return _tidy(right if math.isnan(left) else left, step)
+                return _rounded(right if math.isnan(left) else left, step)
         return None
 
     def threshold(self) -> float | None:
@@ -94,31 +99,32 @@ class R0Function:
         return abs(math.log(other / self.value)) if other and self.value else math.inf
 
     def _first_crossing(self, path: list[float]) -> float | None:
+        """Return the first value at which R0 is 1, going along `path` from the present one."""
         near = self.value
         for far in path:
             if math.isnan(self._r0(far)):
-                return self._before_the_edge(near, far)
+                return self._crossing_before_invalid(near, far)
             if (root := self.crossing(near, far)) is not None:
                 return root
             near = far
         return None
 
-    def _before_the_edge(self, sound: float, unsound: float) -> float | None:
-        """A crossing between a value that has an R0 and the end of the range that does."""
-        for _ in range(24 if self._distance(sound) < 10 or not self.value else 0):
-            middle = (sound + unsound) / 2
+    def _crossing_before_invalid(self, valid: float, invalid: float) -> float | None:
+        """Bisect between a value with an R0 and one without, looking for R0 = 1."""
+        for _ in range(24 if self._distance(valid) < 10 or not self.value else 0):
+            middle = (valid + invalid) / 2
             if math.isnan(self._r0(middle)):
-                unsound = middle
-            elif (root := self.crossing(sound, middle)) is not None:
+                invalid = middle
+            elif (root := self.crossing(valid, middle)) is not None:
                 return root
             else:
-                sound = middle
+                valid = middle
         return None
 
     def crossing(self, first: float, second: float) -> float | None:
-        """A value between the two at which R0 is 1, if it is on either side of 1 at them."""
-        gaps = self._r0(first) - 1, self._r0(second) - 1
-        if not (gaps[0] * gaps[1] <= 0 and abs(gaps[0] - gaps[1]) > 1e-12):
+        """Return a value between the two at which R0 is 1 (Brent's method), or None."""
+        excess = self._r0(first) - 1, self._r0(second) - 1
+        if not (excess[0] * excess[1] <= 0 and abs(excess[0] - excess[1]) > 1e-12):
             return None
         try:
             root = brentq(lambda x: self._r0(x) - 1, first, second, xtol=1e-300, rtol=1e-13)
@@ -127,6 +133,6 @@ class R0Function:
         return float(root) if abs(self._r0(root) - 1) < 1e-7 else None  # else it jumps past 1
 
 
-def _tidy(index: float, step: float) -> float:
-    """Without the digits that are only the rounding error of a difference."""
+def _rounded(index: float, step: float) -> float:
+    """Return `index` without the digits that are only a difference's rounding error."""
     return 0.0 if abs(index) < 1e-14 / step else round(float(index), 12)

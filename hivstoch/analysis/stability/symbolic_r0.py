@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 
 from hivstoch.analysis.stability.linearisation import linearise
-from hivstoch.analysis.stability.next_generation import Generation, next_generation
+from hivstoch.analysis.stability.next_generation import NextGeneration, next_generation
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import constant, derivative
 from hivstoch.expressions.parser import parse
@@ -31,10 +31,10 @@ class _Unreadable(Exception):
     """There is no formula worth showing."""
 
 
-def formula(system: System, generation: Generation) -> str | None:
-    """Text in the scenario's own syntax, given only if it reproduces the numerical R0.
+def formula(system: System, generation: NextGeneration) -> str | None:
+    """Return R0 as text in a scenario's syntax, or None if none reproduces the numerical R0.
 
-    It names an uninfected compartment where that one's disease-free level has no simple formula.
+    It names an uninfected compartment whose disease-free level has no simple formula.
     """
     # A zero, or two equal values, can hide terms that belong in the formula.
     factors = np.random.default_rng(0).uniform(0.9, 1, len(system.parameters)).tolist()
@@ -47,51 +47,52 @@ def formula(system: System, generation: Generation) -> str | None:
     return general or _checked(system, generation, generation)
 
 
-def _checked(system: System, actual: Generation, generation: Generation) -> str | None:
+def _checked(system: System, actual: NextGeneration, generation: NextGeneration) -> str | None:
     """The formula that the structure of `generation` gives, if it has the `actual` value."""
     if not 0 < len(generation.core) <= _MOST_COMPARTMENTS:
         return None
     values = {**system.parameters, **actual.free.state}
     try:
         levels = dict.fromkeys(system.infected, sympy.Integer(0)) | _levels(generation)
-        text = _text(_radius(system, generation, levels))
+        text = _text(_spectral_radius(system, generation, levels))
         value = constant(parse(text, values), values)
     except (_Unreadable, InputError):
         return None
     return text if math.isclose(value, actual.r0, rel_tol=1e-9) else None
 
 
-def _levels(generation: Generation) -> dict[str, Any]:
+def _levels(generation: NextGeneration) -> dict[str, Any]:
     """The disease-free levels that follow from the parameters alone, and those that are zero."""
-    flow, state = generation.free.flow, generation.free.state
-    field, size = flow.field, len(flow.field.keys)
+    ode, state = generation.free.ode, generation.free.state
+    field, size = ode.field, len(ode.field.keys)
     empty = {key: sympy.Integer(0) for key in field.keys}
-    if not (field.is_affine and 0 < size <= 3 and flow.directions.shape[1] == size):
+    if not (field.is_affine and 0 < size <= 3 and ode.directions.shape[1] == size):
         return {key: level for key, level in empty.items() if not state[key]}
     inflow, loss = sympy.zeros(size, 1), sympy.zeros(size, size)
     for event in field.events:
         change = sympy.Matrix([event.change.get(key, 0) for key in field.keys])
         inflow += change * _symbolic(event.rate, empty)
-        slopes = [_symbolic(derivative(event.rate, key), empty) for key in field.keys]
-        loss -= change * sympy.Matrix([slopes])
+        derivatives = [_symbolic(derivative(event.rate, key), empty) for key in field.keys]
+        loss -= change * sympy.Matrix([derivatives])
     return dict(zip(field.keys, _inverse(loss) * inflow, strict=True))
 
 
-def _radius(system: System, generation: Generation, levels: Mapping[str, Any]) -> Any:
+def _spectral_radius(system: System, generation: NextGeneration, levels: Mapping[str, Any]) -> Any:
+    """Return the spectral radius of the next-generation matrix, if of rank one or 2 by 2."""
     linear, core = linearise(system.events, system.infected), generation.core.tolist()
     new, transfers = sympy.zeros(len(core), len(core)), sympy.zeros(len(core), len(core))
     for position, channel in enumerate(linear.channels):
         if linear.actors[position] in core:
             column = core.index(linear.actors[position])
             rate = _symbolic(derivative(channel.event.rate, channel.actor), levels)
-            for row, step in enumerate(linear.changes[core, position].astype(int).tolist()):
+            for row, step in enumerate(linear.stoichiometry[core, position].astype(int).tolist()):
                 if step > 0 and linear.infects[position]:
                     new[row, column] += step * rate
                 elif step:
                     transfers[row, column] -= step * rate
     entries = [row for row in range(len(core)) if any(entry != 0 for entry in new[row, :])]
     matrix = new[entries, :] * _inverse(transfers)[:, entries]
-    numbers = generation.new[np.ix_(core, core)]
+    numbers = generation.new_infections[np.ix_(core, core)]
     if np.linalg.matrix_rank(numbers) == 1:
         return matrix.trace()
     if len(entries) != 2:
@@ -103,7 +104,7 @@ def _radius(system: System, generation: Generation, levels: Mapping[str, Any]) -
 
 
 def _inverse(matrix: Any) -> Any:
-    """Of a matrix with outflows on its diagonal, and minus the flows between elsewhere."""
+    """Invert a matrix that has outflows on its diagonal and negated transfers elsewhere."""
     plain, meanings = sympy.zeros(*matrix.shape), {}
     for (row, column), entry in matrix.todok().items():
         symbol, sign = sympy.Dummy(), 1 if row == column else -1
@@ -116,6 +117,7 @@ def _inverse(matrix: Any) -> Any:
 
 
 def _symbolic(tree: Expr, levels: Mapping[str, Any]) -> Any:
+    """Convert `tree` to sympy, putting `levels` in place of the compartments they name."""
     if tree.size > _MOST_NODES or tree.op in LOGICAL:
         raise _Unreadable
     if tree.op == "name":

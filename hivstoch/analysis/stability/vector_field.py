@@ -1,4 +1,4 @@
-"""The ODE of some events at fixed parameters: its drift, its Jacobian and its equilibria."""
+"""An autonomous ODE built from events: its right-hand side (drift), Jacobian and equilibria."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,15 +14,15 @@ from hivstoch.expressions.tree import LOGICAL, Expr, walk
 from hivstoch.model.elements import Event
 
 _NEWTON_STEPS = 40
-_MOST_STEPS = 5000  # of the ODE solver, in one leg of a course
-_LEGS = 36  # each is three times the one before
+_MOST_STEPS = 5000  # of the ODE solver, in one leg of a trajectory
+_LEGS = 36  # each lasts three times as long as the one before
 
 
 def is_affine(tree: Expr, compartments: frozenset[str]) -> bool:
     """Whether `tree` is a constant plus multiples of compartments."""
     steps = (node for node in walk(tree) if node.op in LOGICAL or node.op in ("floor", "ceil"))
-    slopes = (derivative(tree, key) for key in tree.names & compartments)
-    return all(compartments.isdisjoint(node.names) for node in (*steps, *slopes))
+    derivatives = (derivative(tree, key) for key in tree.names & compartments)
+    return all(compartments.isdisjoint(node.names) for node in (*steps, *derivatives))
 
 
 def tallies(events: Sequence[Event], compartments: Sequence[str]) -> list[str]:
@@ -32,30 +32,36 @@ def tallies(events: Sequence[Event], compartments: Sequence[str]) -> list[str]:
 
 
 class VectorField:
-    """The compiled rates and derivatives of the events that change `keys`."""
+    """The stoichiometry matrix and compiled rates of the events that change `keys`.
+
+    `stoichiometry` has a row for each compartment and a column for each event. `derivatives` gives
+    the partial derivatives of the rates, for the (event, compartment) positions in `nonzeros`.
+    """
 
     def __init__(self, events: Sequence[Event], keys: Sequence[str]) -> None:
-        people = frozenset(keys)
+        compartments = frozenset(keys)
         self.keys = tuple(keys)
-        self.events = [event for event in events if not people.isdisjoint(event.change)]
+        self.events = [event for event in events if not compartments.isdisjoint(event.change)]
         rates = [event.rate for event in self.events]
-        self.parameters = sorted(set().union(*(rate.names for rate in rates)) - people)
-        self.changes = np.array(
+        self.parameters = sorted(set().union(*(rate.names for rate in rates)) - compartments)
+        self.stoichiometry = np.array(
             [[event.change.get(key, 0) for event in self.events] for key in keys], dtype=float
         ).reshape(len(keys), len(rates))
-        pairs = [
+        nonzeros = [
             (e, k) for e, r in enumerate(rates) for k, key in enumerate(keys) if key in r.names
         ]
-        self.pairs = tuple(np.array(pairs, dtype=int).reshape(-1, 2).T)
+        self.nonzeros = tuple(np.array(nonzeros, dtype=int).reshape(-1, 2).T)
         names = [*keys, *self.parameters]
         self.rates = Function([with_zero_shares(rate) for rate in rates], names)
-        self.slopes = Function([derivative(rates[e], keys[k]) for e, k in pairs], names)
-        self.is_affine = all(is_affine(rate, people) for rate in rates)
-        self.probes = 10 ** np.random.default_rng(0).uniform(-3, 1, (len(keys) + 4, len(keys)))
+        self.derivatives = Function([derivative(rates[e], keys[k]) for e, k in nonzeros], names)
+        self.is_affine = all(is_affine(rate, compartments) for rate in rates)
+        self.sample_states = 10 ** np.random.default_rng(0).uniform(
+            -3, 1, (len(keys) + 4, len(keys))
+        )
 
 
 class OdeSystem:
-    """A field at given parameters, on the states that keep the conserved totals of `start`."""
+    """A vector field at fixed parameters, on the states with the conserved totals of `start`."""
 
     def __init__(
         self, field: VectorField, parameters: Mapping[str, float], start: np.ndarray
@@ -64,7 +70,7 @@ class OdeSystem:
         self._values = [parameters[key] for key in field.parameters]
 
     def _near_limit(self, state: np.ndarray) -> list[float]:
-        """Return the arguments that give a function's limit as the empty compartments empty."""
+        """Return the arguments with each zero count made tiny, to approximate a limit."""
         return [*(value or NEARLY_EMPTY for value in state.tolist()), *self._values]
 
     def rates(self, state: np.ndarray) -> np.ndarray:
@@ -76,39 +82,49 @@ class OdeSystem:
         return np.array(rates, dtype=float)
 
     def drift(self, state: np.ndarray) -> np.ndarray:
-        return self.field.changes @ self.rates(state)
+        """Return the right-hand side: the stoichiometry matrix times the rates."""
+        return self.field.stoichiometry @ self.rates(state)
 
     def jacobian(self, state: np.ndarray) -> np.ndarray:
-        slopes = np.zeros(self.field.changes.shape[::-1])
-        slopes[self.field.pairs] = self.field.slopes(self._near_limit(state))
-        return self.field.changes @ slopes
+        """Return the Jacobian, as a limit from above in any compartment that is empty."""
+        derivatives = np.zeros(self.field.stoichiometry.shape[::-1])
+        derivatives[self.field.nonzeros] = self.field.derivatives(self._near_limit(state))
+        return self.field.stoichiometry @ derivatives
 
     @cached_property
     def directions(self) -> np.ndarray:
-        """Orthonormal columns that span every drift; what is normal to them is conserved.
+        """An orthonormal basis for the directions in which the state can move, as columns.
 
-        Drifts are sampled, since births that balance deaths conserve a total that no event does.
+        Anything normal to them is conserved. They come from the drift at sample states, and not
+        from the stoichiometry alone, since births that balance deaths also conserve a total.
         """
-        changes, size = self.field.changes, self.start.max(initial=0) or 1.0
-        states = [self.start, *(self.field.probes * size)]
+        stoichiometry, size = self.field.stoichiometry, self.start.max(initial=0) or 1.0
+        states = [self.start, *(self.field.sample_states * size)]
         rates = np.nan_to_num([self.rates(state) for state in states], posinf=0, neginf=0).T
-        gross = np.abs(changes) @ np.abs(rates)
+        gross = np.abs(stoichiometry) @ np.abs(rates)
         rows = gross.max(axis=1, keepdims=True) + 1e-300
         columns = (gross / rows).max(axis=0, initial=0) + 1e-300
-        vectors, sizes, _ = np.linalg.svd(changes @ rates / rows / columns, full_matrices=False)
+        vectors, sizes, _ = np.linalg.svd(
+            stoichiometry @ rates / rows / columns, full_matrices=False
+        )
         moving = sizes > 1e-12
-        return np.eye(len(changes)) if moving.all() else np.linalg.qr(rows * vectors[:, moving])[0]
+        return (
+            np.eye(len(stoichiometry))
+            if moving.all()
+            else np.linalg.qr(rows * vectors[:, moving])[0]
+        )
 
     def reduced_jacobian(self, state: np.ndarray) -> np.ndarray:
         """The Jacobian without the zero eigenvalue that each conserved total would add."""
         return self.directions.T @ self.jacobian(state) @ self.directions
 
-    def is_at_rest(self, state: np.ndarray, tolerance: float = 1e-9) -> bool:
-        rates, changes = self.rates(state), self.field.changes
-        allowed = tolerance * (np.abs(changes) @ np.abs(rates)) + 1e-60
-        return bool(np.isfinite(rates).all() and np.all(np.abs(changes @ rates) <= allowed))
+    def is_equilibrium(self, state: np.ndarray, tolerance: float = 1e-9) -> bool:
+        """Return True if each compartment's gains and losses balance, to a relative tolerance."""
+        rates, stoichiometry = self.rates(state), self.field.stoichiometry
+        allowed = tolerance * (np.abs(stoichiometry) @ np.abs(rates)) + 1e-60
+        return bool(np.isfinite(rates).all() and np.all(np.abs(stoichiometry @ rates) <= allowed))
 
-    def growth(self, state: np.ndarray) -> float:
+    def growth_rate(self, state: np.ndarray) -> float:
         """The largest real part of an eigenvalue; NaN where the drift has no derivative."""
         matrix = self.reduced_jacobian(state)
         if not np.isfinite(matrix).all():
@@ -116,10 +132,11 @@ class OdeSystem:
         return float(np.linalg.eigvals(matrix).real.max(initial=-np.inf))
 
     def root(self, guess: np.ndarray, avoid: np.ndarray | None = None) -> np.ndarray | None:
-        """An equilibrium with no negative count, by Newton's method, or None.
+        """Return an equilibrium with no negative count, by Newton's method, or None.
 
-        With `avoid`, the drift is divided by the total of those compartments (deflation), which
-        keeps the search away from states in which they are all empty.
+        With the mask `avoid`, the drift is divided by the total of those compartments, which keeps
+        the search away from states where all are empty (deflation: Brown and Gearhart 1971, Numer.
+        Math. 16:334).
         """
         basis, state = self.directions, self._keeping_totals(guess)
         with np.errstate(all="ignore"):
@@ -138,7 +155,7 @@ class OdeSystem:
                 return None
             cleared = np.where(np.abs(state) < 1e-13 * size, 0.0, state)
             return next(
-                (s for s in (cleared, state) if (s >= 0).all() and self.is_at_rest(s)), None
+                (s for s in (cleared, state) if (s >= 0).all() and self.is_equilibrium(s)), None
             )
 
     def _keeping_totals(self, state: np.ndarray) -> np.ndarray:
@@ -148,8 +165,8 @@ class OdeSystem:
         kept = self.start + self.directions @ (self.directions.T @ (state - self.start))
         return state if np.abs(kept - state).max() <= 1e-13 * self.start.max() else kept
 
-    def course(self, state: np.ndarray) -> Iterator[np.ndarray]:
-        """States along the solution at ever longer intervals, for as long as it can be followed."""
+    def trajectory(self, state: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield states along the solution at ever longer intervals, until the solver fails."""
         speed = np.abs(np.nan_to_num(self.jacobian(state), posinf=0, neginf=0)).max(initial=0)
         for leg in range(_LEGS):
             path = solve_at(

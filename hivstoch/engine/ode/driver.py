@@ -9,14 +9,14 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.integrate import BDF, DOP853, LSODA, ODEintWarning, OdeSolver, Radau, odeint
 
 Method = Literal["LSODA", "BDF", "Radau", "DOP853"]
 OdeFunction = Callable[[float, np.ndarray], Any]  # of the time and the state
-Step = OdeSolver  # the solver after a step: `t_old`, `t`, `y`, `status` and `dense_output()`
+Step: TypeAlias = OdeSolver  # after a step: `t_old`, `t`, `y`, `status` and `dense_output()`
 
 _SOLVERS = {"LSODA": LSODA, "BDF": BDF, "Radau": Radau, "DOP853": DOP853}
 _STALL_CHECK = 25  # steps between two looks at LSODA's step size

@@ -1,5 +1,4 @@
-"""A system's equations as the ODE solver sees them: smooth, between one window's edge or switch
-and the next."""
+"""The ODE's right-hand side, compiled to be smooth within one time window and set of switches."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -18,53 +17,58 @@ from hivstoch.model.system import System
 
 
 @dataclass(frozen=True)
-class _Form:
-    """Equations in which each largest constant part is a name, and a function for those."""
+class _Hoisted:
+    """Equations with their constant parts taken out as `names`, which `constants` computes."""
 
-    slopes: dict[str, Expr]
+    derivatives: dict[str, Expr]
     names: list[str]
     reads: list[str]
     constants: Function
 
 
 class Equations:
-    """`parameters` is the caller's own dict, which its actions change."""
+    """The right-hand side. Call `window` and then `hold` to set it up, and `rhs` to evaluate it.
+
+    `parameters` is shared with the caller, whose actions change it.
+    """
 
     def __init__(
-        self, system: System, slopes: Mapping[str, Expr], parameters: Mapping[str, float]
+        self, system: System, derivatives: Mapping[str, Expr], parameters: Mapping[str, float]
     ) -> None:
-        self.keys, self._parameters = list(slopes), parameters
+        self.keys, self._parameters = list(derivatives), parameters
         constant_parameters = {
             key: value for key, value in parameters.items() if key not in system.varying
         }
         self._system = with_time_signs(system, constant_parameters)
-        self._typed = without_cancellation(list(slopes.values()), system.infected, system.initial)
-        conditions = self.plan(system.start)
-        inside = [self._line.within_window(tree) for tree in (*self._typed, *conditions)]
-        self._reads = sorted(set().union(*(t.names for t in inside)) & self._line.constant_names)
-        self.switches = Switches(
-            inside[: len(slopes)], inside[len(slopes) :], self.keys, self._reads
+        self._trees = without_cancellation(
+            list(derivatives.values()), system.infected, system.initial
         )
-        timed = [*self._typed, *(action.when for action in system.actions if action.when)]
+        conditions = self.plan(system.start)
+        inside = [self._windows.within_window(tree) for tree in (*self._trees, *conditions)]
+        self._reads = sorted(set().union(*(t.names for t in inside)) & self._windows.constant_names)
+        self.switches = Switches(
+            inside[: len(derivatives)], inside[len(derivatives) :], self.keys, self._reads
+        )
+        timed = [*self._trees, *(action.when for action in system.actions if action.when)]
         self.timing = _read_with_time(system, timed, self.keys) if system.assigned else set()
-        self._forms: dict[frozenset[int], _Form] = {}
+        self._forms: dict[frozenset[int], _Hoisted] = {}
         self._functions: dict[tuple[Expr, ...], Function] = {}
         self._closed: dict[tuple[object, ...], frozenset[str]] = {}
 
     def plan(self, now: float) -> list[Expr]:
-        """Find the windows from `now`, as is needed again when a parameter in `timing` changes.
+        """Find the time windows from `now` onwards, and return the actions' conditions.
 
-        Returns the actions' conditions.
+        Call it again whenever a parameter in `timing` changes.
         """
         system = with_time_signs(self._system, self._parameters)
         conditions = [action.when for action in system.actions if action.when]
-        trees = [*self._typed, *conditions]
-        self._line = find_windows(replace(system, start=now), trees, dict(self._parameters))
+        trees = [*self._trees, *conditions]
+        self._windows = find_windows(replace(system, start=now), trees, dict(self._parameters))
         return conditions
 
     def window(self, now: float) -> tuple[list[float], float]:
-        """The constants of the window that holds `now`, and that window's end."""
-        edges, values = self._line.edges, self._line.values
+        """Enter the time window that contains `now`, and return its constants and its end."""
+        edges, values = self._windows.edges, self._windows.values
         index = int(np.searchsorted(edges, now, side="right")) - 1
         found = [
             float(values[key][index])
@@ -83,8 +87,8 @@ class Equations:
         """
         sliding = frozenset(self.switches.sliding)
         if sliding not in self._forms:
-            self._forms[sliding] = self._hoisted(self.switches.slopes())
-        self._form, known = self._forms[sliding], self._window | self.switches.held()
+            self._forms[sliding] = self._hoisted(self.switches.derivatives())
+        self._form, known = self._forms[sliding], self._window | self.switches.locked_values()
         self._constants = self._form.constants([known[key] for key in self._form.reads])
         self._pattern = (sliding, *map(bool, self._constants))
         self._empty = self.self_contained(frozenset(zeros))
@@ -95,44 +99,50 @@ class Equations:
         """The largest set of `keys` that stays at zero once it is there."""
         if (keys, self._pattern) not in self._closed:
             nonzero = dict(zip(self._form.names, map(bool, self._constants), strict=True))
-            self._closed[keys, self._pattern] = self_contained(self._form.slopes, keys, nonzero)
+            self._closed[keys, self._pattern] = self_contained(
+                self._form.derivatives, keys, nonzero
+            )
         return self._closed[keys, self._pattern]
 
-    def _hoisted(self, trees: Sequence[Expr]) -> _Form:
-        moving, parts = frozenset([*self.keys, "t"]), dict[Expr, Expr]()
+    def _hoisted(self, trees: Sequence[Expr]) -> _Hoisted:
+        variables, parts = frozenset([*self.keys, "t"]), dict[Expr, Expr]()
 
         def rule(node: Expr) -> Expr | None:
-            if node.op == "num" or not moving.isdisjoint(node.names):
+            if node.op == "num" or not variables.isdisjoint(node.names):
                 return None
             return parts.setdefault(node, name(f"c.{len(parts)}"))
 
-        slopes = {key: rewrite(tree, rule) for key, tree in zip(self.keys, trees, strict=True)}
+        derivatives = {key: rewrite(tree, rule) for key, tree in zip(self.keys, trees, strict=True)}
         reads = sorted(set().union(*(part.names for part in parts)))
-        return _Form(slopes, [c.id for c in parts.values()], reads, Function(list(parts), reads))
+        return _Hoisted(
+            derivatives, [c.id for c in parts.values()], reads, Function(list(parts), reads)
+        )
 
-    def _compiled(self, form: _Form, empty: frozenset[str]) -> Function:
+    def _compiled(self, form: _Hoisted, empty: frozenset[str]) -> Function:
         zeros = dict.fromkeys(empty, ZERO)
-        key = (*form.slopes.values(), *map(name, sorted(empty)))
+        key = (*form.derivatives.values(), *map(name, sorted(empty)))
         if key not in self._functions:
-            trees = [ZERO if k in empty else substitute(t, zeros) for k, t in form.slopes.items()]
+            trees = [
+                ZERO if k in empty else substitute(t, zeros) for k, t in form.derivatives.items()
+            ]
             self._functions[key] = Function(trees, [*self.keys, "t", *form.names])
         return self._functions[key]
 
-    def slope(self, values: list[float]) -> list[float]:
-        """The derivatives, given the state and then the time. They may not be finite."""
-        slope = self._function(values + self._constants)
-        if math.isfinite(sum(slope)):
-            return slope
-        # A held sign can take a root or a logarithm past zero within a step, and so can rounding.
+    def rhs(self, values: list[float]) -> list[float]:
+        """Return the derivatives, which may not be finite, given the state followed by the time."""
+        rhs = self._function(values + self._constants)
+        if math.isfinite(sum(rhs)):
+            return rhs
+        # A locked sign can take a root or a logarithm past zero within a step, and so can rounding.
         values = [*(0.0 if -1e-9 < value < 0 else value for value in values[:-1]), values[-1]]
         if () not in self._functions:
-            trees = [with_zero_shares(self._line.within_window(t)) for t in self._typed]
+            trees = [with_zero_shares(self._windows.within_window(t)) for t in self._trees]
             self._functions[()] = Function(trees, [*self.keys, "t", *self._reads])
         return self._functions[()]([*values, *self._window.values()])
 
 
 def _read_with_time(system: System, trees: list[Expr], keys: Collection[str]) -> set[str]:
-    """The parameters, set by actions, that are part of a function of time alone."""
+    """Return the parameters, set by actions, that appear in a function of time alone."""
     of_time, state = {"t", *system.schedules}, frozenset(keys)
     parts = (n for n in walk(*trees) if state.isdisjoint(n.names) and n.names & of_time)
     return set().union(*(node.names for node in parts)) & set(system.assigned)

@@ -19,25 +19,25 @@ _LIFTED, _LOWEST = -100.0, -650.0  # the logarithms that `Logarithms.lifted` aim
 
 
 class Logarithms:
-    """A state in which the entries `faint` are logarithms.
+    """A change of variables in which the entries at the positions `faint` are logarithms.
 
-    Their equations are linear in them at such sizes, so they are all multiplied by one factor,
-    which cancels, to keep them within the range of floats. One that is over 500 factors of e below
-    the largest, and below 1e-280, is lost.
+    At such sizes their equations are linear in them. So they can all be scaled up by one factor,
+    which cancels in y'/y, to stay within the range of floats. An entry is lost once it is both
+    below 1e-280 and more than 500 factors of e below the largest.
     """
 
     def __init__(self, faint: Sequence[int]) -> None:
         self.faint = np.array(faint, dtype=int)
 
     def plain(self, state: np.ndarray) -> np.ndarray:
-        """The state's own values, for one state or for a column of each."""
+        """Return the ordinary values of a state, or of an array with a state in each column."""
         if len(self.faint):
             state = state.copy()
             state[self.faint] = np.exp(np.minimum(state[self.faint], 700))
         return state
 
     def lifted(self, state: np.ndarray) -> np.ndarray:
-        """The values at which the equations are evaluated."""
+        """Return the values at which to evaluate the equations, with the faint ones scaled up."""
         logs, state = state[self.faint], state.copy()
         logs = logs + max(_LIFTED - logs.max(), 0.0)
         state[self.faint] = np.exp(np.minimum(np.maximum(logs, _LOWEST - 50), 700))
@@ -46,7 +46,7 @@ class Logarithms:
     def rhs(self, equations: Equations, time: float, state: np.ndarray) -> np.ndarray:
         """Return the right-hand side for a state with logarithms, by (log y)' = y'/y."""
         y = self.lifted(state)
-        found = np.array(equations.slope([*y.tolist(), time]))
+        found = np.array(equations.rhs([*y.tolist(), time]))
         found[self.faint] /= y[self.faint]
         return found
 
@@ -74,7 +74,7 @@ class FaintValues:
         return np.array([key in keys for key in self._equations.keys], dtype=bool)
 
     def _self_contained(self, among: np.ndarray) -> np.ndarray:
-        """Return the part of the mask `among`, and of the empty entries, that nothing else feeds."""
+        """Return which of the entries in the mask `among`, or empty, nothing else feeds."""
         keys = frozenset(compress(self._equations.keys, (among | self.is_empty).tolist()))
         return self._mask(self._equations.self_contained(keys))
 

@@ -1,4 +1,4 @@
-"""Follows equations through time windows and actions, by LSODA, which copes with stiffness."""
+"""Integrates a system's ODE through its time windows, conditions and actions."""
 
 import math
 from collections import deque
@@ -42,70 +42,75 @@ class Runaway(OdeError):
 
 def integrate(
     system: System,
-    slopes: Mapping[str, Expr],
+    derivatives: Mapping[str, Expr],
     start: Mapping[str, float],
     times: np.ndarray,
     *,
     tolerance: float = 1e-10,
 ) -> dict[str, np.ndarray]:
-    """Any equations in the system's parameters, under its schedules and actions.
+    """Solve d(key)/dt = derivatives[key] from `start`, under the system's schedules and actions.
 
-    Gives each quantity in `slopes`, and each parameter that actions change, at `times`.
+    Returns the values at `times` of each key, and of each parameter that actions change.
     """
-    return _Course(system, slopes, start, times, tolerance).follow()
+    return _Integrator(system, derivatives, start, times, tolerance).run()
 
 
 class _TurnsFaint(Exception):
     """A value has become too small for the solver's absolute tolerance."""
 
 
-class _Course:
-    """Integrates from one window's edge or switch to the next, so that none is stepped over."""
+class _Integrator:
+    """Integrates piece by piece, restarting at each window's edge and each switch's crossing."""
 
     def __init__(
         self,
         system: System,
-        slopes: Mapping[str, Expr],
+        derivatives: Mapping[str, Expr],
         start: Mapping[str, float],
         times: np.ndarray,
         tolerance: float,
     ) -> None:
         self.system, self.times, self.tolerance = system, times, tolerance
-        self.keys, self.span, self.grid = list(slopes), system.until - system.start, system.grid
-        self.y = np.array([start[key] for key in slopes], dtype=float)
+        self.keys, self.span, self.grid = (
+            list(derivatives),
+            system.until - system.start,
+            system.grid,
+        )
+        self.y = np.array([start[key] for key in derivatives], dtype=float)
         self.now = system.start
         self.parameters = dict(system.parameters)
-        self.equations = Equations(system, slopes, self.parameters)
+        self.equations = Equations(system, derivatives, self.parameters)
         self.switches = self.equations.switches
-        self.rows = np.empty((len(times), len(slopes) + len(system.assigned)))
+        self.rows = np.empty((len(times), len(derivatives) + len(system.assigned)))
         self.triggers = Triggers(system)
-        self.held = self.triggers.initial(1)
+        self.were_true = self.triggers.initial(1)
         self.firings: list[float] = []
-        self._crossings = [deque[float](maxlen=6) for _ in self.switches.gaps]
+        self._crossings = [deque[float](maxlen=6) for _ in self.switches.distances]
         self._crossings_left = _MOST_CROSSINGS
         self.faint = FaintValues(system, self.equations, tolerance)
 
-    def follow(self) -> dict[str, np.ndarray]:
-        end = self._act(timed=True)
+    def run(self) -> dict[str, np.ndarray]:
+        end = self._apply_due_actions(timed=True)
         while self.now < self.system.until:
             self.faint.hold_empty(self.y)
             crossing = self._advance(end)
             self.y[self.faint.is_empty] = 0.0
             self._switch(crossing, at_edge=self.now == end)
-            end = self._act(timed=self.now == end)
+            end = self._apply_due_actions(timed=self.now == end)
         self.faint.is_empty[:] = False
         self._record(len(self.times) - 1, self.y[None])
         return dict(zip([*self.keys, *self.system.assigned], self.rows.T, strict=True))
 
-    def _slope(self, time: float, y: np.ndarray) -> Sequence[float]:
-        slope = self.equations.slope([*y.tolist(), time])
-        if not math.isfinite(sum(slope)):
-            for key, value in zip(self.keys, slope, strict=True):
+    def _rhs(self, time: float, y: np.ndarray) -> Sequence[float]:
+        rhs = self.equations.rhs([*y.tolist(), time])
+        if not math.isfinite(sum(rhs)):
+            for key, value in zip(self.keys, rhs, strict=True):
                 if not math.isfinite(value):
                     raise self._failure(time, y, f"The equation of {key} comes to {value}")
-        return slope
+        return rhs
 
     def _failure(self, time: float, y: np.ndarray, cause: str) -> OdeError:
+        """Return the error to raise: unbounded growth if the state shows it, else `cause`."""
         people = {k: v for k, v in zip(self.keys, y, strict=True) if k in self.system.initial}
         largest = max(people, key=lambda key: abs(people[key]))
         if people[largest] > 1e9 * max(1.0, *self.system.initial.values()):
@@ -121,30 +126,35 @@ class _Course:
         if end - self.now < 1e-13 * max(abs(end), self.span):
             first, last = np.searchsorted(self.times, [self.now, end])
             self._record(first, np.tile(self.y, (last - first, 1)))
-            self.y = self.y + np.multiply(self._slope(self.now, self.y), end - self.now)
+            self.y = self.y + np.multiply(self._rhs(self.now, self.y), end - self.now)
             self.now = end
-        elif self.switches.gaps or self.faint.find(self.y).any() or not self._in_one_call(end):
+        elif (
+            self.switches.distances
+            or self.faint.find(self.y).any()
+            or not self._advance_in_one_call(end)
+        ):
             return self._step_by_step(end)
         return None
 
-    def _in_one_call(self, end: float) -> bool:
+    def _advance_in_one_call(self, end: float) -> bool:
+        """Try the quick route to `end`. Return False if it fails or a value turns faint."""
         first, last = np.searchsorted(self.times, [self.now, end])
         can_fade = self.faint.may_fade(self.y)
-        watched = np.flatnonzero(can_fade).tolist()
-        # Most epidemics that fade stay within reach of a tighter tolerance, which is quicker.
+        fading = np.flatnonzero(can_fade).tolist()
+        # A tighter tolerance is quicker than logarithms, and is enough for most fading epidemics.
         depth = np.where(can_fade, 1e-8, 1.0) if self.system.infected else np.ones(len(self.y))
         floor = FAINT * depth.min()
 
-        def slope(time: float, y: np.ndarray) -> Sequence[float]:
-            if watched and min(map(y.tolist().__getitem__, watched)) < floor:
+        def rhs(time: float, y: np.ndarray) -> Sequence[float]:
+            if fading and min(map(y.tolist().__getitem__, fading)) < floor:
                 raise _TurnsFaint
-            return self._slope(time, y)
+            return self._rhs(time, y)
 
         times = np.concatenate([[self.now], self.times[first:last], [end]])
         try:
             atol = self._tightened_atol() * depth
             path = solve_at(
-                slope, self.y, times, rtol=self.tolerance, atol=atol, max_steps=_ATTEMPTS[0][1]
+                rhs, self.y, times, rtol=self.tolerance, atol=atol, max_steps=_ATTEMPTS[0][1]
             )
         except (OdeError, _TurnsFaint):
             return False
@@ -155,7 +165,7 @@ class _Course:
         return True
 
     def _tightened_atol(self) -> np.ndarray:
-        return self.faint.tightened_atol(self.y, self._slope(self.now, self.y))
+        return self.faint.tightened_atol(self.y, self._rhs(self.now, self.y))
 
     def _step_by_step(self, end: float) -> Crossing | None:
         """Step to `end` or the first crossing, falling back through `_ATTEMPTS` on failure."""
@@ -175,16 +185,16 @@ class _Course:
         Returns the number of steps used, which is `most` after a failure, and any crossing.
         """
         faint, begin = self.faint.find(self.y) & follows_faint, self.now
-        form, state = self.faint.in_logarithms(self._slope, begin, self.y, faint)
+        form, state = self.faint.in_logarithms(self._rhs, begin, self.y, faint)
         has_logs = bool(len(form.faint))
         rtol = np.full(len(state), self.tolerance)
         atol = self._tightened_atol() if follows_faint else self.faint.atol.copy()
         rtol[form.faint], atol[form.faint] = 1e-13, self.tolerance
-        slope: OdeFunction = partial(form.rhs, self.equations) if has_logs else self._slope
+        rhs: OdeFunction = partial(form.rhs, self.equations) if has_logs else self._rhs
         # The solver's clock starts at zero, which lets it take very short first steps.
         with stepping(
             method,
-            lambda t, y: slope(begin + t, y),
+            lambda t, y: rhs(begin + t, y),
             state,
             (0.0, end - begin),
             rtol=rtol,
@@ -211,7 +221,7 @@ class _Course:
         now = end if step.status == "finished" else min(begin + step.t, end)
         first, last = np.searchsorted(self.times, [self.now, now])
         state, crossing = step.y, None
-        if self.switches.gaps or last > first:
+        if self.switches.distances or last > first:
             dense = step.dense_output()
 
         def curve(times: np.ndarray) -> np.ndarray:
@@ -219,8 +229,8 @@ class _Course:
             path[self.faint.is_empty] = 0.0
             return np.vstack([path, begin + times])
 
-        if self.switches.gaps:
-            crossing = self.switches.first_crossing(curve, step.t_old, step.t, self._error)
+        if self.switches.distances:
+            crossing = self.switches.first_crossing(curve, step.t_old, step.t, self._error_bound)
         if crossing:
             now = min(max(self.grid.snapped(begin + crossing.time), self.now), end)
             state, last = dense(crossing.time), np.searchsorted(self.times, now)
@@ -235,7 +245,7 @@ class _Course:
     def _state(self) -> np.ndarray:
         return np.append(self.y, self.now)
 
-    def _error(self, state: np.ndarray) -> np.ndarray:
+    def _error_bound(self, state: np.ndarray) -> np.ndarray:
         """A bound on the solver's error in a state, which ends with the time."""
         absolute = self.faint.atol * ~self.faint.is_empty
         absolute[list(self.faint.logs)] = 1e-300
@@ -244,14 +254,14 @@ class _Course:
         return error
 
     def _switch(self, crossing: Crossing | None, *, at_edge: bool) -> None:
-        """Change the sign that has crossed. One that changes back and forth at once slides."""
-        if not self.switches.gaps:
+        """Update the switches' signs after a piece. One that flips rapidly starts to slide."""
+        if not self.switches.distances:
             return
         state = self._state()
-        self.switches.note(state)
+        self.switches.remember(state)
         if at_edge and not crossing:
-            earlier = state - 1e-6 * self.span * np.append(self._slope(self.now, self.y), 1.0)
-            self.switches.reach_zero(state, earlier, self._error(state))
+            earlier = state - 1e-6 * self.span * np.append(self._rhs(self.now, self.y), 1.0)
+            self.switches.reach_zero(state, earlier, self._error_bound(state))
         if not crossing:
             return
         self.switches.cross(crossing.switch, crossing.sign)
@@ -259,13 +269,13 @@ class _Course:
         recent.append(self.now)
         self._crossings_left -= 1
         if len(recent) == recent.maxlen and self.now - recent[0] < 1e-9 * self.span:
-            error = self.switches.errors(state, self._error(state))[crossing.switch]
+            error = self.switches.errors(state, self._error_bound(state))[crossing.switch]
             self._crossings_left -= 0 if self.switches.slide(crossing.switch, error) else 100
             recent.clear()
         if self._crossings_left < 0:
             raise self._failure(self.now, self.y, "A condition in the ODE switches without end")
 
-    def _act(self, *, timed: bool) -> float:
+    def _apply_due_actions(self, *, timed: bool) -> float:
         """Apply the actions that are due, and return the end of the present window."""
         end = self.now
 
@@ -277,15 +287,16 @@ class _Course:
         def test() -> np.ndarray:
             nonlocal end
             constants, end = self.equations.window(self.now)
-            self.switches.update(self._state(), self._error(self._state()), constants)
+            self.switches.update(self._state(), self._error_bound(self._state()), constants)
             return self.switches.truths()
 
-        self.triggers.run(values, self._apply, self.held, self.now if timed else None, test)
+        self.triggers.run(values, self._apply, self.were_true, self.now if timed else None, test)
         if not self.triggers.conditions:
             test()
         return end
 
     def _apply(self, action: Action, _: np.ndarray, values: Values) -> None:
+        """Apply one action to the state and the parameters."""
         self.firings += [self.now] * (action.at is None)
         # Actions that switch a flow off and on at one level hold the ODE at that level.
         recent = self.firings[-100:]
@@ -309,6 +320,7 @@ class _Course:
             self.equations.plan(self.now)
 
     def _record(self, first: int, path: np.ndarray) -> None:
+        """Store the rows of `path` as output, from the output time numbered `first`."""
         rows = self.rows[first : first + len(path)]
         rows[:, : len(self.keys)] = np.where(self.faint.is_empty, 0.0, path)
         rows[:, len(self.keys) :] = [self.parameters[key] for key in self.system.assigned]

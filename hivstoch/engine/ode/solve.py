@@ -14,6 +14,8 @@ from hivstoch.model.transforms.linear_chain import without_waits
 
 @dataclass(frozen=True)
 class Solution:
+    """The ODE's values at `times`, and what the user should be warned of."""
+
     times: np.ndarray
     values: dict[str, np.ndarray]  # each of the system's variables and compartments
     events: np.ndarray  # the expected number of events by each time
@@ -27,6 +29,7 @@ class Solution:
         return replace(self, times=times, values=values, events=self.events[rows])
 
     def warn_of_limits(self) -> None:
+        """Warn if the solution goes negative, or if a wait was approximated."""
         if self.negative:
             warn(
                 f"The ODE takes {self.negative[0]} below zero by t = {self.negative[1]:g}: some "
@@ -40,17 +43,18 @@ class Solution:
 
 
 def solve(system: System, times: np.ndarray, *, tolerance: float = 1e-10) -> Solution:
-    """The solution at `times`, which rise from the system's start to its end."""
+    """Return the ODE's solution at `times`, which rise from the system's start to its end."""
     staged = without_waits(system)
     flat = staged.system
     counted = flat.counter_rates
-    slopes = {**flat.equations, **counted, ".events": total(e.rate for e in flat.events)}
-    start = {key: flat.initial.get(key, 0.0) for key in slopes}
-    course = integrate(flat, slopes, start, times, tolerance=tolerance)
-    known = flat.parameters_at(times) | course
+    derivatives = {**flat.equations, **counted, ".events": total(e.rate for e in flat.events)}
+    start = {key: flat.initial.get(key, 0.0) for key in derivatives}
+    trajectory = integrate(flat, derivatives, start, times, tolerance=tolerance)
+    known = flat.parameters_at(times) | trajectory
     values = {
         key: np.broadcast_to(
-            evaluate(flat.outputs[key], known) if key in flat.outputs else course[key], times.shape
+            evaluate(flat.outputs[key], known) if key in flat.outputs else trajectory[key],
+            times.shape,
         ).astype(float)
         for key in (*system.variables, *system.compartments)
     }
@@ -60,4 +64,4 @@ def solve(system: System, times: np.ndarray, *, tolerance: float = 1e-10) -> Sol
         if (is_below := values[key] < -1e-7 * max(1e-3, np.abs(values[key]).max() * 1e-3)).any()
     ]
     negative = min(below)[::-1] if below else None
-    return Solution(times, values, np.asarray(course[".events"]), staged.approximated, negative)
+    return Solution(times, values, np.asarray(trajectory[".events"]), staged.approximated, negative)

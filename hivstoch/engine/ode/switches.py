@@ -1,11 +1,11 @@
-"""Event location for the ODE: the comparisons on the state, and when each changes its truth.
+"""Event location for the ODE: finds when a comparison on the state turns true or false.
 
-A *switch* is the gap between the two sides of a comparison, min, max or abs. Its sign is held
-fixed while the solver steps, which keeps the equations smooth (discontinuity locking: Park and
-Barton 1996, ACM Trans. Model. Comput. Simul. 6:137). Each step is then searched by interval
-arithmetic for the first time at which a sign changes, so no condition is too brief to see.
+A *switch* is a comparison, min, max or abs, and its *distance* is one side minus the other. The
+distance's sign is locked while the solver steps, which keeps the equations smooth (discontinuity
+locking: Park and Barton 1996, ACM Trans. Model. Comput. Simul. 6:137). Each step is then searched
+by interval arithmetic for the first change of sign, so no condition is too brief to see.
 
-A sign passes through zero at each crossing, which is when `==` holds. A gap counts as having
+A sign passes through zero at each crossing, which is when `==` holds. A distance counts as having
 crossed only once it is past zero by more than the solver's own error.
 """
 
@@ -37,11 +37,13 @@ Errors = Callable[[np.ndarray], np.ndarray]  # from such values to bounds on the
 
 _PIECES = np.linspace(0, 1, 17)  # a doubtful part of a step is cut into these
 _LEVELS, _MOST_DOUBTFUL = 9, 48
-_SLIDING_WIDTH = 30  # in units of a gap's error
+_SLIDING_WIDTH = 30  # in units of a distance's error
 
 
 @dataclass(frozen=True)
 class Crossing:
+    """The time at which a switch takes a new sign, and the state then, followed by the time."""
+
     time: float
     switch: int
     sign: float
@@ -49,41 +51,43 @@ class Crossing:
 
 
 class Switches:
-    """`slopes` and `conditions` read `keys`, the time `t`, and `constants`.
+    """The switches in `derivatives` and `conditions`, which use `keys`, `t` and `constants`.
 
     Where both sides of a switch push the state towards it, the state slides along it. The
-    comparison is then a share that keeps the gap within a narrow band (Filippov's solution).
+    comparison then becomes a fraction that keeps the distance within a narrow band (Filippov 1988,
+    Differential Equations with Discontinuous Righthand Sides).
     """
 
     def __init__(
         self,
-        slopes: Sequence[Expr],
+        derivatives: Sequence[Expr],
         conditions: Sequence[Expr],
         keys: Sequence[str],
         constants: Sequence[str],
     ) -> None:
-        self._state, self._moving = frozenset(keys), [*keys, "t"]
+        self._state, self._variables = frozenset(keys), [*keys, "t"]
         self._index: dict[Expr, int] = {}
         self._locked: dict[Expr, Expr] = {}
-        self._slopes = [self._lock(tree) for tree in slopes]
-        self._in_slopes = len(self._index)
+        self._derivatives = [self._lock(tree) for tree in derivatives]
+        self._count_in_rhs = len(self._index)
         locked = [self._lock(_as_truth(tree)) for tree in conditions]
-        self.gaps = list(self._index)
-        self.signs = [math.nan] * len(self.gaps)
-        self.sliding: dict[int, float] = {}  # the width of each one's band
-        self._constants = [*constants, *(_sign(k).id for k in range(len(self.gaps)))]
+        self.distances = list(self._index)
+        self.signs = [math.nan] * len(self.distances)
+        self.sliding: dict[int, float] = {}  # the width of the band around each sliding switch
+        self._constants = [*constants, *(_sign(k).id for k in range(len(self.distances)))]
         self._values: list[float] = []
-        self._last = np.full(len(self.gaps), math.nan)
-        enclose = Enclosure(ranging=self._moving)
-        self._bounds = [enclose(gap) for gap in self.gaps]
-        ends = [range_of(key)[end].id for end in (0, 1) for key in self._moving]
+        self._last = np.full(len(self.distances), math.nan)
+        enclose = Enclosure(ranging=self._variables)
+        self._bounds = [enclose(distance) for distance in self.distances]
+        ends = [range_of(key)[end].id for end in (0, 1) for key in self._variables]
         self._truths = Function(locked, self._constants)
-        self._gaps = Function(self.gaps, [*self._moving, *self._constants])
+        self._distances = Function(self.distances, [*self._variables, *self._constants])
         self._ranges = Function(
             [e for pair in self._bounds for e in pair], [*ends, *self._constants]
         )
 
     def _lock(self, node: Expr) -> Expr:
+        """Return `node` with each comparison on the state replaced by a test of a locked sign."""
         if self._state.isdisjoint(node.names) or not node.args:
             return node
         if node not in self._locked:
@@ -109,12 +113,13 @@ class Switches:
             op, left, right = op.translate(str.maketrans("<>", "><")), right, left
         return call(op, _sign(self._index.setdefault(left - right, len(self._index))), ZERO)
 
-    def slopes(self) -> tuple[Expr, ...]:
-        """The equations in terms of the names in `held`."""
-        shares = {_sign(k): self.gaps[k] / name(f"band.{k}") for k in self.sliding}
-        return tuple(_blended(tree, shares) if shares else tree for tree in self._slopes)
+    def derivatives(self) -> tuple[Expr, ...]:
+        """Return the equations in terms of the names in `locked_values`."""
+        shares = {_sign(k): self.distances[k] / name(f"band.{k}") for k in self.sliding}
+        return tuple(_blended(tree, shares) if shares else tree for tree in self._derivatives)
 
-    def held(self) -> dict[str, float]:
+    def locked_values(self) -> dict[str, float]:
+        """Return the value of each locked sign, and the width of each sliding band, by name."""
         signs = {_sign(k).id: sign for k, sign in enumerate(self.signs)}
         return signs | {f"band.{k}": width for k, width in self.sliding.items()}
 
@@ -123,33 +128,34 @@ class Switches:
         return np.array(self._truths([*self._values, *self.signs]), dtype=bool)[:, None]
 
     def values(self, state: np.ndarray) -> np.ndarray:
-        return np.array(self._gaps([*state.tolist(), *self._values, *self.signs]), dtype=float)
+        """Return each switch's distance in `state`."""
+        return np.array(self._distances([*state.tolist(), *self._values, *self.signs]), dtype=float)
 
     def _range(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         arguments = [*low.tolist(), *high.tolist(), *self._values, *self.signs]
         return np.array(self._ranges(arguments), dtype=float).reshape(-1, 2).T
 
     def errors(self, state: np.ndarray, error: np.ndarray) -> np.ndarray:
-        """How far each gap could be from its value, given the `error` of the state."""
+        """Return a bound on the error of each distance, given the `error` of the state."""
         with np.errstate(invalid="ignore"):
             least, most = self._range(state - error, state + error)
             return np.nan_to_num((most - least) / 2, nan=0, posinf=0)
 
-    def note(self, state: np.ndarray) -> None:
-        """Remember the gaps, so that `update` can tell which have jumped."""
+    def remember(self, state: np.ndarray) -> None:
+        """Store the distances, so that `update` can tell which have jumped."""
         self._last = self.values(state)
 
     def update(self, state: np.ndarray, error: np.ndarray, constants: Sequence[float]) -> None:
-        """Give its true sign to each gap that has jumped since `note`, as after an action."""
+        """Correct the sign of each distance that has jumped since `remember`, as by an action."""
         self._values = list(constants)
-        while self.gaps:  # a sign can be part of another gap
-            gaps, errors = self.values(state), self.errors(state, error)
+        while self.distances:  # a sign can be part of another distance
+            distances, errors = self.values(state), self.errors(state, error)
             with np.errstate(invalid="ignore"):
-                same = (np.abs(gaps - self._last) <= errors) | (gaps == self._last)
-            jumped = np.flatnonzero(~same & ~(np.isnan(gaps) & np.isnan(self.signs)))
-            self._last = gaps
+                same = (np.abs(distances - self._last) <= errors) | (distances == self._last)
+            jumped = np.flatnonzero(~same & ~(np.isnan(distances) & np.isnan(self.signs)))
+            self._last = distances
             for k in jumped.tolist():
-                self.cross(k, float(np.sign(gaps[k])))
+                self.cross(k, float(np.sign(distances[k])))
             if not len(jumped):
                 return
 
@@ -159,20 +165,20 @@ class Switches:
 
     def slide(self, switch: int, error: float) -> bool:
         """Make the state slide along a switch. False if it is not part of the equations."""
-        if switch < self._in_slopes and error > 0:
+        if switch < self._count_in_rhs and error > 0:
             self.signs[switch], self.sliding[switch] = 0.0, _SLIDING_WIDTH * float(error)
         return switch in self.sliding
 
     def reach_zero(self, state: np.ndarray, earlier: np.ndarray, error: np.ndarray) -> None:
-        """Give a sign of zero to each gap that has only now come within its error of zero."""
-        errors, gaps = self.errors(state, error), self.values(state)
-        is_there = (np.abs(gaps) <= errors) & (np.abs(self.values(earlier)) > 10 * errors)
+        """Give a sign of zero to each distance that has just come within its error of zero."""
+        errors, distances = self.errors(state, error), self.values(state)
+        is_there = (np.abs(distances) <= errors) & (np.abs(self.values(earlier)) > 10 * errors)
         for k in np.flatnonzero(is_there).tolist():
             if self.signs[k]:
                 self.cross(k, 0.0)
 
     def _allowed(self, switch: int, error: Any) -> tuple[Any, Any]:
-        """The least and the greatest value that a gap can take while it keeps its sign."""
+        """Return the least and greatest values that a distance can take and keep its sign."""
         sign, inner = self.signs[switch], np.nextafter(error, -math.inf)
         if width := self.sliding.get(switch):
             return -1e-4 * width, (1 + 1e-4) * width
@@ -191,7 +197,7 @@ class Switches:
             return None
         errors = np.minimum(*(self.errors(point, error(point)) for point in points.T[::2]))
         found = None
-        for k in range(len(self.gaps)):
+        for k in range(len(self.distances)):
             low, high = self._allowed(k, errors[k])
             if not low <= least[k] <= most[k] <= high:
                 past = self._search(k, curve, begin, found.time if found else end, error)
@@ -201,11 +207,11 @@ class Switches:
     def _search(
         self, switch: int, curve: Curve, begin: float, end: float, error: Errors
     ) -> float | None:
-        """A time at which a gap has left its sign, on its first excursion; else None."""
+        """Return a time within a distance's first excursion from its sign, or None."""
         known = dict(zip(self._constants, [*self._values, *self.signs], strict=True))
 
         def bounds(low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
-            ranges = zip(map(range_of, self._moving), low, high, strict=True)
+            ranges = zip(map(range_of, self._variables), low, high, strict=True)
             values = {n.id: v for names, *ends in ranges for n, v in zip(names, ends, strict=True)}
             return [evaluate(tree, known | values) for tree in self._bounds[switch]]
 
@@ -215,24 +221,26 @@ class Switches:
             starts, ends = edges[:, :-1].ravel(), edges[:, 1:].ravel()
             points = np.split(curve(np.concatenate([starts, (starts + ends) / 2, ends])), 3, axis=1)
             last = points[2]
-            gaps = evaluate(self.gaps[switch], known | dict(zip(self._moving, last, strict=True)))
+            distances = evaluate(
+                self.distances[switch], known | dict(zip(self._variables, last, strict=True))
+            )
             least, most = bounds(last - error(last), last + error(last))
             with np.errstate(invalid="ignore"):
                 low, high = self._allowed(switch, np.nan_to_num((most - least) / 2, posinf=0))
-            is_out = (gaps < low) | (gaps > high)
+            is_out = (distances < low) | (distances > high)
             least, most = bounds(*_spanned(*points))
-            is_doubtful = ~((least >= low) & (most <= high)) & ~np.isnan(gaps)
+            is_doubtful = ~((least >= low) & (most <= high)) & ~np.isnan(distances)
             if is_out.any():  # that piece may hold earlier excursions too
                 past = float(ends[first := int(np.argmax(is_out))])
                 is_doubtful[first + (level < 3) :] = False
-            # The bounds of a gap such as X - X never close, and its samples must then do.
+            # Interval bounds on a distance such as X - X never tighten, so rely on samples.
             if not 0 < is_doubtful.sum() <= _MOST_DOUBTFUL:
                 break
             starts, widths = starts[is_doubtful], (ends - starts)[is_doubtful]
         return past
 
     def _locate(self, switch: int, curve: Curve, low: float, high: float, error: float) -> Crossing:
-        """By bisection, the instant at which a gap left its sign, which it has done by `high`."""
+        """Find by bisection when a distance left its sign, given that it has by `high`."""
 
         def at(time: float) -> tuple[np.ndarray, float]:
             state = curve(np.array([time]))[:, 0]
@@ -242,17 +250,17 @@ class Switches:
         leaving_to, travel = math.copysign(1, last), abs(last - first)
         level = self.sliding.get(switch, 0.0) * (leaving_to > 0)
 
-        def has_left(gap: float) -> bool:
-            return (gap - level) * leaving_to > 0 if sign == 0 else gap * sign <= 0
+        def has_left(distance: float) -> bool:
+            return (distance - level) * leaving_to > 0 if sign == 0 else distance * sign <= 0
 
         if math.isnan(sign) or has_left(first):
             return Crossing(low, switch, 0.0 if abs(sign) == 1 else leaving_to, before)
         while low < (middle := low + (high - low) / 2) < high and high - low > 1e-17 * high:
-            state, gap = at(middle)
-            if has_left(gap):
-                high, after, last = middle, state, gap
+            state, distance = at(middle)
+            if has_left(distance):
+                high, after, last = middle, state, distance
             else:
-                low, before, first = middle, state, gap
+                low, before, first = middle, state, distance
         if sign == 0 or abs(last - first) > 1e-6 * travel + error:  # it leaves zero, or it jumps
             return Crossing(high, switch, float(np.sign(last)), after)
         return Crossing(high, switch, 0.0, before + (after - before) * first / (first - last))
@@ -267,12 +275,16 @@ def _as_truth(tree: Expr) -> Expr:
 
 
 def _spanned(first: np.ndarray, middle: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Bounds on a nearly parabolic curve through three evenly spaced points, with a margin of
-    twice the most by which a parabola can pass them."""
-    bow = np.abs(first - 2 * middle + last) / 4
-    bow = bow * (4 * bow >= np.abs(last - first) / 4)  # else it has no turning point near here
+    """Return bounds on a nearly parabolic curve through three evenly spaced points.
+
+    The margin is twice the most by which a parabola can overshoot the points.
+    """
+    margin = np.abs(first - 2 * middle + last) / 4
+    margin = margin * (
+        4 * margin >= np.abs(last - first) / 4
+    )  # else it has no turning point near here
     low, high = np.minimum(first, last), np.maximum(first, last)
-    return np.minimum(low, middle) - bow, np.maximum(high, middle) + bow
+    return np.minimum(low, middle) - margin, np.maximum(high, middle) + margin
 
 
 def _blended(tree: Expr, shares: Mapping[Expr, Expr]) -> Expr:

@@ -1,7 +1,6 @@
-"""What the ODE needs in order to follow the faint remainder of an epidemic, which can grow again.
+"""Finds the expressions that are zero when some compartments are empty.
 
-Quantities that are raised only by one another stay at zero once they are there, and otherwise
-keep their relative accuracy however small they are, because the solver is given their logarithms.
+The ODE uses this to hold an empty group at exactly zero, and to keep rates accurate near zero.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -13,11 +12,11 @@ import numpy as np
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import ZERO, Expr, call, product, rewrite, substitute, total
 
-_THROUGH_ZERO = ("/", "neg", "abs", "sqrt", "tanh", "sin", "expm1", "log1p")
+_THROUGH_ZERO = ("/", "neg", "abs", "sqrt", "tanh", "sin", "expm1", "log1p")  # f(0) = 0
 
 
 def vanishes(node: Expr, zeros: Collection[str], nonzero: Collection[str] = ()) -> bool:
-    """True only if `node` is zero whenever the names in `zeros` are, and those in `nonzero` not."""
+    """Return True if `node` is provably zero when `zeros` are zero and `nonzero` are not."""
     return _vanishing(frozenset(zeros), frozenset(nonzero))(node)
 
 
@@ -39,17 +38,17 @@ def _vanishing(zeros: frozenset[str], nonzero: frozenset[str]) -> Callable[[Expr
 
 
 def self_contained(
-    slopes: Mapping[str, Expr], keys: Collection[str], constants: Mapping[str, bool]
+    derivatives: Mapping[str, Expr], keys: Collection[str], constants: Mapping[str, bool]
 ) -> frozenset[str]:
-    """The largest set of `keys` that nothing outside it raises or lowers from zero.
+    """Return the largest subset of `keys` whose derivatives are zero when all of it is zero.
 
-    `constants` says of each constant whether it is other than zero.
+    `constants` maps each constant's name to True if its value is not zero.
     """
     nonzero = frozenset(key for key, is_nonzero in constants.items() if is_nonzero)
     found, zeros = frozenset(keys), frozenset(constants.keys() - nonzero)
     while True:
         test = _vanishing(found | zeros, nonzero)
-        if not (raised := {key for key in found if not test(slopes[key])}):
+        if not (raised := {key for key in found if not test(derivatives[key])}):
             return found
         found -= raised
 
@@ -57,8 +56,10 @@ def self_contained(
 def without_cancellation(
     trees: Sequence[Expr], infected: Collection[str], compartments: Collection[str]
 ) -> list[Expr]:
-    """`trees` with each difference that is zero when no one is infected, such as 1 - exp(-b*I) or
-    N - S, rewritten to stay accurate when very few are. Without `infected`, groups are tried."""
+    """Rewrite differences such as 1 - exp(-b*I) or N - S to stay accurate when few are infected.
+
+    These are the sums that cancel when no one is infected, as tested at two random points.
+    """
     names = sorted(set().union(*(tree.names for tree in trees)))
     point = dict(
         zip(names, np.random.default_rng(0).uniform(0.1, 0.9, (len(names), 2)), strict=True)
@@ -73,7 +74,7 @@ def without_cancellation(
                 terms = [evaluate(arg, point | dict.fromkeys(group, 0.0)) for arg in node.args]
                 with np.errstate(invalid="ignore"):
                     cancels = np.all(np.abs(sum(terms)) < 1e-13 * sum(map(np.abs, terms)))
-                if cancels and (change := _change(node, group)):
+                if cancels and (change := _difference(node, group)):
                     return change
         return None
 
@@ -83,6 +84,7 @@ def without_cancellation(
 def _groups(
     node: Expr, infected: Collection[str], compartments: Collection[str]
 ) -> list[frozenset[str]]:
+    """Return the sets of compartments to try at zero: the infected, or guesses if none is named."""
     read = sorted(key for key in node.names if key in (infected or compartments))
     if infected or len(read) > 8:
         return [frozenset(read)] if read else []
@@ -90,8 +92,8 @@ def _groups(
     return [frozenset(keys) for size in sorted(sizes) for keys in combinations(read, size)]
 
 
-def _change(root: Expr, group: frozenset[str]) -> Expr | None:
-    """f(x) - f(x with `group` at zero), with no large terms to cancel; None if it cannot be."""
+def _difference(root: Expr, group: frozenset[str]) -> Expr | None:
+    """Return f(x) - f(x with `group` at zero) in a form free of cancellation, or None."""
     zeros, is_zero = dict.fromkeys(group, ZERO), _vanishing(group, frozenset())
 
     def base(node: Expr) -> Expr:

@@ -174,8 +174,8 @@ def test_one_strain_returns_from_a_trough_while_another_is_endemic():
 
 
 def test_fading_costs_few_evaluations(monkeypatch):
-    calls, slope = [], Equations.slope
-    monkeypatch.setattr(Equations, "slope", lambda *args: calls.append(1) or slope(*args))
+    calls, rhs = [], Equations.rhs
+    monkeypatch.setattr(Equations, "rhs", lambda *args: calls.append(1) or rhs(*args))
     hs.ode(fault("idle-guard"))
     assert 100 < len(calls) < 5000
 

@@ -1,4 +1,4 @@
-"""The rates per infected head over time, along the course that the uninfected take alone."""
+"""Per-capita rates of the infected over time, while the uninfected follow their own ODE."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hivstoch.analysis.extinction.applicability import constant_rates_time, refusal
-from hivstoch.analysis.stability.linearisation import Linear, uninfected_events
+from hivstoch.analysis.extinction.applicability import constant_rates_time, not_applicable
+from hivstoch.analysis.stability.linearisation import Linearisation, uninfected_events
 from hivstoch.analysis.stability.vector_field import tallies
 from hivstoch.engine.ode.integrator import integrate
 from hivstoch.engine.time_windows import find_windows
@@ -26,40 +26,47 @@ _DOUBLINGS = 24
 
 @dataclass(frozen=True)
 class Window:
-    """`rates` gives a row of rates per head for each time, or one row if they hold still."""
+    """A span of time in which the per-capita rates are smooth.
+
+    `rates` maps times to a row of rates for each, or to a single row if they are constant.
+    """
 
     start: float
     end: float
     rates: Callable[[np.ndarray], np.ndarray]
 
     @property
-    def is_steady(self) -> bool:
+    def is_constant(self) -> bool:
         return len(self.rates(np.array([self.start, self.end]))) == 1
 
 
 class DiseaseFreeTrajectory:
-    """The uninfected of a system that has no waits, and no actions on or about the infected."""
+    """The ODE of the uninfected, in a system with no waits and no actions on the infected."""
 
-    def __init__(self, system: System, linear: Linear) -> None:
+    def __init__(self, system: System, linear: Linearisation) -> None:
         self.system, self.linear = system, linear
         self._events = uninfected_events(system.events, system.infected)
         acted = {key for action in system.actions for key in action.names}
         idle = {*system.infected, *tallies(system.events, system.compartments)} - acted
         changes = drift(self._events, system.compartments)
-        self._slopes = {k: tree for k, tree in changes.items() if k not in idle} or {".none": ZERO}
-        self._trees = [*self._slopes.values(), *(c.event.rate for c in linear.channels)]
+        self._derivatives = {k: tree for k, tree in changes.items() if k not in idle} or {
+            ".none": ZERO
+        }
+        self._trees = [*self._derivatives.values(), *(c.event.rate for c in linear.channels)]
 
-    def course(self, times: np.ndarray) -> dict[str, float | np.ndarray]:
-        """The parameters and the uninfected at rising times after the start."""
+    def values_at(self, times: np.ndarray) -> dict[str, float | np.ndarray]:
+        """Return the parameters and the uninfected counts at `times`, which must rise."""
         grid = np.union1d([self.system.start], times)
         system = replace(self.system, until=float(grid[-1]))
-        start = {key: system.initial.get(key, 0.0) for key in self._slopes}
-        found = integrate(system, self._slopes, start, grid, tolerance=1e-12)
+        start = {key: system.initial.get(key, 0.0) for key in self._derivatives}
+        found = integrate(system, self._derivatives, start, grid, tolerance=1e-12)
         kept = {key: values[-len(times) :] for key, values in found.items()}
         people = {k: np.maximum(v, 0) for k, v in kept.items() if k in system.initial}
         for key in people:
             if kept[key].min() < -1e-7 * max(1.0, np.abs(found[key]).max()):
-                raise refusal("branching", f"with no one infected, the ODE takes {key} below zero")
+                raise not_applicable(
+                    "branching", f"with no one infected, the ODE takes {key} below zero"
+                )
         values = system.parameters_at(times) | kept | people
         self._check_rates(values)
         return values
@@ -72,14 +79,15 @@ class DiseaseFreeTrajectory:
                 raise InputError(f"With no one infected, the rate of '{event.name}' goes negative.")
 
     def rates(self, times: np.ndarray) -> np.ndarray:
+        """Return a row of the channels' per-capita rates for each of `times`."""
         unique, back = np.unique(times, return_inverse=True)
-        values = self.course(unique)
+        values = self.values_at(unique)
         points = np.empty((len(unique), len(self.linear.names)))
         for column, key in enumerate(self.linear.names):
             points[:, column] = values[key]
-        return self.linear.per_head(points.tolist())[back]
+        return self.linear.per_capita(points.tolist())[back]
 
-    def settled(self) -> tuple[float, np.ndarray]:
+    def long_run_rates(self) -> tuple[float, np.ndarray]:
         """A time after which the rates no longer change, and what they are then."""
         start = self.system.start
         span = (
@@ -89,13 +97,15 @@ class DiseaseFreeTrajectory:
         for doubling in range(1, _DOUBLINGS):
             end = start + span * 2**doubling
             rates = self.rates(start + (end - start) * np.array([0, 0.5, 0.61, 0.83, 1]))
-            faint = 1e-10 * rates.max(axis=0)
-            if np.all(np.ptp(rates[1:], axis=0) <= faint):
-                return end, np.where(rates[-1] > 10 * faint, rates[-1], 0.0)
-        raise refusal("branching", "--before sets no time limit, and the uninfected never settle")
+            negligible = 1e-10 * rates.max(axis=0)
+            if np.all(np.ptp(rates[1:], axis=0) <= negligible):
+                return end, np.where(rates[-1] > 10 * negligible, rates[-1], 0.0)
+        raise not_applicable(
+            "branching", "--before sets no time limit, and the uninfected never settle"
+        )
 
     def windows(self, end: float) -> list[Window]:
-        """The rates up to `end`, as splines refined until they hold between their knots."""
+        """Return the rates up to `end`, as cubic splines refined to the tolerance."""
         edges = self._edges(end)
         grids = [_first_grid(start, stop) for start, stop in pairwise(edges)]
         for _ in range(_REFINEMENTS):
@@ -106,17 +116,20 @@ class DiseaseFreeTrajectory:
             samples = np.split(self.rates(np.concatenate(fine)), cuts[:-1])
             refined = list(map(_refined, grids, fine, samples))
             if sum(map(len, refined)) == sum(map(len, grids)):
-                curves = map(_curve, fine, samples)
+                curves = map(_interpolant, fine, samples)
                 return list(map(Window, edges[:-1].tolist(), edges[1:].tolist(), curves))
             grids = refined
-        raise refusal("branching", "the rates change too often or too sharply to follow")
+        raise not_applicable("branching", "the rates change too often or too sharply to follow")
 
     def _edges(self, end: float) -> np.ndarray:
-        """Found afresh after each action, since the parameters it sets can move later jumps."""
+        """Return the times at which rates may jump.
+
+        They are found again after each action, since the parameters it sets can move later jumps.
+        """
         system = self.system
         acts = [time for time in system.timetable if time < end]
         marks = np.unique([system.start, *acts, end])
-        values = self.course(marks) if system.assigned else {}
+        values = self.values_at(marks) if system.assigned else {}
         edges = []
         for index, (first, last) in enumerate(pairwise(marks.tolist())):
             assigned = {key: float(np.asarray(values[key])[index]) for key in system.assigned}
@@ -126,12 +139,12 @@ class DiseaseFreeTrajectory:
 
 
 def _first_grid(start: float, end: float) -> np.ndarray:
-    """Closer near the start, where the uninfected may pass through a brief transient."""
+    """Return the first knots, closer near the start, where there may be a brief transient."""
     last = np.nextafter(end, start)
     return np.union1d(np.linspace(start, last, 9), start + (last - start) / 4.0 ** np.arange(2, 12))
 
 
-def _curve(times: np.ndarray, rates: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def _interpolant(times: np.ndarray, rates: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     if np.all(np.ptp(rates, axis=0) <= 1e-12 * rates[0]):
         return lambda _: rates[:1]
     return CubicSpline(times, rates)
@@ -143,7 +156,7 @@ def _refined(grid: np.ndarray, fine: np.ndarray, rates: np.ndarray) -> np.ndarra
     between = fine[~known]
     after = np.searchsorted(grid, between)
     low, width = grid[after - 1], grid[after] - grid[after - 1]
-    error = np.abs(_curve(grid, rates[known])(between) - rates[~known])
-    is_off = (error > 16 * _TOLERANCE * rates.max(axis=0)).any(axis=1)  # `fine` is 16 times closer
-    is_off &= error.max(axis=1, initial=0) * width > _TOLERANCE / 10  # as at a jump, too brief
+    error = np.abs(_interpolant(grid, rates[known])(between) - rates[~known])
+    is_off = (error > 16 * _TOLERANCE * rates.max(axis=0)).any(axis=1)  # halving gains a factor 16
+    is_off &= error.max(axis=1, initial=0) * width > _TOLERANCE / 10  # unless too brief to matter
     return np.union1d(grid, low[is_off, None] + width[is_off, None] * np.array([0.25, 0.5, 0.75]))

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hivstoch.analysis.extinction.applicability import markovian, refusal
+from hivstoch.analysis.extinction.applicability import markovian, not_applicable
 from hivstoch.analysis.extinction.branching.disease_free_trajectory import (
     DiseaseFreeTrajectory,
     Window,
 )
 from hivstoch.analysis.extinction.branching.generating_functions import GeneratingFunctions
-from hivstoch.analysis.extinction.branching.notes import crowding, threshold_notes
+from hivstoch.analysis.extinction.branching.notes import crowding_notes, threshold_notes
 from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, NotApplicable
 from hivstoch.analysis.stability.linearisation import check_no_imports, linearise
 from hivstoch.errors import InputError
@@ -19,13 +19,13 @@ from hivstoch.expressions.tree import Expr, name, walk
 from hivstoch.model.actions import Action
 from hivstoch.model.system import System
 
-_MANY = 1000
+_MANY = 1000  # with more first cases than this, probabilities near 1 need extra accuracy
 _LINEAR = ("name", "+", "neg", "*", "/")
-Arrivals = dict[float, dict[str, float]]  # infected people who appear at a time, the start included
+Arrivals = dict[float, dict[str, float]]  # the infected who are added at each time, or start
 
 
 def branching(question: ExtinctionProblem) -> Estimate:
-    """The chance of dying out by a time, or, for `before`, of ever dying out."""
+    """Return the probability of dying out by a time or, for `before`, of ever dying out."""
     system, arrivals = _split_off_arrivals(question)
     system = markovian(replace(question, system=system), "branching")
     try:
@@ -46,28 +46,31 @@ def _estimate(question: ExtinctionProblem, system: System, arrivals: Arrivals) -
         time: np.array([people.get(key.removesuffix("#0"), 0.0) for key in members])
         for time, people in sorted(arrivals.items())
     }
-    watch = system.monitored[question.of]
+    monitored = system.monitored[question.of]
     if not counts[system.start].any():
         counts = {time: people for time, people in counts.items() if people.any()}
-        if not counts or watch.seeded_until <= system.start:
-            return _with_no_first_case(question, max(watch.seeded_until, system.start))
+        if not counts or monitored.seeded_until <= system.start:
+            return _with_no_first_case(question, max(monitored.seeded_until, system.start))
     linear = linearise(system.events, system.infected)
-    background, lineages = (
+    trajectory, generating = (
         DiseaseFreeTrajectory(system, linear),
         GeneratingFunctions(linear, members),
     )
     if question.by is None:
-        end, final = background.settled()
-        times, last = np.array([end]), lineages.eventually(final)
+        end, final = trajectory.long_run_rates()
+        times, last = np.array([end]), generating.ultimate_extinction(final)
     else:
         end, times, last = question.by, np.append(question.times, question.by), None
-    windows = background.windows(end)
-    _check_sources(background)
-    _check_closed(background, windows, members)
-    curve = _first_time_at_zero(lineages, windows, counts, times, last)
-    probability, notes = float(curve[-1]), crowding(question, background, arrivals[min(counts)])
+    windows = trajectory.windows(end)
+    _check_sources(trajectory)
+    _check_closed(trajectory, windows, members)
+    curve = _first_time_at_zero(generating, windows, counts, times, last)
+    probability, notes = (
+        float(curve[-1]),
+        crowding_notes(question, trajectory, arrivals[min(counts)]),
+    )
     if last is not None:
-        early = lineages.eventually(windows[0].rates(np.array([system.start]))[0])
+        early = generating.ultimate_extinction(windows[0].rates(np.array([system.start]))[0])
         notes += threshold_notes(question, early, last)
     return Estimate(
         probability, probability, probability, curve[:-1] if last is None else None, tuple(notes)
@@ -75,13 +78,14 @@ def _estimate(question: ExtinctionProblem, system: System, arrivals: Arrivals) -
 
 
 def _with_no_first_case(question: ExtinctionProblem, ended_at: float) -> Estimate:
+    """Return the answer, 0 or 1, when no one is ever infected."""
     chance = float(ended_at < np.inf if question.by is None else ended_at <= question.by)
     curve = None if question.by is None else (question.times >= ended_at) * 1.0
     return Estimate(chance, chance, chance, curve)
 
 
 def _first_time_at_zero(
-    lineages: GeneratingFunctions,
+    generating: GeneratingFunctions,
     windows: list[Window],
     counts: dict[float, np.ndarray],
     times: np.ndarray,
@@ -93,10 +97,10 @@ def _first_time_at_zero(
     """
     start, *later = counts
     ends = np.union1d(times, later)
-    chances = np.zeros((len(ends), lineages.size))
+    probabilities = np.zeros((len(ends), generating.size))
     if last is not None:
-        chances[-1] = last
-    many = sum(counts.values(), np.zeros(lineages.size)) > _MANY
+        probabilities[-1] = last
+    is_numerous = sum(counts.values(), np.zeros(generating.size)) > _MANY
     # The chance that everyone who arrives from a time on has left no one by each end.
     gone, running = {}, np.ones(len(ends))
     for window in reversed(windows):
@@ -104,11 +108,13 @@ def _first_time_at_zero(
         if not live.any():
             continue
         until = np.minimum(ends[live], window.end)
-        chances[live] = lineages.back_through(window, until, chances[live], many)
+        probabilities[live] = generating.solve_backward(
+            window, until, probabilities[live], is_numerous
+        )
         if window.start in counts:
-            running[live] *= (chances[live] ** counts[window.start]).prod(axis=1)
+            running[live] *= (probabilities[live] ** counts[window.start]).prod(axis=1)
             gone[window.start] = running * live
-    # Being at zero is either the first time, or follows a first time before some arrival.
+    # Separate a first time at zero from a return to zero after a later arrival.
     fresh, earlier = gone[start], np.zeros(len(ends))
     for time in later:
         before = fresh[np.searchsorted(ends, time)]
@@ -117,25 +123,28 @@ def _first_time_at_zero(
     return np.clip(fresh + earlier, 0, 1)[np.searchsorted(ends, times)]
 
 
-def _check_sources(background: DiseaseFreeTrajectory) -> None:
+def _check_sources(trajectory: DiseaseFreeTrajectory) -> None:
     """Refuse if an action that moves people may have found too few of them."""
-    system = background.system
+    system = trajectory.system
     moves = [(a, m) for a in system.actions for m in a.moves if not (m.is_share or m.target)]
     for action, move in moves:
-        left = background.course(np.array(action.times)).get(move.source, 1.0)
+        left = trajectory.values_at(np.array(action.times)).get(move.source, 1.0)
         if np.min(left) <= 0:
-            raise refusal("branching", f"{action.label} may find too few people in {move.source}")
+            raise not_applicable(
+                "branching", f"{action.label} may find too few people in {move.source}"
+            )
 
 
 def _check_closed(
-    background: DiseaseFreeTrajectory, windows: list[Window], members: tuple[str, ...]
+    trajectory: DiseaseFreeTrajectory, windows: list[Window], members: tuple[str, ...]
 ) -> None:
-    linear = background.linear
+    """Refuse if infected people outside `members` can add to them."""
+    linear = trajectory.linear
     is_member = np.isin(linear.infected, members)
-    feeds = ~is_member[linear.actors] & (linear.changes[is_member] > 0).any(axis=0)
+    feeds = ~is_member[linear.actors] & (linear.stoichiometry[is_member] > 0).any(axis=0)
     for window in windows if feeds.any() else []:
         if window.rates(np.linspace(window.start, window.end, 5))[:, feeds].any():
-            raise refusal("branching", "people who do not transmit can restart transmission")
+            raise not_applicable("branching", "people who do not transmit can restart transmission")
 
 
 def _split_off_arrivals(question: ExtinctionProblem) -> tuple[System, Arrivals]:

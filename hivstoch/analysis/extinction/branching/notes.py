@@ -1,4 +1,4 @@
-"""When the branching process is a poor guide to the model that it approximates."""
+"""Notes that warn when the branching process is a poor approximation to the model."""
 
 import numpy as np
 
@@ -13,12 +13,12 @@ _FEW = 50  # an ODE that is this low has a real chance of being at zero
 _POOR = "The branching process is a poor guide here"
 
 
-def crowding(
-    question: ExtinctionProblem, background: DiseaseFreeTrajectory, cases: dict[str, float]
+def crowding_notes(
+    question: ExtinctionProblem, trajectory: DiseaseFreeTrajectory, cases: dict[str, float]
 ) -> list[str]:
     """A note if the infected are, or become, too many to act independently."""
-    infected, pool = sum(cases.values()), _pool(background)
-    size = sum(background.system.initial[key] for key in pool)
+    infected, pool = sum(cases.values()), _susceptible_compartments(trajectory)
+    size = sum(trajectory.system.initial[key] for key in pool)
     if pool and infected > _CROWDED * size:
         return [
             f"{_POOR}: it assumes that the infected are a tiny share of the population, but the "
@@ -29,7 +29,7 @@ def crowding(
             f"{_POOR}: it assumes that those who can be infected never run short, but there are "
             f"{size:,.0f} of them and the question goes up to {question.before:,} infected."
         ]
-    if event := _bent_event(background, question.before or infected):
+    if event := _nonlinear_event(trajectory, question.before or infected):
         return [
             f"{_POOR}: it takes the rate of '{event}' to be in proportion to the number infected, "
             "which at these numbers it is not."
@@ -43,7 +43,10 @@ def crowding(
 
 
 def threshold_notes(question: ExtinctionProblem, early: np.ndarray, last: np.ndarray) -> list[str]:
-    """Notes on answering `before` by the chance of ever dying out, given one person's chances."""
+    """Return a note if ever dying out is a poor stand-in for dying out `before` a level.
+
+    `early` and `last` are one person's extinction probabilities at the first and the final rates.
+    """
     if early.min() < 1 and last.min() > early.min() + _CROWDED:
         reason = "conditions turn against the infection later on"
     elif last.max() ** (question.before or 0) > 1e-3:
@@ -56,18 +59,18 @@ def threshold_notes(question: ExtinctionProblem, early: np.ndarray, last: np.nda
     ]
 
 
-def _pool(background: DiseaseFreeTrajectory) -> set[str]:
+def _susceptible_compartments(trajectory: DiseaseFreeTrajectory) -> set[str]:
     """The uninfected compartments that infection draws on."""
-    linear = background.linear
+    linear = trajectory.linear
     events = (
         c.event for c, infects in zip(linear.channels, linear.infects, strict=True) if infects
     )
     return {key for event in events for key, _ in event.reactants if key not in linear.infected}
 
 
-def _bent_event(background: DiseaseFreeTrajectory, infected: float) -> str | None:
-    """An event whose rate per head is different with `infected` people from what it is with few."""
-    system, linear = background.system, background.linear
+def _nonlinear_event(trajectory: DiseaseFreeTrajectory, infected: float) -> str | None:
+    """Return an event whose per-capita rate differs at `infected` people and at few, or None."""
+    system, linear = trajectory.system, trajectory.linear
     values = system.parameters_at(system.start) | dict(system.initial)
     values |= dict.fromkeys(system.infected, 0.0)
     for channel in linear.channels:
@@ -91,5 +94,5 @@ def _falls_back(question: ExtinctionProblem) -> bool:
     level = sum((values[key] for key in question.members), np.zeros(len(times)))
     uninfected = [values[key] for key in system.compartments if key not in system.infected]
     infections = values[system.infections or ""][-1]
-    is_large = infections > 5 * _CROWDED * sum(course[0] for course in uninfected) > 0
+    is_large = infections > 5 * _CROWDED * sum(series[0] for series in uninfected) > 0
     return bool(is_large and level[level.argmax() :].min() < _FEW)

@@ -1,7 +1,7 @@
 """Extinction by the master equation, on a box of states that grows until little leaves it.
 
-What leaves the box might have ended or not, so it is the gap between the two bounds (the finite
-state projection of Munsky and Khammash 2006).
+The probability that leaves the box is the gap between the lower and upper bounds. This is the
+finite state projection of Munsky and Khammash 2006, J. Chem. Phys. 124:044104.
 """
 
 from dataclasses import replace
@@ -11,19 +11,23 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from hivstoch.analysis.extinction.applicability import constant_rates_time, markovian, refusal
+from hivstoch.analysis.extinction.applicability import (
+    constant_rates_time,
+    markovian,
+    not_applicable,
+)
 from hivstoch.analysis.extinction.master.propagate import (
     Budget,
+    absorption_probabilities,
     at_changing_rates,
     at_constant_rates,
-    to_the_end,
 )
 from hivstoch.analysis.extinction.master.state_space import (
     ENDED,
     LOST,
     MOST_STATES,
     Box,
-    Space,
+    StateSpace,
     TooLarge,
 )
 from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, NotApplicable
@@ -39,22 +43,25 @@ _NIL = 1e-30  # a gap that is narrow enough whatever the answer
 
 
 def master(question: ExtinctionProblem) -> Estimate:
-    """The probability is the lower bound: the chance of ending without leaving the box."""
+    """Return the extinction probability with its bounds.
+
+    The value given is the lower bound: the probability of dying out without leaving the box.
+    """
     whole = replace(question.system, initial=question.system.whole_initial())
     system = _essential(markovian(replace(question, system=whole), "master"), question)
     start = np.array(list(system.initial.values()), dtype=int)
-    watch = system.monitored[question.of]
-    members = np.isin(system.compartments, watch.members)
+    monitored = system.monitored[question.of]
+    members = np.isin(system.compartments, monitored.members)
     infected = np.isin(system.compartments, system.infected)
     margin = 64 if len(start) <= 2 else 8
     low = np.where(members, 0, np.maximum(start - margin, 0))
     box = Box(system.compartments, low, start + margin, members, infected, question.before)
-    if watch.seeded_until > system.start:
+    if monitored.seeded_until > system.start:
         box, start = box.awaiting_first_case(), np.append(start, 1)
     budget, best = Budget(), None
     try:
         while True:
-            sinks, curve = _Passage(question, system, box, budget).follow(start)
+            sinks, curve = _Projection(question, system, box, budget).solve(start)
             ended, lost = min(float(sinks[ENDED]), 1.0), sinks[LOST:]
             best = Estimate(ended, ended, min(ended + float(lost.sum()), 1.0), curve)
             if lost.sum() <= max(_AIM * ended, _NIL):
@@ -75,6 +82,7 @@ def master(question: ExtinctionProblem) -> Estimate:
 
 
 def _widened(box: Box, start: np.ndarray, leaks: np.ndarray) -> Box:
+    """Return the box with each side marked in `leaks` twice as far from `start`."""
     below, above = np.split(leaks, 2)
     low = np.maximum(box.low - below * (start - box.low), 0)
     return replace(box, low=low, high=box.high + above * (box.high - start))
@@ -94,7 +102,7 @@ def _essential(system: System, question: ExtinctionProblem) -> System:
     for action in actions:
         for key in action.set.keys() & system.parameters.keys():
             if not action.set[key].names.isdisjoint(system.initial):
-                raise refusal("master", f"{action.label} sets {key} from the state")
+                raise not_applicable("master", f"{action.label} sets {key} from the state")
     initial = {key: value for key, value in system.initial.items() if key in needed}
     initial = initial or dict.fromkeys(system.infected[:1], 0.0)
     return replace(
@@ -113,30 +121,30 @@ def _restricted(action: Action, needed: set[str]) -> Action:
     return replace(action, set=changes, moves=tuple(moves))
 
 
-class _Passage:
-    """One solution within one box, from action to action."""
+class _Projection:
+    """Solves the master equation within one box, from one action to the next."""
 
     def __init__(
         self, question: ExtinctionProblem, system: System, box: Box, budget: Budget
     ) -> None:
         self.system, self.box, self.budget = system, box, budget
-        self.watch = system.monitored[question.of]
+        self.monitored = system.monitored[question.of]
         self.trees = [event.rate for event in system.events]
         self.is_timed = question.by is not None
-        self.end = question.by if question.by is not None else self._calm_time()
+        self.end = question.by if question.by is not None else self._constant_rates_time()
         self.times = question.times if self.is_timed else np.empty(0)
         self.curve = np.zeros(len(self.times))
 
-    def _calm_time(self) -> float:
-        ends = [*self.watch.expiry.values(), self.watch.seeded_until]
+    def _constant_rates_time(self) -> float:
+        ends = [*self.monitored.expiry.values(), self.monitored.seeded_until]
         return max(
             [constant_rates_time(self.system, self.trees, "master"), *filter(np.isfinite, ends)]
         )
 
-    def follow(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The chance of each sink at the end, and of having ended by each time."""
+    def solve(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return each sink's final probability, and the extinction probability by each time."""
         system, count = self.system, self.box.sinks
-        ends = [*self.watch.expiry.values(), self.watch.seeded_until]
+        ends = [*self.monitored.expiry.values(), self.monitored.seeded_until]
         inside = (time for time in ends if system.start < time <= self.end)
         marks = sorted({system.start, self.end, *system.timetable, *inside})
         states, vector = start[None], np.append(np.zeros(count), 1.0)
@@ -146,66 +154,70 @@ class _Passage:
             constant_parameters = {
                 key: value for key, value in values.items() if key not in changing
             }
-            states, chances = self._acted(states, vector[count:], now)
-            vector = np.append(vector[:count], chances)
-            weights = [self.watch.weight(key, now) for key in system.compartments]
+            states, probabilities = self._after_actions(states, vector[count:], now)
+            vector = np.append(vector[:count], probabilities)
+            weights = [self.monitored.weight(key, now) for key in system.compartments]
             box = self.box.counting(np.array(weights, dtype=bool))
-            states[:, len(weights) :] *= now < self.watch.seeded_until
+            states[:, len(weights) :] *= now < self.monitored.seeded_until
             events = () if self.is_timed and now == self.end else system.events
-            space = Space(box, events, constant_parameters, states)
-            places = np.append(np.arange(count), space.place(states))
+            space = StateSpace(box, events, constant_parameters, states)
+            places = np.append(np.arange(count), space.index(states))
             vector = np.bincount(places, vector, space.size)
             self.curve[self.times >= now] = vector[ENDED]
             if until < np.inf:
-                line = find_windows(
+                windows = find_windows(
                     replace(system, start=now, until=until), self.trees, constant_parameters
                 )
-                for window in range(len(line.edges) - 1):
-                    vector = self._through(space, line, window, vector)
+                for window in range(len(windows.edges) - 1):
+                    vector = self._through_window(space, windows, window, vector)
             elif not self.is_timed:
-                rates = _checked(space, space.rates(self.trees, values), vector, now)
-                return to_the_end(space, space.generator(rates), vector, self.budget), None
+                rates = _checked_rates(space, space.rates(self.trees, values), vector, now)
+                return absorption_probabilities(
+                    space, space.generator(rates), vector, self.budget
+                ), None
             held = vector[count:] > 0
             states, vector = space.states[held], np.append(vector[:count], vector[count:][held])
         return vector[:count], np.clip(self.curve, 0, 1)
 
-    def _acted(
-        self, states: np.ndarray, chances: np.ndarray, now: float
+    def _after_actions(
+        self, states: np.ndarray, probabilities: np.ndarray, now: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The states and their chances after the actions due now, each of which sees what those
-        before it did."""
+        """Return the states and their probabilities after the actions due `now`, in order."""
         system, keys = self.system, self.box.keys
         earlier = replace(system, actions=tuple(a for a in system.actions if (a.at or 0) < now))
         values = earlier.parameters_in_force(now) | dict(zip(keys, states.T * 1.0, strict=True))
         for action in system.timetable.get(now, []):
-            _check_no_one_is_chosen(system, action, values, len(chances))
+            _check_no_one_is_chosen(system, action, values, len(probabilities))
             for k in range(len(action.moves)):
-                values[f"moved.{k}"] = move_amounts(action, values, len(chances), whole=True)[k]
+                values[f"moved.{k}"] = move_amounts(action, values, len(probabilities), whole=True)[
+                    k
+                ]
             for k in (k for k, move in enumerate(action.moves) if move.is_share):
-                values, chances = _each_outcome(
-                    values, chances, action.moves[k].source, f"moved.{k}"
+                values, probabilities = _each_outcome(
+                    values, probabilities, action.moves[k].source, f"moved.{k}"
                 )
             moved = [values[f"moved.{k}"] for k in range(len(action.moves))]
-            changes = new_values(system, action, values, len(chances), whole=True)
+            changes = new_values(system, action, values, len(probabilities), whole=True)
             values |= changes | after_moves(action, values, moved)
-        return np.column_stack([values[key] for key in keys]).astype(int), chances
+        return np.column_stack([values[key] for key in keys]).astype(int), probabilities
 
-    def _through(
-        self, space: Space, line: TimeWindows, window: int, vector: np.ndarray
+    def _through_window(
+        self, space: StateSpace, windows: TimeWindows, window: int, vector: np.ndarray
     ) -> np.ndarray:
-        start, end = line.edges[window : window + 2]
-        values = {k: float(v[window] if np.ndim(v) else v) for k, v in line.values.items()}
+        """Advance `vector` through one time window, and fill in that part of the curve."""
+        start, end = windows.edges[window : window + 2]
+        values = {k: float(v[window] if np.ndim(v) else v) for k, v in windows.values.items()}
         level = {
             key: num(values[f"{key}.value"])
             for key in self.system.schedules
             if values[f"{key}.slope"] == 0
         }
-        trees = [line.within_window(substitute(tree, level)) for tree in self.trees]
+        trees = [windows.within_window(substitute(tree, level)) for tree in self.trees]
         inside = (self.times > start) & (self.times < end)
         times = np.concatenate([[start], self.times[inside], [end]])
 
         def rates(time: float) -> np.ndarray:
-            return _checked(space, space.rates(trees, values | {"t": time}), vector, time)
+            return _checked_rates(space, space.rates(trees, values | {"t": time}), vector, time)
 
         if any("t" in tree.names for tree in trees) and end - start > 1e-12 * max(abs(end), 1):
             after, curve = at_changing_rates(space, rates, vector, times, self.budget)
@@ -217,39 +229,45 @@ class _Passage:
 
 
 def _each_outcome(
-    values: dict[str, Any], chances: np.ndarray, source: str, share: str
+    values: dict[str, Any], probabilities: np.ndarray, source: str, share: str
 ) -> tuple[dict[str, Any], np.ndarray]:
-    """A state for each number of people that a share of `source` can come to, which takes the
-    place of the share among the values."""
+    """Split each state by the binomial number of people that a share of `source` moves.
+
+    In the values returned, that number replaces the share.
+    """
     from scipy.stats import binom  # slow to import
 
     outcomes = values[source].astype(int) + 1
     if outcomes.sum() > 10 * MOST_STATES:
         raise TooLarge
-    origin = np.repeat(np.arange(len(chances)), outcomes)
+    origin = np.repeat(np.arange(len(probabilities)), outcomes)
     moved = np.arange(len(origin)) - np.repeat(np.cumsum(outcomes) - outcomes, outcomes)
-    spread = chances[origin] * binom.pmf(moved, values[source][origin], values[share][origin])
+    spread = probabilities[origin] * binom.pmf(moved, values[source][origin], values[share][origin])
     kept = spread > 0
     return {**of_some(values, origin[kept]), share: moved[kept] * 1.0}, spread[kept]
 
 
 def _check_no_one_is_chosen(system: System, action: Action, values: Values, count: int) -> None:
-    """Removing only some of those in a wait is a random choice among its stages."""
+    """Refuse an action that takes only some of those in a wait, as their stages are random."""
     if any(m.is_share and "#" in m.source and m.source in m.amount.names for m in action.moves):
-        raise refusal("master", f"{action.label} takes a count of those who are in a wait")
+        raise not_applicable("master", f"{action.label} takes a count of those who are in a wait")
     for key, after in new_values(system, action, values, count, whole=False).items():
         if "#" in key and np.any((after > 0) & (after < values[key])):
-            raise refusal("master", f"{action.label} removes some of those who are in a wait")
+            raise not_applicable(
+                "master", f"{action.label} removes some of those who are in a wait"
+            )
 
 
-def _checked(space: Space, rates: np.ndarray, vector: np.ndarray, time: float) -> np.ndarray:
-    """`rates`, with zero for any that is unsound in a state which `vector` cannot lead to."""
-    is_sound = np.isfinite(rates) & (rates >= 0)
-    if is_sound.all():
+def _checked_rates(
+    space: StateSpace, rates: np.ndarray, vector: np.ndarray, time: float
+) -> np.ndarray:
+    """Return `rates` with invalid ones set to zero, or raise if `vector` can reach one."""
+    is_valid = np.isfinite(rates) & (rates >= 0)
+    if is_valid.all():
         return rates
-    sound = np.where(is_sound, rates, 0.0)
+    valid = np.where(is_valid, rates, 0.0)
     held = np.flatnonzero(vector)
-    steps = dijkstra(abs(space.generator(sound)).T, indices=held, unweighted=True, min_only=True)
-    for jump in np.flatnonzero(~is_sound & np.isfinite(steps)[space.sources]):
+    steps = dijkstra(abs(space.generator(valid)).T, indices=held, unweighted=True, min_only=True)
+    for jump in np.flatnonzero(~is_valid & np.isfinite(steps)[space.sources]):
         raise space.bad_rate(int(jump), rates[jump], time)
-    return sound
+    return valid

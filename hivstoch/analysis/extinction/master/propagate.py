@@ -1,4 +1,4 @@
-"""Moves a probability vector over a space of states: through a span of time, or to its end."""
+"""Solves the master equation on a finite state space, over a span of time or until absorption."""
 
 from collections.abc import Callable
 
@@ -8,13 +8,19 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 from scipy.special import pdtrc
 
-from hivstoch.analysis.extinction.master.state_space import ENDED, LOST, REACHED, Space, TooLarge
+from hivstoch.analysis.extinction.master.state_space import (
+    ENDED,
+    LOST,
+    REACHED,
+    StateSpace,
+    TooLarge,
+)
 from hivstoch.engine.ode.driver import Method, stepping
 
-_MOST_WORK = 4e9  # multiplications, in all of one answer
+_MOST_WORK = 4e9  # the limit on multiplications for one answer
 _OVERHEAD = 10_000  # what a step costs beyond its multiplications, in the same unit
 _SMALL = 5000  # states; below this a sparse factorisation is cheap whatever the layout
-_STIFF = 3000  # jumps of the fastest state within a window
+_STIFF = 3000  # the equation is stiff if its fastest state makes more jumps in a window
 
 
 class Budget:
@@ -24,6 +30,7 @@ class Budget:
         self.used = 0.0  # as a share of the whole
 
     def require(self, steps: float, entries: int) -> float:
+        """Return the share of the budget that some work needs, or raise TooLarge if too much."""
         share = steps * (entries + _OVERHEAD) / _MOST_WORK
         if self.used + share > 1:
             raise TooLarge
@@ -36,9 +43,10 @@ class Budget:
 def at_constant_rates(
     generator: csr_array, vector: np.ndarray, spans: np.ndarray, budget: Budget
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The vector after the last of `spans`, and the chance of having ended after each.
+    """Return the vector after the last of `spans`, and the extinction probability after each.
 
-    Uniformisation adds only positive terms, so a tiny probability keeps its relative accuracy.
+    The method is uniformisation (Jensen 1953, Skand. Aktuarietidskr. 36:87). It adds only positive
+    terms, so a tiny probability keeps its relative accuracy.
     """
     speed = float(-generator.diagonal().min())
     if speed == 0:
@@ -74,17 +82,20 @@ def _poisson(mean: float, budget: Budget, entries: int) -> tuple[int, np.ndarray
 
 
 def at_changing_rates(
-    space: Space,
+    space: StateSpace,
     rates: Callable[[float], np.ndarray],
     vector: np.ndarray,
     times: np.ndarray,
     budget: Budget,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The vector at the last of `times` from that at the first, and the ended at the others."""
+    """Return the vector at the last of `times`, and the extinction probability at the later ones.
 
-    def slope(time: float, chances: np.ndarray) -> np.ndarray:
+    `vector` holds the probabilities at the first of `times`.
+    """
+
+    def rhs(time: float, probabilities: np.ndarray) -> np.ndarray:
         budget.spend(3, 3 * len(space.sources))
-        flows = rates(time) * chances[space.sources]
+        flows = rates(time) * probabilities[space.sources]
         arriving = np.bincount(space.targets, flows, space.size)
         return arriving - np.bincount(space.sources, flows, space.size)
 
@@ -96,7 +107,7 @@ def at_changing_rates(
     jacobian = (lambda t, _: space.generator(rates(t)).tocsc()) if method == "BDF" else None
     curve = np.full(len(times), vector[ENDED])
     with stepping(
-        method, slope, vector, (start, end), rtol=1e-10, atol=1e-20, jacobian=jacobian
+        method, rhs, vector, (start, end), rtol=1e-10, atol=1e-20, jacobian=jacobian
     ) as steps:
         for step in steps:
             passed = (times > step.t_old) & (times <= step.t)
@@ -107,44 +118,50 @@ def at_changing_rates(
     raise TooLarge
 
 
-def to_the_end(
-    space: Space, generator: csr_array, vector: np.ndarray, budget: Budget
+def absorption_probabilities(
+    space: StateSpace, generator: csr_array, vector: np.ndarray, budget: Budget
 ) -> np.ndarray:
-    """The chance of each sink with no time limit. What never gets to one counts as REACHED."""
+    """Return each sink's probability with no time limit. Never reaching one counts as REACHED."""
     sinks = space.box.sinks
     leaving = -generator.diagonal()
     jumps = (generator + diags_array(leaving)) @ diags_array(1 / np.where(leaving, leaving, 1))
     jumps.eliminate_zeros()
-    fate = _fates(jumps, sinks)
-    is_open = fate < 0
+    destination = _certain_sinks(jumps, sinks)
+    is_open = destination < 0
     settled = np.flatnonzero(~is_open)
-    gather = csr_array((np.ones(len(settled)), (fate[settled], settled)), (sinks, space.size))
+    gather = csr_array(
+        (np.ones(len(settled)), (destination[settled], settled)), (sinks, space.size)
+    )
     if not vector[is_open].any():
         return gather @ vector
     onward, exits = jumps[is_open][:, is_open], (gather @ jumps)[:, is_open]
-    is_thin = onward.shape[0] < _SMALL or np.linalg.matrix_rank(space.moves) <= 2
-    visits = (_solved if is_thin else _summed)(onward, exits, vector[is_open], budget)
+    is_thin = onward.shape[0] < _SMALL or np.linalg.matrix_rank(space.stoichiometry) <= 2
+    visits = (_visits_by_factorising if is_thin else _visits_by_iterating)(
+        onward, exits, vector[is_open], budget
+    )
     if not abs((exits @ visits).sum() / vector[is_open].sum() - 1) < 1e-8:
         raise TooLarge  # every way out is so rare that rounding swamps it
     return gather @ vector + exits @ visits
 
 
-def _fates(jumps: csr_array, sinks: int) -> np.ndarray:
-    """The sink of each state that has only one way to go, and -1 for the others."""
+def _certain_sinks(jumps: csr_array, sinks: int) -> np.ndarray:
+    """Return the sink that each state is certain to end in, or -1 if there are several."""
 
     def leading_to(goals: np.ndarray) -> np.ndarray:
         return np.isfinite(dijkstra(jumps, indices=goals, unweighted=True, min_only=True))
 
     undecided = leading_to(np.arange(LOST, sinks))
     lasting = ~leading_to(np.array([ENDED])) & ~undecided
-    fate = np.where(leading_to(np.flatnonzero(lasting)) | undecided, -1, ENDED)
-    fate[lasting] = REACHED
-    fate[:sinks] = np.arange(sinks)
-    return fate
+    destination = np.where(leading_to(np.flatnonzero(lasting)) | undecided, -1, ENDED)
+    destination[lasting] = REACHED
+    destination[:sinks] = np.arange(sinks)
+    return destination
 
 
-def _solved(onward: csr_array, _: csr_array, start: np.ndarray, budget: Budget) -> np.ndarray:
-    """The expected number of visits to each state."""
+def _visits_by_factorising(
+    onward: csr_array, _: csr_array, start: np.ndarray, budget: Budget
+) -> np.ndarray:
+    """Return the expected number of visits to each state, by sparse LU factorisation."""
     budget.spend(500, onward.nnz)
     try:
         matrix = (eye_array(len(start)) - onward).tocsc()
@@ -153,8 +170,10 @@ def _solved(onward: csr_array, _: csr_array, start: np.ndarray, budget: Budget) 
         raise TooLarge from None
 
 
-def _summed(onward: csr_array, exits: csr_array, start: np.ndarray, budget: Budget) -> np.ndarray:
-    """The same jump by jump, where a factorisation would fill the memory."""
+def _visits_by_iterating(
+    onward: csr_array, exits: csr_array, start: np.ndarray, budget: Budget
+) -> np.ndarray:
+    """Return the expected visits by summing jump by jump, which needs less memory than LU."""
     visits, present = start.copy(), start
     while present.sum() > 1e-13 * (exits @ visits)[ENDED]:
         budget.spend(50, onward.nnz + len(start))

@@ -14,7 +14,9 @@ from hivstoch.model.elements import Event
 MOST_STATES = 400_000
 _MOST_JUMPS = 5_000_000
 _BATCH = 2000  # states looked at in one round, when few are waiting
-ENDED, REACHED, LOST = 0, 1, 2  # sinks; there is a LOST for the foot and the top of each count
+# The sinks (absorbing states): extinct, at the level `before`, and out of the box. From LOST
+# onwards there is one for the lower limit of each count, and then one for each upper limit.
+ENDED, REACHED, LOST = 0, 1, 2
 
 
 class TooLarge(Exception):
@@ -23,7 +25,7 @@ class TooLarge(Exception):
 
 @dataclass(frozen=True)
 class Box:
-    """States are rows of counts of `keys`, from `low` to `high`. Some are sinks instead."""
+    """A truncation of the state space: the counts of `keys` run from `low` to `high`."""
 
     keys: tuple[str, ...]
     low: np.ndarray
@@ -34,6 +36,7 @@ class Box:
     has_flag: bool = False  # the last count is no compartment: it is 1 until the first case
 
     def awaiting_first_case(self) -> "Box":
+        """Return the box with a flag added, so that zero before a first case is not extinction."""
         keys, low, high = (*self.keys, ".unseeded"), np.append(self.low, 0), np.append(self.high, 1)
         masks = np.append(self.members, True), np.append(self.infected, False)
         return Box(keys, low, high, *masks, self.before, has_flag=True)
@@ -70,11 +73,11 @@ class Box:
         return (states - self.low) @ np.cumprod(np.append(1, widths[:-1]))
 
 
-class Space:
-    """What can be reached from `seeds`. A vector over it has the sinks first, then the states.
+class StateSpace:
+    """The states reachable from `seeds`. A vector over them starts with the box's sinks.
 
-    `still` holds the parameters that do not change; an event whose rate uses any other is taken
-    to be possible wherever it has the people it takes.
+    An event whose rate uses a parameter outside `constant_parameters` is taken to be possible
+    wherever its reactants are present.
     """
 
     def __init__(
@@ -84,20 +87,24 @@ class Space:
         constant_parameters: Mapping[str, float],
         seeds: np.ndarray,
     ) -> None:
-        self.box, self.events, self._still = box, events, constant_parameters
-        self.moves = np.array([[e.change.get(k, 0) for k in box.keys] for e in events], dtype=int)
+        self.box, self.events, self._constant_parameters = box, events, constant_parameters
+        self.stoichiometry = np.array(
+            [[e.change.get(k, 0) for k in box.keys] for e in events], dtype=int
+        )
         self.states = self._explore(seeds[box.sink(seeds) < 0])
         self._codes = box.codes(self.states)
         self.size = box.sinks + len(self.states)
-        self._able = [np.flatnonzero(self._can_fire(event, self.states)) for event in events]
-        self._counts = [self._named(self.states[rows]) for rows in self._able]
-        landings = [self.states[rows] + m for rows, m in zip(self._able, self.moves, strict=True)]
+        self._enabled = [np.flatnonzero(self._can_fire(event, self.states)) for event in events]
+        self._counts = [self._named(self.states[rows]) for rows in self._enabled]
+        landings = [
+            self.states[rows] + m for rows, m in zip(self._enabled, self.stoichiometry, strict=True)
+        ]
         nothing = np.empty(0, dtype=int)
-        self.sources = np.concatenate([nothing, *self._able]) + box.sinks
-        self.targets = np.concatenate([nothing, *map(self.place, landings)])
+        self.sources = np.concatenate([nothing, *self._enabled]) + box.sinks
+        self.targets = np.concatenate([nothing, *map(self.index, landings)])
 
-    def place(self, states: np.ndarray) -> np.ndarray:
-        """Where each state stands in a vector."""
+    def index(self, states: np.ndarray) -> np.ndarray:
+        """Return each state's position in a probability vector."""
         states = self.box.seeded(states)
         sink = self.box.sink(states)
         position = np.searchsorted(self._codes, self.box.codes(states))
@@ -107,19 +114,20 @@ class Space:
         """The rate of each jump, with `trees` for the events' rates. They are not checked."""
         parts = [
             np.broadcast_to(evaluate(tree, {**values, **counts}, snap=True), rows.shape)
-            for tree, counts, rows in zip(trees, self._counts, self._able, strict=True)
+            for tree, counts, rows in zip(trees, self._counts, self._enabled, strict=True)
         ]
         return np.concatenate([np.empty(0), *parts])
 
     def generator(self, rates: np.ndarray) -> csr_array:
-        """The matrix Q of p' = Qp."""
+        """Return the generator matrix Q of the master equation p' = Qp."""
         rows, columns = np.append(self.targets, self.sources), np.tile(self.sources, 2)
         matrix = csr_array((np.append(rates, -rates), (rows, columns)), (self.size, self.size))
         matrix.eliminate_zeros()
         return matrix
 
     def bad_rate(self, jump: int, rate: float, time: float) -> InputError:
-        ends = np.cumsum([len(rows) for rows in self._able])
+        """Return the error for an invalid rate, naming its event and state."""
+        ends = np.cumsum([len(rows) for rows in self._enabled])
         event = self.events[int(np.searchsorted(ends, jump, side="right"))]
         state = self.states[self.sources[jump] - self.box.sinks]
         counts = ", ".join(f"{k} = {n}" for k, n in zip(self.box.keys, state, strict=True))
@@ -135,13 +143,13 @@ class Space:
         counts, able = self._named(states), np.ones(len(states), dtype=bool)
         for key, count in event.reactants:
             able &= counts[key] >= count
-        values = {**self._still, **counts}
+        values = {**self._constant_parameters, **counts}
         if event.rate.names <= values.keys():
             able &= evaluate(event.rate, values, snap=True) != 0
         return able
 
     def _explore(self, seeds: np.ndarray) -> np.ndarray:
-        """Breadth first. Gives the states in the order of their codes."""
+        """Return the reachable states in the order of their codes, by breadth-first search."""
         seen: set[int] = set()
         found, waiting = [seeds[:0]], seeds
         while len(waiting):
@@ -152,12 +160,15 @@ class Space:
             if len(seen) > MOST_STATES or len(seen) * len(self.events) > _MOST_JUMPS:
                 raise TooLarge
             found.append(fresh)
-            runs = (self._run(e, m, fresh) for e, m in zip(self.events, self.moves, strict=True))
+            runs = (
+                self._repeated(e, m, fresh)
+                for e, m in zip(self.events, self.stoichiometry, strict=True)
+            )
             waiting = np.concatenate([seeds[:0], *runs])
         states = np.concatenate(found)
         return states[np.argsort(self.box.codes(states))]
 
-    def _run(self, event: Event, move: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def _repeated(self, event: Event, move: np.ndarray, states: np.ndarray) -> np.ndarray:
         """The states that repeats of one event lead to, so that a long chain takes few rounds."""
         repeats = max(1, _BATCH // (len(states) * len(self.events) + 1))
         sources = (states[:, None] + np.arange(repeats)[:, None] * move).reshape(-1, len(move))
