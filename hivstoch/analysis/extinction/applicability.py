@@ -14,7 +14,7 @@ _DOUBLINGS = 16
 _FOR_EVER = 1e100
 
 
-def not_applicable(estimator: str, reason: str) -> NotApplicable:
+def unusable(estimator: str, reason: str) -> NotApplicable:
     """Return the error which says why `estimator` cannot be used."""
     return NotApplicable(f"{estimator} cannot answer this: {reason}. Use --estimator simulate.")
 
@@ -26,13 +26,11 @@ def markovian(question: ExtinctionProblem, estimator: str) -> System:
     """
     system = question.system
     for action in (action for action in system.actions if action.at is None):
-        raise not_applicable(estimator, f"{action.label} depends on a condition")
+        raise unusable(estimator, f"{action.label} depends on a condition")
     due = tuple(a for a in system.actions if question.by is None or (a.at or 0) <= question.by)
     staged = without_waits(replace(system, actions=due))
     for event in staged.approximated:
-        raise not_applicable(
-            estimator, f"the wait of '{event}' is not a chain of exponential stages"
-        )
+        raise unusable(estimator, f"the wait of '{event}' is not a chain of exponential stages")
     return staged.system
 
 
@@ -40,7 +38,7 @@ def constant_rates_time(system: System, trees: Iterable[Expr], estimator: str) -
     """A time after which no action is due and `trees` depend on the state alone."""
     trees = list(trees)
     for action in (action for action in system.actions if action.every):
-        raise not_applicable(
+        raise unusable(
             estimator, f"--before sets no time limit, and action {action.number} repeats for ever"
         )
     used = set().union(*(tree.names for tree in trees))
@@ -62,6 +60,4 @@ def constant_rates_time(system: System, trees: Iterable[Expr], estimator: str) -
         later = values | {EARLIEST.id: time, LATEST.id: _FOR_EVER}
         if all(evaluate(low, later) == evaluate(high, later) for low, high in bounds):
             return time
-    raise not_applicable(
-        estimator, "--before sets no time limit, and the rates never stop changing"
-    )
+    raise unusable(estimator, "--before sets no time limit, and the rates never stop changing")

@@ -35,20 +35,18 @@ def analyze(scenario: Scenario, *, at: float | None = None) -> Analysis:
     time = system.start if at is None else _checked_time(at, system.start)
     autonomous = freeze(system, time)
     generation = next_generation(autonomous.system)
-    r0_functions = {
-        key: R0Function(scenario, system, autonomous, key) for key in scenario.parameters
-    }
+    r0_of = {key: R0Function(scenario, system, autonomous, key) for key in scenario.parameters}
     facts: dict[str, Any] = {
         "r0": generation.r0,
         "shares": autonomous.by_compartment(generation.shares),
         "formula": None if system.has_waits else formula(autonomous.system, generation),
-        "sensitivity": {key: function.index() for key, function in r0_functions.items()},
-        "thresholds": {key: function.threshold() for key, function in r0_functions.items()},
+        "sensitivity": {key: function.index() for key, function in r0_of.items()},
+        "thresholds": {key: function.threshold() for key, function in r0_of.items()},
         "disease_free": describe_disease_free(autonomous, generation),
         "endemic": describe_endemic(autonomous, generation),
         "population_bound": population_bound(system, dict(autonomous.system.parameters)),
     }
-    facts["printed"] = check_claims(scenario.printed, facts, r0_functions)
+    facts["printed"] = check_claims(scenario.printed, facts, r0_of)
     sentences = (
         *counting_notes(flatten(scenario)),
         *notes.on_time(scenario, system, time),
@@ -57,10 +55,7 @@ def analyze(scenario: Scenario, *, at: float | None = None) -> Analysis:
         *notes.on_sensitivity(facts),
         *notes.on_equilibria(system, facts),
     )
-    rows = [
-        (k, f.value, facts["sensitivity"][k], facts["thresholds"][k])
-        for k, f in r0_functions.items()
-    ]
+    rows = [(k, f.value, facts["sensitivity"][k], facts["thresholds"][k]) for k, f in r0_of.items()]
     table = pd.DataFrame(rows, columns=["parameter", "value", "index", "threshold"])
     table = table.astype(dict.fromkeys(["value", "index", "threshold"], float))
     arguments = {} if at is None else {"at": time}

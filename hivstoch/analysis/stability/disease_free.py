@@ -38,15 +38,13 @@ def disease_free(system: System) -> DiseaseFree:
             'The scenario does not say who is infected. Add infected = ["I", ...] at its top.'
         )
     check_no_imports(system)
-    field, growing_tallies = _uninfected(system.events, system.compartments, system.infected)
+    field, growing = _uninfected(system.events, system.compartments, system.infected)
     start = _never_infected(system)
     ode = OdeSystem(field, system.parameters, np.array([start[key] for key in field.keys]))
     point = _long_run_state(ode)
     _check(ode, point, system)
     state = start | dict(zip(field.keys, point.tolist(), strict=True))
-    return DiseaseFree(
-        {key: value for key, value in state.items() if key not in growing_tallies}, ode
-    )
+    return DiseaseFree({key: value for key, value in state.items() if key not in growing}, ode)
 
 
 @lru_cache(maxsize=32)
@@ -92,9 +90,7 @@ def _long_run_state(ode: OdeSystem) -> np.ndarray:
     """Return the equilibrium that the ODE tends to from its start."""
     if ode.is_equilibrium(ode.start, 1e-14):
         return ode.start
-    is_global = ode.field.is_affine and ode.growth_rate(ode.start) < -_eigenvalue_error(
-        ode, ode.start
-    )
+    is_global = ode.field.is_affine and ode.growth_rate(ode.start) < -_roundoff(ode, ode.start)
     if is_global and (point := ode.root(ode.start)) is not None:
         return point
     state, size = ode.start, ode.start.max() or 1.0
@@ -104,7 +100,7 @@ def _long_run_state(ode: OdeSystem) -> np.ndarray:
             break
         point = ode.root(state) if is_near(before, state) else None
         if point is not None and is_near(state, point):
-            is_unstable = ode.growth_rate(point) > _eigenvalue_error(ode, point)
+            is_unstable = ode.growth_rate(point) > _roundoff(ode, point)
             if not is_unstable:
                 return point
     if state.max() > 1e6 * size:
@@ -114,7 +110,7 @@ def _long_run_state(ode: OdeSystem) -> np.ndarray:
     raise InputError(f"With no one infected, {problem}, so there is no disease-free state.")
 
 
-def _eigenvalue_error(ode: OdeSystem, point: np.ndarray) -> float:
+def _roundoff(ode: OdeSystem, point: np.ndarray) -> float:
     """The size below which an eigenvalue cannot be told from zero."""
     return 1e-13 * float(np.abs(ode.jacobian(point)).max())
 

@@ -9,7 +9,7 @@ from hivstoch.errors import InputError
 
 
 def check_claims(
-    claims: Mapping[str, Any], facts: Mapping[str, Any], r0_functions: Mapping[str, R0Function]
+    claims: Mapping[str, Any], facts: Mapping[str, Any], r0_of: Mapping[str, R0Function]
 ) -> list[dict[str, Any]]:
     """Return a row for each claim in [printed], with the computed value and whether they agree."""
     rows = []
@@ -22,7 +22,7 @@ def check_claims(
         claim, index = f"sensitivity.{key}", facts["sensitivity"][key]
         rows.append((claim, printed, index, _agrees(claim, printed, index)))
     for key, (low, high) in claims.get("threshold", {}).items():
-        within = r0_functions[key].crossing(low, high)
+        within = r0_of[key].crossing(low, high)
         value = facts["thresholds"][key] if within is None else within
         agrees = value is not None and min(low, high) <= value <= max(low, high)
         rows.append((f"threshold.{key}", [low, high], value, agrees))

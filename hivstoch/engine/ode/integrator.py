@@ -193,12 +193,7 @@ class _Integrator:
         rhs: OdeFunction = partial(form.rhs, self.equations) if has_logs else self._rhs
         # The solver's clock starts at zero, which lets it take very short first steps.
         with stepping(
-            method,
-            lambda t, y: rhs(begin + t, y),
-            state,
-            (0.0, end - begin),
-            rtol=rtol,
-            atol=atol,
+            method, lambda t, y: rhs(begin + t, y), state, (0.0, end - begin), rtol=rtol, atol=atol
         ) as steps:
             for taken, step in enumerate(islice(steps, most), 1):
                 if not np.abs(step.y).max() < _HUGE:

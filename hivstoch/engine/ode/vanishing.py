@@ -15,12 +15,11 @@ from hivstoch.expressions.tree import ZERO, Expr, call, product, rewrite, substi
 _THROUGH_ZERO = ("/", "neg", "abs", "sqrt", "tanh", "sin", "expm1", "log1p")  # f(0) = 0
 
 
-def vanishes(node: Expr, zeros: Collection[str], nonzero: Collection[str] = ()) -> bool:
-    """Return True if `node` is provably zero when `zeros` are zero and `nonzero` are not."""
-    return _vanishing(frozenset(zeros), frozenset(nonzero))(node)
+def _vanishing(
+    zeros: frozenset[str], nonzero: frozenset[str] = frozenset()
+) -> Callable[[Expr], bool]:
+    """Return a test that an expression is provably zero if `zeros` are and `nonzero` are not."""
 
-
-def _vanishing(zeros: frozenset[str], nonzero: frozenset[str]) -> Callable[[Expr], bool]:
     @cache
     def test(node: Expr) -> bool:
         op, args = node.op, node.args
@@ -70,7 +69,7 @@ def without_cancellation(
         if node.op != "+" or all(arg.op != "neg" for arg in node.args):
             return None
         for group in _groups(node, infected, compartments):
-            if not vanishes(node, group):
+            if not _vanishing(group)(node):
                 terms = [evaluate(arg, point | dict.fromkeys(group, 0.0)) for arg in node.args]
                 with np.errstate(invalid="ignore"):
                     cancels = np.all(np.abs(sum(terms)) < 1e-13 * sum(map(np.abs, terms)))
@@ -94,7 +93,7 @@ def _groups(
 
 def _difference(root: Expr, group: frozenset[str]) -> Expr | None:
     """Return f(x) - f(x with `group` at zero) in a form free of cancellation, or None."""
-    zeros, is_zero = dict.fromkeys(group, ZERO), _vanishing(group, frozenset())
+    zeros, is_zero = dict.fromkeys(group, ZERO), _vanishing(group)
 
     def base(node: Expr) -> Expr:
         return ZERO if is_zero(node) else substitute(node, zeros)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hivstoch.analysis.extinction.applicability import constant_rates_time, not_applicable
+from hivstoch.analysis.extinction.applicability import constant_rates_time, unusable
 from hivstoch.analysis.stability.linearisation import Linearisation, uninfected_events
 from hivstoch.analysis.stability.vector_field import tallies
 from hivstoch.engine.ode.integrator import integrate
@@ -49,24 +49,20 @@ class DiseaseFreeTrajectory:
         acted = {key for action in system.actions for key in action.names}
         idle = {*system.infected, *tallies(system.events, system.compartments)} - acted
         changes = drift(self._events, system.compartments)
-        self._derivatives = {k: tree for k, tree in changes.items() if k not in idle} or {
-            ".none": ZERO
-        }
-        self._trees = [*self._derivatives.values(), *(c.event.rate for c in linear.channels)]
+        self._drift = {k: tree for k, tree in changes.items() if k not in idle} or {".none": ZERO}
+        self._trees = [*self._drift.values(), *(c.event.rate for c in linear.channels)]
 
     def values_at(self, times: np.ndarray) -> dict[str, float | np.ndarray]:
         """Return the parameters and the uninfected counts at `times`, which must rise."""
         grid = np.union1d([self.system.start], times)
         system = replace(self.system, until=float(grid[-1]))
-        start = {key: system.initial.get(key, 0.0) for key in self._derivatives}
-        found = integrate(system, self._derivatives, start, grid, tolerance=1e-12)
+        start = {key: system.initial.get(key, 0.0) for key in self._drift}
+        found = integrate(system, self._drift, start, grid, tolerance=1e-12)
         kept = {key: values[-len(times) :] for key, values in found.items()}
         people = {k: np.maximum(v, 0) for k, v in kept.items() if k in system.initial}
         for key in people:
             if kept[key].min() < -1e-7 * max(1.0, np.abs(found[key]).max()):
-                raise not_applicable(
-                    "branching", f"with no one infected, the ODE takes {key} below zero"
-                )
+                raise unusable("branching", f"with no one infected, the ODE takes {key} below zero")
         values = system.parameters_at(times) | kept | people
         self._check_rates(values)
         return values
@@ -100,9 +96,7 @@ class DiseaseFreeTrajectory:
             negligible = 1e-10 * rates.max(axis=0)
             if np.all(np.ptp(rates[1:], axis=0) <= negligible):
                 return end, np.where(rates[-1] > 10 * negligible, rates[-1], 0.0)
-        raise not_applicable(
-            "branching", "--before sets no time limit, and the uninfected never settle"
-        )
+        raise unusable("branching", "--before sets no time limit, and the uninfected never settle")
 
     def windows(self, end: float) -> list[Window]:
         """Return the rates up to `end`, as cubic splines refined to the tolerance."""
@@ -119,7 +113,7 @@ class DiseaseFreeTrajectory:
                 curves = map(_interpolant, fine, samples)
                 return list(map(Window, edges[:-1].tolist(), edges[1:].tolist(), curves))
             grids = refined
-        raise not_applicable("branching", "the rates change too often or too sharply to follow")
+        raise unusable("branching", "the rates change too often or too sharply to follow")
 
     def _edges(self, end: float) -> np.ndarray:
         """Return the times at which rates may jump.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hivstoch.analysis.extinction.applicability import markovian, not_applicable
+from hivstoch.analysis.extinction.applicability import markovian, unusable
 from hivstoch.analysis.extinction.branching.disease_free_trajectory import (
     DiseaseFreeTrajectory,
     Window,
@@ -52,10 +52,8 @@ def _estimate(question: ExtinctionProblem, system: System, arrivals: Arrivals) -
         if not counts or monitored.seeded_until <= system.start:
             return _with_no_first_case(question, max(monitored.seeded_until, system.start))
     linear = linearise(system.events, system.infected)
-    trajectory, generating = (
-        DiseaseFreeTrajectory(system, linear),
-        GeneratingFunctions(linear, members),
-    )
+    trajectory = DiseaseFreeTrajectory(system, linear)
+    generating = GeneratingFunctions(linear, members)
     if question.by is None:
         end, final = trajectory.long_run_rates()
         times, last = np.array([end]), generating.ultimate_extinction(final)
@@ -65,10 +63,8 @@ def _estimate(question: ExtinctionProblem, system: System, arrivals: Arrivals) -
     _check_sources(trajectory)
     _check_closed(trajectory, windows, members)
     curve = _first_time_at_zero(generating, windows, counts, times, last)
-    probability, notes = (
-        float(curve[-1]),
-        crowding_notes(question, trajectory, arrivals[min(counts)]),
-    )
+    probability = float(curve[-1])
+    notes = crowding_notes(question, trajectory, arrivals[min(counts)])
     if last is not None:
         early = generating.ultimate_extinction(windows[0].rates(np.array([system.start]))[0])
         notes += threshold_notes(question, early, last)
@@ -97,10 +93,10 @@ def _first_time_at_zero(
     """
     start, *later = counts
     ends = np.union1d(times, later)
-    probabilities = np.zeros((len(ends), generating.size))
+    chances = np.zeros((len(ends), generating.size))
     if last is not None:
-        probabilities[-1] = last
-    is_numerous = sum(counts.values(), np.zeros(generating.size)) > _MANY
+        chances[-1] = last
+    many = sum(counts.values(), np.zeros(generating.size)) > _MANY
     # The chance that everyone who arrives from a time on has left no one by each end.
     gone, running = {}, np.ones(len(ends))
     for window in reversed(windows):
@@ -108,11 +104,9 @@ def _first_time_at_zero(
         if not live.any():
             continue
         until = np.minimum(ends[live], window.end)
-        probabilities[live] = generating.solve_backward(
-            window, until, probabilities[live], is_numerous
-        )
+        chances[live] = generating.solve_backward(window, until, chances[live], many)
         if window.start in counts:
-            running[live] *= (probabilities[live] ** counts[window.start]).prod(axis=1)
+            running[live] *= (chances[live] ** counts[window.start]).prod(axis=1)
             gone[window.start] = running * live
     # Separate a first time at zero from a return to zero after a later arrival.
     fresh, earlier = gone[start], np.zeros(len(ends))
@@ -130,9 +124,7 @@ def _check_sources(trajectory: DiseaseFreeTrajectory) -> None:
     for action, move in moves:
         left = trajectory.values_at(np.array(action.times)).get(move.source, 1.0)
         if np.min(left) <= 0:
-            raise not_applicable(
-                "branching", f"{action.label} may find too few people in {move.source}"
-            )
+            raise unusable("branching", f"{action.label} may find too few people in {move.source}")
 
 
 def _check_closed(
@@ -144,7 +136,7 @@ def _check_closed(
     feeds = ~is_member[linear.actors] & (linear.stoichiometry[is_member] > 0).any(axis=0)
     for window in windows if feeds.any() else []:
         if window.rates(np.linspace(window.start, window.end, 5))[:, feeds].any():
-            raise not_applicable("branching", "people who do not transmit can restart transmission")
+            raise unusable("branching", "people who do not transmit can restart transmission")
 
 
 def _split_off_arrivals(question: ExtinctionProblem) -> tuple[System, Arrivals]:

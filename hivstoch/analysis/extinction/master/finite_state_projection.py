@@ -11,16 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from hivstoch.analysis.extinction.applicability import (
-    constant_rates_time,
-    markovian,
-    not_applicable,
-)
+from hivstoch.analysis.extinction.applicability import constant_rates_time, markovian, unusable
 from hivstoch.analysis.extinction.master.propagate import (
     Budget,
-    absorption_probabilities,
     at_changing_rates,
     at_constant_rates,
+    until_absorbed,
 )
 from hivstoch.analysis.extinction.master.state_space import (
     ENDED,
@@ -102,7 +98,7 @@ def _essential(system: System, question: ExtinctionProblem) -> System:
     for action in actions:
         for key in action.set.keys() & system.parameters.keys():
             if not action.set[key].names.isdisjoint(system.initial):
-                raise not_applicable("master", f"{action.label} sets {key} from the state")
+                raise unusable("master", f"{action.label} sets {key} from the state")
     initial = {key: value for key, value in system.initial.items() if key in needed}
     initial = initial or dict.fromkeys(system.infected[:1], 0.0)
     return replace(
@@ -154,8 +150,8 @@ class _Projection:
             constant_parameters = {
                 key: value for key, value in values.items() if key not in changing
             }
-            states, probabilities = self._after_actions(states, vector[count:], now)
-            vector = np.append(vector[:count], probabilities)
+            states, chances = self._after_actions(states, vector[count:], now)
+            vector = np.append(vector[:count], chances)
             weights = [self.monitored.weight(key, now) for key in system.compartments]
             box = self.box.counting(np.array(weights, dtype=bool))
             states[:, len(weights) :] *= now < self.monitored.seeded_until
@@ -171,35 +167,31 @@ class _Projection:
                 for window in range(len(windows.edges) - 1):
                     vector = self._through_window(space, windows, window, vector)
             elif not self.is_timed:
-                rates = _checked_rates(space, space.rates(self.trees, values), vector, now)
-                return absorption_probabilities(
-                    space, space.generator(rates), vector, self.budget
-                ), None
+                rates = _checked(space, space.rates(self.trees, values), vector, now)
+                return until_absorbed(space, space.generator(rates), vector, self.budget), None
             held = vector[count:] > 0
             states, vector = space.states[held], np.append(vector[:count], vector[count:][held])
         return vector[:count], np.clip(self.curve, 0, 1)
 
     def _after_actions(
-        self, states: np.ndarray, probabilities: np.ndarray, now: float
+        self, states: np.ndarray, chances: np.ndarray, now: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the states and their probabilities after the actions due `now`, in order."""
         system, keys = self.system, self.box.keys
         earlier = replace(system, actions=tuple(a for a in system.actions if (a.at or 0) < now))
         values = earlier.parameters_in_force(now) | dict(zip(keys, states.T * 1.0, strict=True))
         for action in system.timetable.get(now, []):
-            _check_no_one_is_chosen(system, action, values, len(probabilities))
+            _check_no_one_is_chosen(system, action, values, len(chances))
             for k in range(len(action.moves)):
-                values[f"moved.{k}"] = move_amounts(action, values, len(probabilities), whole=True)[
-                    k
-                ]
+                values[f"moved.{k}"] = move_amounts(action, values, len(chances), whole=True)[k]
             for k in (k for k, move in enumerate(action.moves) if move.is_share):
-                values, probabilities = _each_outcome(
-                    values, probabilities, action.moves[k].source, f"moved.{k}"
+                values, chances = _each_outcome(
+                    values, chances, action.moves[k].source, f"moved.{k}"
                 )
             moved = [values[f"moved.{k}"] for k in range(len(action.moves))]
-            changes = new_values(system, action, values, len(probabilities), whole=True)
+            changes = new_values(system, action, values, len(chances), whole=True)
             values |= changes | after_moves(action, values, moved)
-        return np.column_stack([values[key] for key in keys]).astype(int), probabilities
+        return np.column_stack([values[key] for key in keys]).astype(int), chances
 
     def _through_window(
         self, space: StateSpace, windows: TimeWindows, window: int, vector: np.ndarray
@@ -217,7 +209,7 @@ class _Projection:
         times = np.concatenate([[start], self.times[inside], [end]])
 
         def rates(time: float) -> np.ndarray:
-            return _checked_rates(space, space.rates(trees, values | {"t": time}), vector, time)
+            return _checked(space, space.rates(trees, values | {"t": time}), vector, time)
 
         if any("t" in tree.names for tree in trees) and end - start > 1e-12 * max(abs(end), 1):
             after, curve = at_changing_rates(space, rates, vector, times, self.budget)
@@ -229,7 +221,7 @@ class _Projection:
 
 
 def _each_outcome(
-    values: dict[str, Any], probabilities: np.ndarray, source: str, share: str
+    values: dict[str, Any], chances: np.ndarray, source: str, share: str
 ) -> tuple[dict[str, Any], np.ndarray]:
     """Split each state by the binomial number of people that a share of `source` moves.
 
@@ -240,9 +232,9 @@ def _each_outcome(
     outcomes = values[source].astype(int) + 1
     if outcomes.sum() > 10 * MOST_STATES:
         raise TooLarge
-    origin = np.repeat(np.arange(len(probabilities)), outcomes)
+    origin = np.repeat(np.arange(len(chances)), outcomes)
     moved = np.arange(len(origin)) - np.repeat(np.cumsum(outcomes) - outcomes, outcomes)
-    spread = probabilities[origin] * binom.pmf(moved, values[source][origin], values[share][origin])
+    spread = chances[origin] * binom.pmf(moved, values[source][origin], values[share][origin])
     kept = spread > 0
     return {**of_some(values, origin[kept]), share: moved[kept] * 1.0}, spread[kept]
 
@@ -250,17 +242,13 @@ def _each_outcome(
 def _check_no_one_is_chosen(system: System, action: Action, values: Values, count: int) -> None:
     """Refuse an action that takes only some of those in a wait, as their stages are random."""
     if any(m.is_share and "#" in m.source and m.source in m.amount.names for m in action.moves):
-        raise not_applicable("master", f"{action.label} takes a count of those who are in a wait")
+        raise unusable("master", f"{action.label} takes a count of those who are in a wait")
     for key, after in new_values(system, action, values, count, whole=False).items():
         if "#" in key and np.any((after > 0) & (after < values[key])):
-            raise not_applicable(
-                "master", f"{action.label} removes some of those who are in a wait"
-            )
+            raise unusable("master", f"{action.label} removes some of those who are in a wait")
 
 
-def _checked_rates(
-    space: StateSpace, rates: np.ndarray, vector: np.ndarray, time: float
-) -> np.ndarray:
+def _checked(space: StateSpace, rates: np.ndarray, vector: np.ndarray, time: float) -> np.ndarray:
     """Return `rates` with invalid ones set to zero, or raise if `vector` can reach one."""
     is_valid = np.isfinite(rates) & (rates >= 0)
     if is_valid.all():

@@ -93,9 +93,9 @@ def at_changing_rates(
     `vector` holds the probabilities at the first of `times`.
     """
 
-    def rhs(time: float, probabilities: np.ndarray) -> np.ndarray:
+    def rhs(time: float, chances: np.ndarray) -> np.ndarray:
         budget.spend(3, 3 * len(space.sources))
-        flows = rates(time) * probabilities[space.sources]
+        flows = rates(time) * chances[space.sources]
         arriving = np.bincount(space.targets, flows, space.size)
         return arriving - np.bincount(space.sources, flows, space.size)
 
@@ -118,7 +118,7 @@ def at_changing_rates(
     raise TooLarge
 
 
-def absorption_probabilities(
+def until_absorbed(
     space: StateSpace, generator: csr_array, vector: np.ndarray, budget: Budget
 ) -> np.ndarray:
     """Return each sink's probability with no time limit. Never reaching one counts as REACHED."""
@@ -136,9 +136,7 @@ def absorption_probabilities(
         return gather @ vector
     onward, exits = jumps[is_open][:, is_open], (gather @ jumps)[:, is_open]
     is_thin = onward.shape[0] < _SMALL or np.linalg.matrix_rank(space.stoichiometry) <= 2
-    visits = (_visits_by_factorising if is_thin else _visits_by_iterating)(
-        onward, exits, vector[is_open], budget
-    )
+    visits = (_visits_by_lu if is_thin else _visits_by_sum)(onward, exits, vector[is_open], budget)
     if not abs((exits @ visits).sum() / vector[is_open].sum() - 1) < 1e-8:
         raise TooLarge  # every way out is so rare that rounding swamps it
     return gather @ vector + exits @ visits
@@ -158,9 +156,7 @@ def _certain_sinks(jumps: csr_array, sinks: int) -> np.ndarray:
     return destination
 
 
-def _visits_by_factorising(
-    onward: csr_array, _: csr_array, start: np.ndarray, budget: Budget
-) -> np.ndarray:
+def _visits_by_lu(onward: csr_array, _: csr_array, start: np.ndarray, budget: Budget) -> np.ndarray:
     """Return the expected number of visits to each state, by sparse LU factorisation."""
     budget.spend(500, onward.nnz)
     try:
@@ -170,7 +166,7 @@ def _visits_by_factorising(
         raise TooLarge from None
 
 
-def _visits_by_iterating(
+def _visits_by_sum(
     onward: csr_array, exits: csr_array, start: np.ndarray, budget: Budget
 ) -> np.ndarray:
     """Return the expected visits by summing jump by jump, which needs less memory than LU."""
