@@ -9,8 +9,8 @@ from hivstoch.expressions.tree import Expr, factors, name, product
 from hivstoch.model.elements import Event
 from hivstoch.model.scenario import Scenario
 from hivstoch.render.drawing.style import short
+from hivstoch.render.notation import Notation
 from hivstoch.render.report.diagram_layout import Box, Curve, cells, route, straight
-from hivstoch.render.report.notation import Notation
 
 _MOST_BOXES, _MOST_ARROWS = 120, 400
 _MOST_LABELLED = 16  # compartments; a larger model is drawn without rates, arrivals and exits

@@ -7,13 +7,14 @@ import jinja2
 import pandas as pd
 
 from hivstoch.errors import InputError, suggest
+from hivstoch.render import description
 from hivstoch.render.csv_export import csv_files
+from hivstoch.render.description import Table
 from hivstoch.render.drawing.style import FORMATS
 from hivstoch.render.figures import caption, draw, plots_of
-from hivstoch.render.report import description, rerun_command
-from hivstoch.render.report.description import Table
+from hivstoch.render.notation import Notation
+from hivstoch.render.report import rerun_command
 from hivstoch.render.report.diagram import diagram
-from hivstoch.render.report.notation import Notation
 from hivstoch.storage.result_base import ResultBase, shown
 from hivstoch.version import __version__
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import hivstoch as hs
-from hivstoch.render.report import description
+from hivstoch.render import description
+from hivstoch.render.notation import Notation
 from hivstoch.render.report.diagram import diagram
-from hivstoch.render.report.notation import Notation
 from tests.support import BUILT_INS, DATA
 
 EVENTS = {

@@ -11,7 +11,7 @@ from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Schedule
 from hivstoch.model.loading.build import build
 from hivstoch.model.scenario import Scenario
-from hivstoch.render.report.notation import Notation
+from hivstoch.render.notation import Notation
 
 _MOST_POINTS = 12  # of a schedule
 
