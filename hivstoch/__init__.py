@@ -8,10 +8,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hivstoch.errors import HivstochError, HivstochWarning, InputError, RunError
+from hivstoch.kinds import KINDS as _KINDS
 from hivstoch.version import __version__
 
 if TYPE_CHECKING:
+    from hivstoch.analysis.compare.result import Comparison
+    from hivstoch.analysis.extinction.result import Extinction
+    from hivstoch.analysis.stability.result import Analysis
+    from hivstoch.analysis.sweep.result import Sweep
+    from hivstoch.analysis.validation.result import Validation
     from hivstoch.api import analyze, compare, extinction, ode, run, sweep, validate
+    from hivstoch.ensemble.ode_result import OdeResult
     from hivstoch.ensemble.result import Result
     from hivstoch.model.files.export import convert
     from hivstoch.model.files.load import load
@@ -19,12 +26,18 @@ if TYPE_CHECKING:
     from hivstoch.results import plot, read, report
 
 __all__ = [
+    "Analysis",
+    "Comparison",
+    "Extinction",
     "HivstochError",
     "HivstochWarning",
     "InputError",
+    "OdeResult",
     "Result",
     "RunError",
     "Scenario",
+    "Sweep",
+    "Validation",
     "__version__",
     "analyze",
     "compare",
@@ -39,8 +52,8 @@ __all__ = [
     "sweep",
     "validate",
 ]
-_HOMES = {
-    "Result": "ensemble.result",
+# The module of each name that is not in `api`.
+_MODULES = {kind.class_name: kind.module for kind in _KINDS.values()} | {
     "Scenario": "model.scenario",
     "convert": "model.files.export",
     "load": "model.files.load",
@@ -53,7 +66,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'hivstoch' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"hivstoch.{_HOMES.get(name, 'api')}"), name)
+    return getattr(importlib.import_module(f"hivstoch.{_MODULES.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

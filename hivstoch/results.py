@@ -1,7 +1,6 @@
 """Storing results, reading them back and drawing them."""
 
 import os
-import pkgutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -10,6 +9,7 @@ import pandas as pd
 
 from hivstoch.ensemble.ode_result import OdeResult
 from hivstoch.errors import InputError, RunError
+from hivstoch.kinds import KINDS
 from hivstoch.model.files.run_record import read_record, scenario_of
 from hivstoch.model.values import names
 from hivstoch.storage.locking import locked
@@ -20,22 +20,33 @@ from hivstoch.storage.writer import Destination, Folder, cannot_write, produce
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Found = TypeVar("Found", bound=ResultBase)
-_CLASSES = {
-    "run": "hivstoch.ensemble.result:Result",
-    "ode": "hivstoch.ensemble.ode_result:OdeResult",
-    "extinction": "hivstoch.analysis.extinction.result:Extinction",
-    "validate": "hivstoch.analysis.validation.result:Validation",
-    "analyze": "hivstoch.analysis.stability.result:Analysis",
-    "sweep": "hivstoch.analysis.sweep.result:Sweep",
-    "compare": "hivstoch.analysis.compare.result:Comparison",
-}
+AnyResult = TypeVar("AnyResult", bound=ResultBase)
 
 
 def read(folder: str | os.PathLike[str]) -> Any:
-    """The result that a folder holds, as the function that wrote it returned it.
+    """Read a result folder.
 
-    A folder that is unfinished or damaged raises an InputError that says what is there.
+    Parameters
+    ----------
+    folder : str or path
+        A folder written by a command, or by a function that was given `out`.
+
+    Returns
+    -------
+    Result, Extinction, Validation, Analysis, Sweep, Comparison or DataFrame
+        What the function that wrote the folder returned; for `ode`, that is a DataFrame.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no result, or one that is unfinished or damaged.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> saved = hs.run("sicat", until=10, replicates=100, out="outputs/mine", report=False)
+    >>> hs.read("outputs/mine").replicates
+    100
     """
     result = _read(Path(folder).expanduser())
     return result.values if isinstance(result, OdeResult) else result
@@ -43,11 +54,11 @@ def read(folder: str | os.PathLike[str]) -> Any:
 
 def _read(path: Path) -> ResultBase:
     record = read_record(path)
-    if record["kind"] not in _CLASSES:
+    if record["kind"] not in KINDS:
         raise InputError(f"{path} holds a '{record['kind']}', which needs a later hivstoch.")
     tables = tables_of(path, record)
     arguments = (record["facts"], tables, record["arguments"], tuple(record["notes"]), path)
-    return pkgutil.resolve_name(_CLASSES[record["kind"]])(scenario_of(path, record), *arguments)
+    return KINDS[record["kind"]].result_class(scenario_of(path, record), *arguments)
 
 
 def plot(
@@ -56,10 +67,26 @@ def plot(
     *,
     variables: Sequence[str] | None = None,
 ) -> "Figure":
-    """A result's main figure, or the one named as in its folder's figures/.
+    """Draw one figure of a result.
 
-    `result` can be a result folder. `variables` chooses the panels of a figure that has one for
-    each variable.
+    Parameters
+    ----------
+    result : result, DataFrame, str or path
+        Any result, the table from `ode`, or a result folder.
+    figure : str, optional
+        The figure's name, as in the folder's figures/. By default, the main figure.
+    variables : list of str, optional
+        The panels to draw, for a figure that has a panel for each variable.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure that a notebook shows, and that `savefig` saves. It does not use pyplot.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> hs.plot(hs.ode("sicat", until=10), variables=["I", "A"]).savefig("ode.png")
     """
     from hivstoch.render.figures import one_figure
 
@@ -69,9 +96,28 @@ def plot(
 
 
 def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = False) -> Path:
-    """Rebuild a result folder's figures and page, and give the page's path.
+    """Rebuild a result folder's figures and HTML page.
 
-    `format` is that of the files in figures/: png, svg or pdf. `csv` also exports the summaries.
+    Parameters
+    ----------
+    folder : str or path
+        A result folder.
+    format : {"png", "svg", "pdf"}
+        The format of the files in figures/.
+    csv : bool
+        Also export the summary tables as CSV. A folder that has them keeps them up to date.
+
+    Returns
+    -------
+    Path
+        The page, report.html.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> values = hs.ode("sicat", until=10, out="outputs/ode", report=False)
+    >>> hs.report("outputs/ode", format="svg").name
+    'report.html'
     """
     from hivstoch.render.report.page import extras
 
@@ -92,12 +138,13 @@ def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = F
 
 
 def deliver(
-    make: Callable[[Folder | None], Found],
+    make: Callable[[Folder | None], AnyResult],
     out: Destination | None,
     overwrite: bool,
     with_report: bool,
     resume: bool = False,
-) -> Found:
+) -> AnyResult:
+    """Compute a result with `make`. With `out`, store it and return it as read from there."""
     if out is None:
         if resume:
             raise InputError("resume=True needs `out`, the folder to go on from.")
@@ -105,4 +152,4 @@ def deliver(
     path = produce(out, make, overwrite=overwrite, resume=resume)
     if with_report:
         report(path)
-    return cast(Found, _read(path))
+    return cast(AnyResult, _read(path))

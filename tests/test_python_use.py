@@ -46,9 +46,9 @@ def assert_same(first, second):
     if isinstance(first, pd.DataFrame):
         return pd.testing.assert_frame_equal(first, second)
     assert first.to_dict() | {"out": None} == second.to_dict() | {"out": None}
-    assert (first.scenario, list(first._tables)) == (second.scenario, list(second._tables))
-    for name in first._tables:
-        pd.testing.assert_frame_equal(first._tables[name], second._tables[name])
+    assert (first.scenario, list(first.tables)) == (second.scenario, list(second.tables))
+    for name in first.tables:
+        pd.testing.assert_frame_equal(first.tables[name], second.tables[name])
 
 
 def copies(value):

@@ -1,7 +1,7 @@
 """The commands that show, write and convert files."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -36,6 +36,7 @@ def list_models(json: Json = False) -> None:
     """List the built-in models."""
     from hivstoch.cli import terminal
     from hivstoch.model.files.load import built_ins, load
+    from hivstoch.text.table import Table
 
     models = [load(name) for name in built_ins()]
     if json:
@@ -45,7 +46,7 @@ def list_models(json: Json = False) -> None:
         )
         return terminal.as_json({"models": list(about)})
     rows = [(m.name, m.title, " ".join(m.compartments)) for m in models]
-    terminal.table("Built-in models", ["name", "subject", "compartments"], rows)
+    terminal.table(Table("Built-in models", ["name", "subject", "compartments"], rows))
     terminal.line("\nSee one with `hivstoch show NAME`, or run it with `hivstoch run NAME`.")
 
 
@@ -86,12 +87,10 @@ def convert(
     json: Json = False,
 ) -> None:
     """Convert TOML to SBML, or SBML to TOML."""
-    from hivstoch.model.files import export as module
+    from hivstoch.model.files import export
 
-    _wrote(
-        module.convert(inputs.scenario(source, changes, infected), target, overwrite=overwrite),
-        json,
-    )
+    scenario = inputs.scenario(source, changes, infected)
+    _wrote(export.convert(scenario, target, overwrite=overwrite), json)
 
 
 def report(
@@ -127,19 +126,23 @@ def show(
 ) -> None:
     """Show a model's parameters, equations and events."""
     from hivstoch.cli import terminal
+    from hivstoch.render import description
 
     scenario = inputs.scenario(model, changes, infected)
     scenario = scenario.with_settings(scale=scale, until=until, every=every, method=method)
-    facts = _described(scenario) | ({"code": _code(scenario)} if code else {})
+    facts = description.as_dict(scenario)
+    if code:
+        facts["code"] = _code(scenario)
     if json:
         terminal.as_json(facts)
     elif code:
         typer.echo(facts["code"], nl=False)
     else:
-        _print_described(scenario, facts)
+        _print_description(scenario, facts["transmitting"])
 
 
 def _code(scenario: "Scenario") -> str:
+    """Return the source code generated for the scenario's simulation method."""
     from hivstoch.engine.method_selection import solver_for
     from hivstoch.model.flatten import flatten
 
@@ -149,97 +152,24 @@ def _code(scenario: "Scenario") -> str:
     return solver_for(system, method, scenario.settings.times()).source
 
 
-def _described(scenario: "Scenario") -> dict[str, Any]:
-    from hivstoch.model.flatten import flatten
-    from hivstoch.model.mean_field import drift
-
-    equations = scenario.equations or drift(scenario.events, scenario.compartments)
-    watch = flatten(scenario).monitored.get("transmission")
-    return {
-        "name": scenario.name,
-        "title": scenario.title,
-        "source": scenario.source,
-        "time_unit": scenario.time_unit,
-        "parameters": dict(scenario.parameters),
-        "initial": dict(scenario.initial),
-        "infected": scenario.infected,
-        "transmitting": watch.members if watch else [],
-        "definitions": {key: str(tree) for key, tree in scenario.definitions.items()},
-        "equations": {key: str(tree) for key, tree in equations.items()},
-        "events": [
-            {
-                "name": e.name,
-                "move": e.move,
-                "rate": None if e.wait else str(e.rate),
-                "wait": e.wait and str(e.wait),
-            }
-            for e in scenario.events
-        ],
-        "outputs": {
-            k: f"count of {', '.join(v)}" if isinstance(v, tuple) else str(v)
-            for k, v in scenario.outputs.items()
-        },
-        "schedules": {key: vars(schedule) for key, schedule in scenario.schedules.items()},
-        "actions": [
-            {
-                "action": a.label,
-                "set": {k: str(v) for k, v in a.set.items()},
-                "moves": [
-                    {"move": m.text, "share" if m.is_share else "count": str(m.amount)}
-                    for m in a.moves
-                ],
-            }
-            for a in scenario.actions
-        ],
-        "settings": vars(scenario.settings),
-        "notes": scenario.notes,
-    }
-
-
-def _print_described(scenario: "Scenario", facts: dict[str, Any]) -> None:
+def _print_description(scenario: "Scenario", transmitting: list[str]) -> None:
     from hivstoch.cli import terminal
+    from hivstoch.render import description
+    from hivstoch.render.notation import PlainNotation
 
     terminal.line(scenario.title, "bold")
     for text in filter(None, (scenario.source, scenario.about)):
         terminal.line(text)
-    for title, key, unit in (
-        ("Compartments", "initial", "start"),
-        ("Parameters", "parameters", "value"),
-    ):
-        rows = [(k, f"{v:.10g}", scenario.meanings.get(k, "")) for k, v in facts[key].items()]
-        terminal.table(title, ["name", unit, "meaning" if scenario.meanings else ""], rows)
-    terminal.table("Definitions", ["name", "is"], facts["definitions"].items())
-    title = "Equations" if scenario.equations else "Equations that the events imply"
-    terminal.table(title, ["", ""], [(f"d{k}/dt =", v) for k, v in facts["equations"].items()])
-    is_named = any(event["name"] != event["move"] for event in facts["events"])
-    events = [
-        (e["name"], e["move"], e["rate"] or f"after {e['wait']}")[not is_named :]
-        for e in facts["events"]
-    ]
-    terminal.table("Events", ["name", "move", "rate"][not is_named :], events)
-    terminal.table("Outputs", ["name", "is"], facts["outputs"].items())
-    knots = [
-        (
-            k,
-            s.between,
-            ", ".join(f"{v:g} at {t:g}" for t, v in list(zip(s.times, s.values, strict=True))[:12])
-            + ", ..." * (len(s.times) > 12),
-        )
-        for k, s in scenario.schedules.items()
-    ]
-    terminal.table("Schedules", ["name", "between", "values"], knots)
-    actions = [
-        (a.label, ", ".join([*(f"{k} = {v}" for k, v in a.set.items()), *map(str, a.moves)]))
-        for a in scenario.actions
-    ]
-    terminal.table("Actions", ["", "does"], actions)
-    run = scenario.settings
+    notation, run = PlainNotation(), scenario.settings
+    terminal.table(description.equations(scenario, notation))
+    for table in description.tables(scenario, notation):
+        terminal.table(table)
     terminal.line(
         f"\nFrom {run.start:g} to {run.until:g}, every {run.every:g} {scenario.time_unit}".rstrip()
         + f", at scale {run.scale:g}."
     )
     if scenario.infected:
-        able = ", ".join(facts["transmitting"]) or "none"
+        able = ", ".join(transmitting) or "none"
         terminal.line(
             f"Infected: {', '.join(scenario.infected)}. Can infect, or can come to: {able}."
         )

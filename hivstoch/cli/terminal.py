@@ -1,22 +1,22 @@
-"""Printing. Everything is plain text, so nothing in a title or a name is ever taken for markup."""
+"""Printing to the terminal. Text is never read as markup, and control codes are replaced."""
 
 import json
 import re
 import sys
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
-from rich.table import Table
+from rich.table import Table as RichTable
 from rich.text import Text
 
 if TYPE_CHECKING:
-    pass
+    from hivstoch.storage.result_base import ResultBase
+    from hivstoch.text.table import Table
 
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_NUMBER = re.compile(r"[-+\d.,e%]*|yes|no")
 
 
 def _text(value: object, style: str = "") -> Text:
@@ -33,7 +33,7 @@ def line(value: object = "", style: str = "") -> None:
 
 
 def aside(message: str, label: str = "", style: str = "") -> None:
-    """A line on standard error."""
+    """Print a message on standard error."""
     prefix = _text(f"{label}: " if label else "", f"bold {style}")
     _console(stderr=True).print(Text.assemble(prefix, _text(message)), soft_wrap=True)
 
@@ -42,19 +42,19 @@ def as_json(value: Mapping[str, Any]) -> None:
     sys.stdout.write(json.dumps(value, allow_nan=False) + "\n")
 
 
-def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    cells = [[str(cell) for cell in row] for row in rows]
-    if not cells:
+def table(content: "Table", most: int | None = None) -> None:
+    """Print a table, or its first `most` rows, folding long cells to the terminal's width."""
+    if not content.rows:
         return
-    grid = Table(box=None, header_style="dim", padding=(0, 0, 0, 2))
-    for position, column in enumerate(columns):
-        numbers = sum(bool(_NUMBER.fullmatch(row[position])) for row in cells)
-        is_numeric = 2 * numbers > len(cells) and any(row[position] for row in cells)
-        grid.add_column(_text(column), justify="right" if is_numeric else "left", overflow="fold")
-    for row in cells:
+    grid = RichTable(
+        box=None, show_header=any(content.headers), header_style="dim", padding=(0, 0, 0, 2)
+    )
+    for header, right in zip(content.headers, content.numeric, strict=True):
+        grid.add_column(_text(header), justify="right" if right else "left", overflow="fold")
+    for row in content.cells(most):
         grid.add_row(*map(_text, row))
     line()
-    line(title, "bold")
+    line(content.title, "bold")
     _console().print(grid)
 
 
@@ -63,21 +63,22 @@ def notes(sentences: Iterable[str]) -> None:
         line(f"\nNote: {sentence}")
 
 
-def findings(result: "ResultBase") -> None:
-    from hivstoch.storage.result_base import shown
+def print_result(result: "ResultBase") -> None:
+    """Print a result's headline, tables and notes, and where it is saved."""
+    from hivstoch.storage.result_base import MOST_ROWS
 
     line(result.scenario.title, "bold")
-    for sentence in result._headline():
+    for sentence in result.headline():
         line(sentence)
-    for title, section in result._sections():
-        table(title, [str(column) for column in section.columns], shown(section).to_numpy())
+    for section in result.sections():
+        table(section, MOST_ROWS)
     notes(result.notes)
     if result.out:
         line(f"\nSaved in {result.out}. For the figures, open {result.out / 'report.html'}")
 
 
-class Watcher:
-    """A progress bar on a terminal; in a log, a line now and then."""
+class ProgressDisplay:
+    """Shows progress as a bar on a terminal, and otherwise as a line every ten seconds."""
 
     def __init__(self) -> None:
         console = _console(stderr=True)
@@ -112,3 +113,6 @@ class Watcher:
     def close(self) -> None:
         if self._bar.live.is_started:
             self._bar.stop()
+
+
+findings, Watcher = print_result, ProgressDisplay  # former names

@@ -1,6 +1,6 @@
-"""What the moves of individuals say about cases: who infected whom, and how long things took.
+"""Tables of cases, built from the log of each person's moves between compartments.
 
-A case is one spell in the infected compartments, so someone infected twice is two cases.
+A case is one episode in the infected compartments, so someone infected twice is two cases.
 """
 
 from collections.abc import Sequence
@@ -8,27 +8,28 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from hivstoch.storage.result_base import Section
+from hivstoch.text.table import Table
 
-_WHO = ["replicate", "person"]
+_PERSON = ["replicate", "person"]
 
 
-def _spells(people: pd.DataFrame, infected: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The moves that begin a case, and every move of a case, each with that case's number."""
+def _episodes(people: pd.DataFrame, infected: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the moves that begin a case, and all moves of cases, each with its case number."""
     moves = people.reset_index(drop=True).assign(order=np.arange(len(people)))
     was, now = moves["from"].isin(infected), moves["to"].isin(infected)
     begins = now & ~was
     moves["case"] = (begins.cumsum() - 1).where(begins)
     moves = moves[was | now].copy()
-    moves["case"] = moves.groupby(_WHO)["case"].ffill().astype(np.int64)
+    moves["case"] = moves.groupby(_PERSON)["case"].ffill().astype(np.int64)
     return moves[begins[moves.index]].reset_index(drop=True), moves
 
 
 def cases(people: pd.DataFrame, infected: Sequence[str]) -> pd.DataFrame:
-    first, moves = _spells(people, infected)
+    """Return a row for each case, with its infector, generation time and secondary cases."""
+    first, moves = _episodes(people, infected)
     leaving = moves[~moves["to"].isin(infected)].set_index("case")["time"]
     caused = first[first["infector"].notna()].astype({"infector": np.int64})
-    sources = first[[*_WHO, "order", "case", "time", "event"]].rename(
+    sources = first[[*_PERSON, "order", "case", "time", "event"]].rename(
         columns={"person": "infector"}
     )
     links = pd.merge_asof(
@@ -56,8 +57,8 @@ def cases(people: pd.DataFrame, infected: Sequence[str]) -> pd.DataFrame:
 def time_to(
     people: pd.DataFrame, infected: Sequence[str], until: float, to: Sequence[str]
 ) -> pd.DataFrame:
-    """With no compartment in `to`, the time to leaving the population."""
-    first, moves = _spells(people, infected)
+    """Return each case's time to entering one of `to`, or if that is empty, to leaving."""
+    first, moves = _episodes(people, infected)
     arrives = moves["to"].isin(to) if to else moves["to"].isna()
     reached = moves[arrives].groupby("case")["time"].first().reindex(first.index)
     left = moves[~moves["to"].isin(infected)].set_index("case")["time"].reindex(first.index)
@@ -73,17 +74,16 @@ def time_to(
 
 
 def by_stage(all_cases: pd.DataFrame, infected: Sequence[str]) -> pd.DataFrame:
+    """Return the number and share of infections caused from each infected compartment."""
     counts = all_cases["infector_stage"].value_counts().reindex(list(infected), fill_value=0)
     shares = counts / counts.sum() if counts.sum() else np.nan
     return pd.DataFrame({"infections": counts, "share": shares}).rename_axis("stage").reset_index()
 
 
-def sections(people: pd.DataFrame, infected: Sequence[str], until: float) -> list[Section]:
-    """Short tables for a reader."""
-    found, where = (
-        cases(people, infected),
-        f"in the first {people['replicate'].nunique():,} replicates",
-    )
+def summaries(people: pd.DataFrame, infected: Sequence[str], until: float) -> dict[str, Table]:
+    """Return the short tables of cases that a run prints, by the name of their CSV file."""
+    found = cases(people, infected)
+    where = f"in the first {people['replicate'].nunique():,} replicates"
     groups = {
         "secondary cases of an initial case": found.loc[found["initial"], "secondary_cases"],
         "secondary cases of a later case": found.loc[~found["initial"], "secondary_cases"],
@@ -93,26 +93,18 @@ def sections(people: pd.DataFrame, infected: Sequence[str], until: float) -> lis
     rows = []
     for label, to in [*((key, [key]) for key in infected[:8]), ("exit (death)", [])]:
         waits = time_to(people, infected, until, to).query("not initial")
-        reached, counts = (
-            waits.loc[waits["outcome"] == "reached", "duration"],
-            waits["outcome"].value_counts(),
-        )
+        reached = waits.loc[waits["outcome"] == "reached", "duration"]
+        left, censored = (int(waits["outcome"].eq(key).sum()) for key in ("left", "censored"))
         if reached.gt(0).any():
-            rows.append(
-                (
-                    label,
-                    len(reached),
-                    counts.get("left", 0),
-                    counts.get("censored", 0),
-                    reached.median(),
-                )
-            )
+            rows.append((label, len(reached), left, censored, reached.median()))
+    stages = by_stage(found, infected)
     columns = ["to", "reached", "left first", "censored", "median time if reached"]
-    return [
-        (f"Infections caused by each stage, {where}", by_stage(found, infected)),
-        (
+    return {
+        "infections_by_stage": Table.of(f"Infections caused by each stage, {where}", stages),
+        "transmission": Table(
             f"Transmission up to the end of the run, {where}",
-            pd.DataFrame(spread, columns=["of", "cases", "mean", "sd", "median"]),
+            ["of", "cases", "mean", "sd", "median"],
+            spread,
         ),
-        (f"From infection onwards, {where}", pd.DataFrame(rows, columns=columns)),
-    ]
+        "from_infection": Table(f"From infection onwards, {where}", columns, rows),
+    }

@@ -1,4 +1,4 @@
-"""The ODE by itself, as a result."""
+"""The result of `ode`."""
 
 from typing import Any
 
@@ -7,15 +7,36 @@ import pandas as pd
 from hivstoch.engine.ode.solve import solve
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
-from hivstoch.storage.result_base import ResultBase, Section, as_json, figure, moment
+from hivstoch.storage.result_base import ResultBase, as_json
+from hivstoch.text.numbers import moment, rounded
+from hivstoch.text.table import Table
 
 
 class OdeResult(ResultBase):
+    """The solution of the ODE, as the `ode` command prints and stores it.
+
+    `hivstoch.ode` and `hivstoch.read` return its `values` alone.
+
+    Attributes
+    ----------
+    values : DataFrame
+        `time`, and a column for each compartment and output.
+    scenario, notes, out
+        The scenario with the settings used, any caveats, and the result folder or None.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> values = hs.ode("sicat", until=10)
+    >>> values.set_index("time")["I"]
+    """
+
     kind = "ode"
 
     @property
     def values(self) -> pd.DataFrame:
-        table = self._tables["ode"]
+        """The solution, with the scenario's title, time unit and notes in its `attrs`."""
+        table = self.tables["ode"]
         table.attrs = {
             "title": self.scenario.title,
             "time_unit": self.scenario.time_unit,
@@ -28,12 +49,12 @@ class OdeResult(ResultBase):
         columns = self.values.to_dict("list")
         return as_json({"time": columns.pop("time"), "values": columns}) | super().to_dict()
 
-    def _headline(self) -> list[str]:
+    def headline(self) -> list[str]:
         last = self.values.iloc[-1]
-        state = ", ".join(f"{key} = {figure(last[key])}" for key in self.scenario.compartments[:8])
+        state = ", ".join(f"{key} = {rounded(last[key])}" for key in self.scenario.compartments[:8])
         return [f"At {moment(self.scenario, last['time'])}, the ODE has {state}."]
 
-    def _sections(self) -> list[Section]:
+    def sections(self) -> list[Table]:
         table = self.values
         some = table.iloc[sorted({*range(0, len(table), -(-len(table) // 12)), len(table) - 1})]
         if table.shape[1] > 9:
@@ -45,10 +66,11 @@ class OdeResult(ResultBase):
                     "at the end": ends.iloc[:, 1],
                 }
             )
-        return [("The solution", some)]
+        return [Table.of("The solution", some)]
 
 
-def baseline(scenario: Scenario) -> OdeResult:
+def ode_result(scenario: Scenario) -> OdeResult:
+    """Solve a scenario's ODE and return the solution as a result."""
     solution = solve(flatten(scenario), scenario.settings.times())
     solution.warn_of_limits()
     table = pd.DataFrame({"time": solution.times, **solution.values})
@@ -57,3 +79,6 @@ def baseline(scenario: Scenario) -> OdeResult:
         for name in solution.approximated
     ]
     return OdeResult(scenario, {"approximate": bool(notes)}, {"ode": table}, notes=tuple(notes))
+
+
+baseline = ode_result  # former name

@@ -1,5 +1,6 @@
-"""What `run` returns."""
+"""The result of `run`."""
 
+import math
 from functools import cached_property
 
 import pandas as pd
@@ -8,48 +9,70 @@ from hivstoch.ensemble import case_tables
 from hivstoch.errors import InputError, suggest
 from hivstoch.model.values import names
 from hivstoch.storage.reader import Tables
-from hivstoch.storage.result_base import (
-    ResultBase,
-    Section,
-    counted,
-    figure,
-    has_ended,
-    moment,
-    percent,
-)
+from hivstoch.storage.result_base import ResultBase, has_ended
+from hivstoch.text.numbers import counted, moment, percent, rounded
+from hivstoch.text.table import Table
 
-_MOST_MOVES_READ = 500_000  # for the printed tables
+_MOST_MOVES_READ = 500_000  # rows of `people` behind the printed case tables
+_LARGE = ("trajectories", "outcomes", "people")  # tables with rows for each replicate
 
 
 class Result(ResultBase):
-    """An ensemble beside its ODE. The large tables are built or read when first asked for."""
+    """A stochastic ensemble beside its ODE, as returned by `hivstoch.run`.
+
+    Large tables are built or read when they are first used.
+
+    Attributes
+    ----------
+    summary : DataFrame
+        Mean, sd, quantiles and ODE value, by time and variable.
+    trajectories : DataFrame
+        A row for each kept replicate and time.
+    outcomes : DataFrame
+        A row for each replicate: its events, and when transmission and infection ended.
+    people, cases, infections_by_stage : DataFrame
+        With ``people=True``: each person's moves, each case, and infections by the infector's
+        compartment. See also `time_to`.
+    seed, replicates : int
+        The seed and the number of replicates.
+    method : str
+        The simulation method that was used.
+    scenario, notes, out
+        The scenario with the settings used, any caveats, and the result folder or None.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> result = hs.run("sicat", until=10, replicates=100, seed=1)
+    >>> result.summary.query("variable == 'I'")[["time", "mean", "ode"]]
+    """
 
     kind = "run"
-    _tables: Tables
+    tables: Tables
 
     @property
     def summary(self) -> pd.DataFrame:
         """Each variable's mean, sd, quantiles and ODE value at each time, over all replicates."""
-        return self._tables["summary"]
+        return self.tables["summary"]
 
     @property
     def trajectories(self) -> pd.DataFrame:
         """A row for each kept replicate and time."""
-        return self._tables["trajectories"]
+        return self.tables["trajectories"]
 
     @property
     def outcomes(self) -> pd.DataFrame:
         """A row for each replicate: its events, and when transmission and infection ended."""
-        return self._tables["outcomes"]
+        return self.tables["outcomes"]
 
     @property
     def people(self) -> pd.DataFrame:
         """A row for each move of each person in the kept replicates."""
-        if "people" not in self._tables:
+        if "people" not in self.tables:
             raise InputError(
                 "This run did not record people. Run it with people=True, or --people."
             )
-        return self._tables["people"]
+        return self.tables["people"]
 
     @property
     def cases(self) -> pd.DataFrame:
@@ -65,10 +88,18 @@ class Result(ResultBase):
         return case_tables.by_stage(self.cases, self._infected)
 
     def time_to(self, *compartments: str) -> pd.DataFrame:
-        """For each case, the time from infection to entering one of `compartments`, or with none
-        given, to leaving the population.
+        """Return each case's time from infection to entering one of `compartments`.
 
-        `outcome` is "reached", "left" (the case ended first) or "censored" (the run ended first).
+        Parameters
+        ----------
+        *compartments : str
+            With none, the time is that to leaving the population.
+
+        Returns
+        -------
+        DataFrame
+            A row for each case, with its `duration` and `outcome`: "reached", "left" (the case
+            ended first) or "censored" (the run ended first).
         """
         compartments = tuple(key for given in compartments for key in names("time_to", given))
         for key in compartments:
@@ -86,51 +117,58 @@ class Result(ResultBase):
             raise InputError("Cases need the scenario to list its `infected` compartments.")
         return self.scenario.infected
 
+    @property
+    def has_people(self) -> bool:
+        """Whether the moves of individuals were recorded in at least one replicate."""
+        return "people" in self.tables and bool(self.facts["kept"])
+
+    def first_moves(self, most_rows: int, most_replicates: float = math.inf) -> pd.DataFrame:
+        """Return `people` for as many replicates as fit in about `most_rows`, and at least one."""
+        starters = sum(self.scenario.initial.values()) * self.scenario.settings.scale
+        count = min(most_rows / (self.facts["events"] + starters + 1), most_replicates)
+        return self.tables.first("people", max(1, int(count)))
+
     @cached_property
-    def _case_sections(self) -> list[Section]:
-        if "people" not in self._tables or not self.scenario.infected or not self._facts["kept"]:
-            return []
-        rows = (
-            self._facts["events"]
-            + sum(self.scenario.initial.values()) * self.scenario.settings.scale
-        )
-        some = self._tables.first("people", max(1, int(_MOST_MOVES_READ / (rows + 1))))
-        return case_tables.sections(some, self.scenario.infected, self.scenario.settings.until)
+    def _case_summaries(self) -> dict[str, Table]:
+        if not self.has_people or not self.scenario.infected:
+            return {}
+        moves = self.first_moves(_MOST_MOVES_READ)
+        return case_tables.summaries(moves, self.scenario.infected, self.scenario.settings.until)
 
     @property
     def seed(self) -> int:
-        return self._facts["seed"]
+        return self.facts["seed"]
 
     @property
     def method(self) -> str:
         """The method that was used, also when `auto` picked it."""
-        return self._facts["method"]
+        return self.facts["method"]
 
     @property
     def replicates(self) -> int:
-        return self._facts["replicates"]
+        return self.facts["replicates"]
 
-    def _headline(self) -> list[str]:
+    def headline(self) -> list[str]:
         end, lines = moment(self.scenario, self.scenario.settings.until), []
-        for watch, chance in self._facts["ended"].items():
-            if watch not in self._facts["at_zero_from_start"]:
+        for total, chance in self.facts["ended"].items():
+            if total not in self.facts["at_zero_from_start"]:
                 lines.append(
-                    f"The chance that {watch} {has_ended(self._facts)} by {end} is "
+                    f"The chance that {total} {has_ended(self.facts)} by {end} is "
                     f"{percent(chance['probability'])} (95% interval {percent(chance['low'])} to "
                     f"{percent(chance['high'])})."
                 )
         if not lines:
             key = next(iter(self.scenario.infected or self.scenario.compartments))
-            last = self._facts["final"][key]
+            last = self.facts["final"][key]
             lines.append(
-                f"At {end}, {key} is {figure(last['mean'])} on average, and between "
-                f"{figure(last['q025'])} and {figure(last['q975'])} in 95% of replicates."
+                f"At {end}, {key} is {rounded(last['mean'])} on average, and between "
+                f"{rounded(last['q025'])} and {rounded(last['q975'])} in 95% of replicates."
             )
         how = f"{counted(self.replicates, 'replicate')} by the {self.method} method"
-        picked = f" (picked by auto: {self._facts['why']})" if self._facts["why"] else ""
+        picked = f" (picked by auto: {self.facts['why']})" if self.facts["why"] else ""
         return [*lines, f"{how}{picked}, seed {self.seed}."]
 
-    def _sections(self) -> list[Section]:
+    def sections(self) -> list[Table]:
         labels = {
             "ode": "ODE",
             "mean": "mean",
@@ -139,9 +177,12 @@ class Result(ResultBase):
             "q50": "median",
             "q975": "97.5%",
         }
-        last = self.summary.tail(len(self._facts["final"]))
+        last = self.summary.tail(len(self.facts["final"]))
         table = last[["variable", *labels]].rename(columns=labels)
-        return [
-            (f"At {moment(self.scenario, self.scenario.settings.until)}", table),
-            *self._case_sections,
-        ]
+        title = f"At {moment(self.scenario, self.scenario.settings.until)}"
+        return [Table.of(title, table), *self._case_summaries.values()]
+
+    def exports(self) -> dict[str, pd.DataFrame]:
+        small = {name: self.tables[name] for name in self.tables if name not in _LARGE}
+        cases = self._case_summaries.items()
+        return small | {name: pd.DataFrame(t.rows, columns=t.headers) for name, t in cases}

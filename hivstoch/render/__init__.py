@@ -1,1 +1,1 @@
-"""Figures and the HTML page."""
+"""Presenting models and results: descriptions, figures, the HTML report and CSV."""

@@ -1,82 +1,106 @@
-"""The model in a reader's terms: its equations, and tables of its parts."""
+"""A model's equations and tables of its elements, for `hivstoch show` and the report."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-from markupsafe import Markup
-
-from hivstoch.expressions.tree import Expr, name, num, product, total
+from hivstoch.expressions.tree import Expr, product, rewrite
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Schedule
+from hivstoch.model.flatten import flatten
 from hivstoch.model.loading.build import build
+from hivstoch.model.mean_field import drift
 from hivstoch.model.scenario import Scenario
-from hivstoch.render.notation import Notation
+from hivstoch.render.notation import Notation, PlainNotation
+from hivstoch.text.numbers import precise
+from hivstoch.text.table import Table
 
 _MOST_POINTS = 12  # of a schedule
 
 
-@dataclass(frozen=True)
-class Table:
-    """A table on the page. `numeric` lists the columns that are set flush right."""
+def as_dict(scenario: Scenario) -> dict[str, Any]:
+    """Return the description that `hivstoch show --json` prints."""
+    transmission = flatten(scenario).monitored.get("transmission")
+    return {
+        "name": scenario.name,
+        "title": scenario.title,
+        "source": scenario.source,
+        "time_unit": scenario.time_unit,
+        "parameters": dict(scenario.parameters),
+        "initial": dict(scenario.initial),
+        "infected": scenario.infected,
+        "transmitting": transmission.members if transmission else [],
+        "definitions": {key: str(tree) for key, tree in scenario.definitions.items()},
+        "equations": {key: str(tree) for key, tree in _right_hand_sides(scenario).items()},
+        "events": [
+            {
+                "name": e.name,
+                "move": e.move,
+                "rate": None if e.wait else str(e.rate),
+                "wait": e.wait and str(e.wait),
+            }
+            for e in scenario.events
+        ],
+        "outputs": _outputs(scenario, PlainNotation()),
+        "schedules": {key: vars(schedule) for key, schedule in scenario.schedules.items()},
+        "actions": [
+            {
+                "action": a.label,
+                "set": {k: str(v) for k, v in a.set.items()},
+                "moves": [
+                    {"move": m.text, "share" if m.is_share else "count": str(m.amount)}
+                    for m in a.moves
+                ],
+            }
+            for a in scenario.actions
+        ],
+        "settings": vars(scenario.settings),
+        "notes": scenario.notes,
+    }
 
-    title: str
-    headers: Sequence[str]
-    rows: Sequence[Sequence[Any]]
-    numeric: Sequence[int] = ()
+
+def equations(scenario: Scenario, notation: PlainNotation) -> Table:
+    """Return the two sides of each differential equation, and then of each definition."""
+    write = notation.write
+    rows = [
+        ("d" + write(key) + "/d" + write("t"), "=", write(rewrite(side, _merged_product)))
+        for key, side in _right_hand_sides(scenario).items()
+    ]
+    rows += [(write(key), "=", write(value)) for key, value in scenario.definitions.items()]
+    title = "Equations" if scenario.equations else "Equations implied by the events"
+    return Table(title, ["", "", ""], rows)
 
 
-def equations(scenario: Scenario, notation: Notation) -> list[tuple[Markup, Markup]]:
-    """The two sides of each equation, and then of each definition."""
-    slopes = scenario.equations or {key: _implied(scenario, key) for key in scenario.initial}
-    derivative = Markup("d{}/d<i>t</i>")
-    sides = [(derivative.format(notation.html(key)), slope) for key, slope in slopes.items()]
-    sides += [(notation.html(key), value) for key, value in scenario.definitions.items()]
-    return [(left, notation.html(right)) for left, right in sides]
-
-
-def _implied(scenario: Scenario, compartment: str) -> Expr:
-    terms = []
-    for event in scenario.events:
-        if step := event.change.get(compartment):
-            rate = name(event.reactants[0][0]) / event.wait.mean if event.wait else event.rate
-            size = product([num(abs(step)), *(rate.args if rate.op == "*" else [rate])])
-            terms.append(size if step > 0 else -size)
-    return total(terms)
-
-
-def tables(scenario: Scenario, notation: Notation) -> list[Table]:
-    """The tables that have any rows, without the columns that are empty."""
-    meaning, html = scenario.meanings, notation.html
+def tables(scenario: Scenario, notation: PlainNotation) -> list[Table]:
+    """Return tables of the model's elements, leaving out empty tables and empty columns."""
+    meaning, write = scenario.meanings, notation.write
     parameters = [
-        (html(key), _code(key), _value(scenario, key), meaning.get(key, ""))
+        (*notation.symbol_and_name(key), _value(scenario, key), meaning.get(key, ""))
         for key in scenario.parameters
     ]
     compartments = [
-        (html(key), f"{start:,.10g}", "yes" * (key in scenario.infected), meaning.get(key, ""))
+        (write(key), start, "yes" * (key in scenario.infected), meaning.get(key, ""))
         for key, start in scenario.initial.items()
     ]
-    events = [(k, *_event(event, notation)) for k, event in enumerate(scenario.events, 1)]
-    outputs = [
-        (key, f"count of {', '.join(value)}" if isinstance(value, tuple) else html(value))
-        for key, value in scenario.outputs.items()
+    events = [
+        (number, notation.move(e.move), _rate(e, notation), "" if e.name == e.move else e.name)
+        for number, e in enumerate(scenario.events, 1)
     ]
-    schedules = [(html(key), *_schedule(value)) for key, value in scenario.schedules.items()]
+    schedules = [(write(key), s.between, _points(s)) for key, s in scenario.schedules.items()]
     scale = scenario.settings.scale
     start = "at the start" if scale == 1 else f"at the start, before scaling by {scale:g}"
     found = [
         Table("Parameters", ["symbol", "name", "value", "meaning"], parameters),
-        Table("Compartments", ["symbol", start, "infected", "meaning"], compartments),
+        Table("Compartments", ["name", start, "infected", "meaning"], compartments),
         Table("Events", ["no.", "move", "total rate", "name"], events),
-        Table("Outputs", ["name", "is"], outputs),
+        Table("Outputs", ["name", "is"], list(_outputs(scenario, notation).items())),
         Table("Schedules", ["parameter", "between times", "time: value"], schedules),
         Table("Actions", ["when", "changes"], [_action(a, notation) for a in scenario.actions]),
     ]
-    return [_without_empty_columns(table) for table in found if table.rows]
+    return [_without_empty_columns(t, {start: "{:,.10g}".format}) for t in found if t.rows]
 
 
 def alternatives(base: Scenario, others: Sequence[Mapping[str, Any]], labels: list[str]) -> Table:
-    """What each stored alternative of a comparison changes."""
+    """Return a table of how each alternative stored with a comparison differs from the base."""
     before, rows = _statements(base), []
     for label, other in zip(labels, others, strict=True):
         after = _statements(build(other["scenario"], other["name"], origin=other["name"]))
@@ -85,56 +109,66 @@ def alternatives(base: Scenario, others: Sequence[Mapping[str, Any]], labels: li
     return Table("What the alternatives change", ["scenario", "in", "from", "to"], rows)
 
 
-def _statements(scenario: Scenario) -> dict[str, Any]:
+def _statements(scenario: Scenario) -> dict[str, str]:
+    """Return the text of each element of a scenario by its label, for comparing two scenarios."""
     notation = Notation(scenario)
-    found: dict[str, Any] = {key: _value(scenario, key) for key in scenario.parameters}
-    for key, schedule in scenario.schedules.items():
-        found[key] = "{} schedule, {}".format(*_schedule(schedule))
+    found = {key: _value(scenario, key) for key in scenario.parameters}
+    found |= {key: f"{s.between} schedule, {_points(s)}" for key, s in scenario.schedules.items()}
     found |= {f"{key} at the start": f"{value:,.10g}" for key, value in scenario.initial.items()}
-    found |= {key: notation.html(value) for key, value in scenario.definitions.items()}
-    found |= {f"event {event.name}": _event(event, notation)[1] for event in scenario.events}
+    found |= {key: notation.write(value) for key, value in scenario.definitions.items()}
+    found |= {f"event {event.name}": _rate(event, notation) for event in scenario.events}
     for number, action in enumerate(scenario.actions, 1):
-        found[f"action {number}"] = Markup("{}: {}").format(*_action(action, notation))
+        found[f"action {number}"] = notation.join(": ", _action(action, notation))
     return found
 
 
-def _without_empty_columns(table: Table) -> Table:
-    kept = [k for k in range(len(table.headers)) if any(row[k] for row in table.rows)]
+def _without_empty_columns(table: Table, formats: Mapping[str, Any]) -> Table:
+    kept = [k for k in range(len(table.headers)) if any(row[k] != "" for row in table.rows)]
     rows = [[row[k] for k in kept] for row in table.rows]
-    return Table(table.title, [table.headers[k] for k in kept], rows)
+    return Table(table.title, [table.headers[k] for k in kept], rows, formats)
 
 
-def _code(text: str) -> Markup:
-    return Markup("<code>{}</code>").format(text)
+def _right_hand_sides(scenario: Scenario) -> Mapping[str, Expr]:
+    return scenario.equations or drift(scenario.events, scenario.compartments)
+
+
+def _merged_product(node: Expr) -> Expr | None:
+    """Return 2*(a*b) as 2*a*b, which reads better, and None for anything else."""
+    if node.op == "*" and node.args[-1].op == "*":
+        return product([*node.args[:-1], *node.args[-1].args])
+    return None
 
 
 def _value(scenario: Scenario, key: str) -> str:
-    text = f"{scenario.parameters[key]:.10g}"
-    return f"{text} at the start" if key in scenario.schedules else text
+    return precise(scenario.parameters[key]) + " at the start" * (key in scenario.schedules)
 
 
-def _event(event: Event, notation: Notation) -> tuple[Markup, Markup, str]:
-    move = Markup('<span class="whole">{}</span>').format(
-        notation.html(event.move.replace("->", "→"))
-    )
-    rate = notation.html(event.rate)
-    if event.wait:
-        parts = [f"{key} " + notation.html(value) for key, value in event.wait.arguments().items()]
-        rate = f"after a {event.wait.distribution} wait: " + Markup(", ").join(parts)
-    return move, rate, "" if event.name == event.move else event.name
+def _outputs(scenario: Scenario, notation: PlainNotation) -> dict[str, str]:
+    return {
+        key: f"count of {', '.join(value)}" if isinstance(value, tuple) else notation.write(value)
+        for key, value in scenario.outputs.items()
+    }
 
 
-def _schedule(schedule: Schedule) -> tuple[str, str]:
+def _rate(event: Event, notation: PlainNotation) -> str:
+    if not event.wait:
+        return notation.write(event.rate)
+    parts = [f"{key} " + notation.write(value) for key, value in event.wait.arguments().items()]
+    return f"after a {event.wait.distribution} wait: " + notation.join(", ", parts)
+
+
+def _points(schedule: Schedule) -> str:
     points = [f"{t:.10g}:\xa0{v:.6g}" for t, v in zip(schedule.times, schedule.values, strict=True)]
     if len(points) > _MOST_POINTS:
         points[_MOST_POINTS - 2 : -1] = [f"… {len(points) - _MOST_POINTS + 1:,} more …"]
-    return schedule.between, "; ".join(points)
+    return "; ".join(points)
 
 
-def _action(action: Action, notation: Notation) -> tuple[Markup, Markup]:
-    when = notation.html(action.when) if action.when else Markup("{}").format(action.timing)
-    changes = [notation.html(key) + " to " + notation.html(new) for key, new in action.set.items()]
+def _action(action: Action, notation: PlainNotation) -> tuple[str, str]:
+    """Return when an action fires, and what it changes."""
+    write = notation.write
+    changes = [write(key) + " to " + write(new) for key, new in action.set.items()]
     for move in action.moves:
-        size = (", a share of " if move.is_share else ", a count of ") + notation.html(move.amount)
-        changes.append(notation.html(move.text.replace("->", "→")) + size)
-    return when, Markup("; ").join(changes)
+        size = ", a share of " if move.is_share else ", a count of "
+        changes.append(notation.move(move.text) + size + write(move.amount))
+    return write(action.when) if action.when else action.timing, notation.join("; ", changes)

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.text import Text
 
 from hivstoch.errors import InputError, suggest
+from hivstoch.kinds import KINDS
 from hivstoch.render.drawing.panels import fit_margins
 from hivstoch.render.drawing.style import Chart, Plot, styled
 from hivstoch.render.plots import ode
@@ -14,33 +15,32 @@ from hivstoch.storage.result_base import ResultBase
 
 
 def plots_of(result: ResultBase | pd.DataFrame) -> dict[str, Plot]:
-    """A result's figures by name, the main one first."""
+    """Return a result's figures by name, the main one first."""
     if isinstance(result, ResultBase):
         return importlib.import_module(f"hivstoch.render.plots.{result.kind}").plots(result)
     if isinstance(result, pd.DataFrame) and ode.is_solution(result):
         return ode.of_table(result)
     raise InputError(
-        "plot takes what run, ode, extinction, validate, analyze, sweep, compare or read returned, "
-        f"not this {type(result).__name__}."
+        f"plot takes what {', '.join(KINDS)} or read returned, not this {type(result).__name__}."
     )
 
 
 def one_figure(
     result: ResultBase | pd.DataFrame, figure: str | None, variables: Sequence[str] | None
 ) -> Chart:
-    """The figure of that name, or the main one, with the panels that `variables` names."""
+    """Draw the named figure, or the main one, with a panel for each of `variables`."""
     plots = plots_of(result)
     name = next(iter(plots)) if figure is None else str(figure)
     if name not in plots:
         raise InputError(f"This result has no figure '{name}'.{suggest(name, plots)}")
     if variables is None:
         return draw(plots[name])
-    return draw(plots[name], _checked(name, plots, variables))
+    return draw(plots[name], _checked_variables(name, plots, variables))
 
 
 def draw(plot: Plot, variables: Sequence[str] | None = None) -> Chart:
     with styled():
-        chart = plot.draw(variables or _usual(plot)) if plot.variables else plot.draw()
+        chart = plot.draw(variables or _default_variables(plot)) if plot.variables else plot.draw()
         fit_margins(chart)
         # Only here is mathtext turned off, so that labels and scales set later can still use it.
         for text in chart.findobj(Text):
@@ -58,15 +58,15 @@ def caption(plot: Plot) -> str:
     )
 
 
-def _usual(plot: Plot) -> Sequence[str]:
-    """All, or of too many the first and the last few, since outputs come after compartments."""
+def _default_variables(plot: Plot) -> Sequence[str]:
+    """Return all variables, or if there are too many, the first ones and the last few (outputs)."""
     if len(plot.variables) <= plot.most:
         return plot.variables
     last = plot.most // 8
     return [*plot.variables[: plot.most - last], *plot.variables[-last:]]
 
 
-def _checked(name: str, plots: dict[str, Plot], variables: Sequence[str]) -> list[str]:
+def _checked_variables(name: str, plots: dict[str, Plot], variables: Sequence[str]) -> list[str]:
     known = plots[name].variables
     if not known:
         others = [key for key, plot in plots.items() if plot.variables]

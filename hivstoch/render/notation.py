@@ -1,18 +1,19 @@
-"""Expressions as a paper would print them, in markup that HTML and SVG can both show."""
+"""Writing expressions for a reader: as plain text, or typeset in HTML and SVG."""
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 
 from markupsafe import Markup, escape
 
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.scenario import Scenario
 
-_SPELT = (
+_GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
     "sigma tau upsilon phi chi psi omega"
 )
-_GREEK = dict(zip(_SPELT.split(), "αβγδεζηθικλμνξοπρστυφχψω", strict=True))
+_GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεζηθικλμνξοπρστυφχψω", strict=True))
 _GREEK |= {
     name.capitalize(): _GREEK[name].upper() for name in _GREEK if _GREEK[name] in "γδθλξπσφψω"
 }
@@ -23,15 +24,31 @@ _WORDS = {"and", "or", "not"}
 
 
 def _split(name: str) -> tuple[str, str]:
-    """A name's letter and subscript: beta_1 and beta1 are β and 1. A word stays as it is."""
+    """Split a name into letter and subscript: beta_1 and beta1 give β and 1. Words stay whole."""
     match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d\w*))?", name)
     if not match or (len(match[1]) > 1 and match[1] not in _GREEK):
         return name, ""
     return _GREEK.get(match[1], match[1]), match[2] or match[3] or ""
 
 
-class Notation:
-    """The symbols of one scenario. Names that would look alike are left as they were typed."""
+class PlainNotation:
+    """Writes expressions as plain text, in the syntax of a scenario file."""
+
+    def write(self, expression: Expr | str) -> str:
+        return str(expression)
+
+    def move(self, text: str) -> str:
+        return text
+
+    def symbol_and_name(self, name: str) -> tuple[str, str]:
+        return "", name
+
+    def join(self, separator: str, parts: Iterable[str]) -> str:
+        return separator.join(parts)
+
+
+class Notation(PlainNotation):
+    """Typesets expressions as a paper would. Names that would look alike are left as typed."""
 
     def __init__(self, scenario: Scenario) -> None:
         names = [*scenario.initial, *scenario.parameters, *scenario.definitions, *scenario.outputs]
@@ -39,18 +56,27 @@ class Notation:
         uses = Counter(split.values())
         self._symbols = {name: parts for name, parts in split.items() if uses[parts] == 1}
 
-    def html(self, expression: Expr | str) -> Markup:
-        return self._set(expression, "<i>{}</i>", "<sub>{}</sub>", "<sup>{}</sup>")
+    def write(self, expression: Expr | str) -> Markup:
+        return self._typeset(expression, "<i>{}</i>", "<sub>{}</sub>", "<sup>{}</sup>")
+
+    def move(self, text: str) -> Markup:
+        return Markup('<span class="whole">{}</span>').format(self.write(text.replace("->", "→")))
+
+    def symbol_and_name(self, name: str) -> tuple[str, str]:
+        return self.write(name), Markup("<code>{}</code>").format(name)
+
+    def join(self, separator: str, parts: Iterable[str]) -> Markup:
+        return escape(separator).join(parts)
 
     def svg(self, expression: Expr | str) -> Markup:
         spans = (f'<tspan class="{kind}">{{}}</tspan>' for kind in ("name", "sub", "sup"))
-        return self._set(expression, *spans)
+        return self._typeset(expression, *spans)
 
     def length(self, expression: Expr | str) -> int:
-        """The number of letters that it takes when set."""
-        return len(self._set(expression, "{}", "{}", "{}").unescape())
+        """Return the number of characters in the typeset expression."""
+        return len(self._typeset(expression, "{}", "{}", "{}").unescape())
 
-    def _set(self, expression: Expr | str, name: str, sub: str, sup: str) -> Markup:
+    def _typeset(self, expression: Expr | str, name: str, sub: str, sup: str) -> Markup:
         def one(token: str) -> Markup:
             if token.startswith("^") and len(token) > 1:
                 return Markup(sup).format(one(token[1:]))
@@ -62,7 +88,7 @@ class Notation:
         return Markup("").join(map(one, self._tokens(str(expression))))
 
     def _tokens(self, text: str) -> list[str]:
-        """A product gets a dot where a space would mislead: a/b c, x 2, or between words."""
+        """Split into tokens, with a dot for `*` where a space would mislead, as in a/b c or x 2."""
         tokens, has_divided = _TOKEN.findall(text), [False]  # in the term open at each depth
         for at, token in enumerate(tokens):
             if token.endswith("("):

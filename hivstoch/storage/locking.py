@@ -1,4 +1,4 @@
-"""Keeping a result folder to one process at a time."""
+"""Locking a result folder, so that only one process writes to it."""
 
 import errno
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""Putting a new result in the place of an old one, with one of the two whole at every moment."""
+"""Replacing an old result with a new one, so that one of them is complete at every moment."""
 
 import os
 import re

@@ -25,12 +25,12 @@ _CLUTTER = re.compile(
 
 
 def first_of(name: str) -> int:
-    """The first replicate in a file of trajectories or people; -1 for any other file."""
+    """Return the first replicate in a part file of trajectories or people, or else -1."""
     return int(match[2]) if (match := _PART.fullmatch(name)) else -1
 
 
 def contents(folder: Path) -> list[str]:
-    """Return the name of every file below `folder`, but for the lock and clutter."""
+    """Return the name of every file below `folder`, except the lock and system clutter."""
     found = (file for file in folder.rglob("*") if not file.is_dir() or file.is_symlink())
     return [
         name.as_posix()

@@ -1,4 +1,4 @@
-"""Reading a folder's tables. One that is unfinished or damaged is never taken for a whole one."""
+"""Reading the tables of a result folder, and refusing one that is unfinished or damaged."""
 
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -11,13 +11,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch.errors import InputError
-from hivstoch.model.files.run_record import RESUMABLE, left_by_overwrite
+from hivstoch.kinds import RESUMABLE
+from hivstoch.model.files.run_record import left_by_overwrite
 
 _HELD_BYTES = 32_000_000  # read on opening; files beyond this are read and checked when asked for
 
 
 class Tables(Mapping[str, pd.DataFrame]):
-    """Tables that are each made when first asked for, since some may be very large."""
+    """A mapping of tables that are each loaded on first use, since some may be very large."""
 
     def __init__(self, makers: Mapping[str, Callable[..., pd.DataFrame]]) -> None:
         self._makers = makers
@@ -38,13 +39,13 @@ class Tables(Mapping[str, pd.DataFrame]):
         return len(self._makers)
 
     def first(self, name: str, replicates: int) -> pd.DataFrame:
-        """The rows of the first few replicates, in a table that comes in parts."""
+        """Return the rows of the first `replicates` replicates, without loading the whole table."""
         table = self._makers[name](replicates)
         return table[table["replicate"] < replicates]
 
 
 def as_frame(parts: Iterator[pa.Table], replicates: int | None = None) -> pd.DataFrame:
-    """The parts joined; with `replicates`, only as many parts as hold that many."""
+    """Concatenate the parts of a table, stopping early once `replicates` replicates are read."""
     tables = []
     for table in parts:
         tables.append(table)
@@ -53,66 +54,67 @@ def as_frame(parts: Iterator[pa.Table], replicates: int | None = None) -> pd.Dat
     return pa.concat_tables(tables).to_pandas()
 
 
-def seal(path: Path) -> list[int]:
-    """A file's size and CRC-32."""
-    size = checksum = 0
+def checksum(path: Path) -> list[int]:
+    """Return a file's size and CRC-32."""
+    size = crc = 0
     with path.open("rb") as file:
         while block := file.read(1 << 22):
-            size, checksum = size + len(block), zlib.crc32(block, checksum)
-    return [size, checksum]
+            size, crc = size + len(block), zlib.crc32(block, crc)
+    return [size, crc]
 
 
-def is_intact(path: Path, sealed: list[int]) -> bool:
-    return path.is_file() and seal(path) == sealed
+def is_intact(path: Path, expected: list[int]) -> bool:
+    return path.is_file() and checksum(path) == expected
 
 
 class _StoredFiles:
-    """The data files of a finished folder, each checked against its seal when it is read."""
+    """The data files of a finished folder, each verified against its checksum when it is read."""
 
     def __init__(self, folder: Path, record: Mapping[str, Any]) -> None:
-        self._folder, self._home = folder, folder.resolve()
-        self._kind, self._seals = record["kind"], record["files"]
+        self._folder, self._resolved = folder, folder.resolve()
+        self._kind, self._checksums = record["kind"], record["files"]
         self._held: dict[str, bytes] = {}
         left = _HELD_BYTES
-        for name in sorted(self._seals, key=lambda name: "/" in name):
-            size = self._seals[name][0]
+        for name in sorted(self._checksums, key=lambda name: "/" in name):
+            size = self._checksums[name][0]
             left -= size
             if self._path(name).stat().st_size != size or left > 0:
                 self._held[name] = self._bytes(name)
 
     def frame(self, table: str, replicates: int | None = None) -> pd.DataFrame:
-        names = sorted(n for n in self._seals if n.startswith((f"{table}.parquet", f"{table}/")))
+        prefixes = (f"{table}.parquet", f"{table}/")
+        names = sorted(name for name in self._checksums if name.startswith(prefixes))
         parts = (pq.ParquetFile(pa.BufferReader(self._bytes(name))).read() for name in names)
         return as_frame(parts, replicates)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle or a deep copy holds every file, so that it does not need the folder."""
-        return vars(self) | {"_held": {name: self._bytes(name) for name in self._seals}}
+        """Include every file in a pickle or a deep copy, so that it does not need the folder."""
+        return vars(self) | {"_held": {name: self._bytes(name) for name in self._checksums}}
 
     def _path(self, name: str) -> Path:
-        if ".." in Path(name).parts or not (self._home / name).is_file():
+        if ".." in Path(name).parts or not (self._resolved / name).is_file():
             raise self._damaged(f"{name} is missing")
-        return self._home / name
+        return self._resolved / name
 
     def _bytes(self, name: str) -> bytes:
         if name in self._held:
             return self._held[name]
         data = self._path(name).read_bytes()
-        if [len(data), zlib.crc32(data)] != self._seals[name]:
+        if [len(data), zlib.crc32(data)] != self._checksums[name]:
             raise self._damaged(f"{name} has changed since it was written")
         return data
 
-    def _damaged(self, fault: str) -> InputError:
-        if not self._home.is_dir():
+    def _damaged(self, cause: str) -> InputError:
+        if not self._resolved.is_dir():
             return InputError(f"{self._folder} is gone, and this result had not read all of it.")
         is_run = self._kind == "run"
-        mend = "Add --resume to the same command to mend it." if is_run else "Run it again."
-        elsewhere = left_by_overwrite(self._home)
-        return InputError(f"{self._folder} is damaged: {fault}. {mend}{elsewhere}")
+        advice = "Add --resume to the same command to mend it." if is_run else "Run it again."
+        elsewhere = left_by_overwrite(self._resolved)
+        return InputError(f"{self._folder} is damaged: {cause}. {advice}{elsewhere}")
 
 
 def tables_of(folder: Path, record: Mapping[str, Any]) -> Tables:
-    """The tables of a finished folder, after a check that its files are all there."""
+    """Return the tables of a finished folder, after checking that its files are all there."""
     if not record["finished"]:
         raise InputError(_unfinished(folder, record))
     files = _StoredFiles(folder, record)

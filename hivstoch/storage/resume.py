@@ -1,4 +1,4 @@
-"""Going on with a run that was interrupted, or is to have more replicates."""
+"""Checks for resuming a run that was interrupted, or extending one with more replicates."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,7 +12,7 @@ from hivstoch.version import __version__
 
 
 def inherited(folder: Folder | None, **given: Any) -> dict[str, Any]:
-    """`given`, with what is None filled in from the run that is being resumed."""
+    """Return `given`, with each None replaced by the value in the run that is being resumed."""
     if not folder or not folder.record:
         return given
     stored = folder.record["settings"] | folder.record["arguments"]
@@ -20,7 +20,7 @@ def inherited(folder: Folder | None, **given: Any) -> dict[str, Any]:
 
 
 def check_same(folder: Folder, kind: str, scenario: Scenario, arguments: Mapping[str, Any]) -> None:
-    """Refuse, naming each difference, unless only the number of replicates differs."""
+    """Raise InputError unless the call matches the stored run, apart from `replicates`."""
     record = folder.record
     if not record:
         return
@@ -42,6 +42,7 @@ def check_same(folder: Folder, kind: str, scenario: Scenario, arguments: Mapping
 
 
 def _check_code(folder: Folder) -> None:
+    """Raise InputError if the folder was written by different code."""
     version, theirs = folder.record["versions"].get("hivstoch"), folder.record.get("fingerprint")
     if theirs is None:
         cause = f"hivstoch {version} wrote it, and kept no fingerprint of its code to compare"
@@ -65,6 +66,7 @@ def _comparable(
     arguments: Mapping[str, Any],
 ) -> dict[str, Any]:
     # The order of compartments and events decides which draw picks which event.
+    """Return everything that must be equal for a run to be resumed."""
     order = {f"the order of [{key}]": list(document.get(key, {})) for key in ("initial", "events")}
     order["the order of --vary"] = list(arguments.get("vary", {}))
     parts = {key: value for key, value in document.items() if key != "run"}
@@ -73,6 +75,7 @@ def _comparable(
 
 
 def _differences(stored: Any, wanted: Any, place: str) -> Iterator[str]:
+    """Yield a phrase for each difference between two nested dicts."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
         for key in stored | wanted:
             inner = place if key == "value" else f"{place} {key}".strip()

@@ -1,4 +1,4 @@
-"""Claiming a result folder and writing to it, so that nothing is lost and no file is half there."""
+"""Creating, locking and writing a result folder. Every file is written atomically."""
 
 import json
 import os
@@ -20,11 +20,11 @@ import pyarrow.parquet as pq
 from hivstoch import atomic
 from hivstoch.errors import InputError, RunError, warn
 from hivstoch.fingerprint import FINGERPRINT, library_versions
+from hivstoch.kinds import RESUMABLE
 from hivstoch.model.files.run_record import (
     BACKUP,
     FORMAT,
     RECORD,
-    RESUMABLE,
     RESUME,
     is_lost,
     recovered_record,
@@ -40,14 +40,14 @@ from hivstoch.storage.ownership import (
     own_files,
     remove,
 )
-from hivstoch.storage.reader import seal
+from hivstoch.storage.reader import checksum
 from hivstoch.storage.result_base import ResultBase, as_json
 from hivstoch.version import __version__
 
 
 @dataclass(frozen=True)
 class NextFree:
-    """As `out`: this folder, or if it is taken the first free of <name>-2, <name>-3, ..."""
+    """A destination: this folder, or if it exists, the first free of <name>-2, <name>-3, ..."""
 
     path: Path
 
@@ -56,6 +56,7 @@ class NextFree:
         yield from (self.path.with_name(f"{self.path.name}-{k}") for k in count(2))
 
     def latest(self) -> Path:
+        """Return the candidate with the highest number that exists."""
         numbered = re.compile(re.escape(self.path.name) + r"-(\d+)")
         names = os.listdir(self.path.parent) if self.path.parent.is_dir() else []
         numbers = [int(match[1]) for name in names if (match := numbered.fullmatch(name))]
@@ -66,7 +67,7 @@ Destination = str | os.PathLike[str] | NextFree
 
 
 class Unfinished(KeyboardInterrupt):
-    """Ctrl-C, with the folder that holds the work so far."""
+    """A KeyboardInterrupt that names the folder from which the work can be resumed."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__(f"The work so far is in {folder}. Continue it with resume=True.")
@@ -74,7 +75,7 @@ class Unfinished(KeyboardInterrupt):
 
 
 class Folder:
-    """A folder that this process has to itself. `record` is its run.json, if it has one."""
+    """A result folder that this process has locked. `record` is its run.json, or empty."""
 
     def __init__(
         self, path: Path, record: dict[str, Any] | None, check_lock: Callable[[], None]
@@ -84,16 +85,16 @@ class Folder:
         self._unsynced: set[Path] = set()  # folders with names that may not be on disk yet
 
     def write(self, name: str, data: bytes) -> None:
-        with self.writing(name, sealed=False) as partial:
+        with self.writing(name, checksummed=False) as partial:
             partial.write_bytes(data)
         if name.endswith(".parquet") and not name.startswith(RESUME):
             self.files[name] = [len(data), zlib.crc32(data)]
 
     @contextmanager
-    def writing(self, name: str, *, sealed: bool = True) -> Iterator[Path]:
-        """A path to write to, which takes the file's name only once it is whole.
+    def writing(self, name: str, *, checksummed: bool = True) -> Iterator[Path]:
+        """Yield a temporary path, which is renamed to `name` once the block has written it.
 
-        Parts are many, so their folders are synced only before a file that may refer to them.
+        Part files are many, so their folders are synced only before a file that may refer to them.
         """
         self._check_lock()
         target, is_part = self.path / name, first_of(name) >= 0 or SAVED_PART.fullmatch(name)
@@ -107,10 +108,11 @@ class Folder:
                 atomic.sync_folder(self._unsynced.pop())
         with atomic.writing(target, sync_name=not is_part) as draft:
             yield draft
-        if sealed:
-            self.files[name] = seal(target)
+        if checksummed:
+            self.files[name] = checksum(target)
 
     def note(self, **entries: Any) -> None:
+        """Add entries to the record, and rewrite run.json and its backup."""
         self.record |= entries
         text = json.dumps(as_json(self.record), indent=1, ensure_ascii=False)
         for name in (RECORD, BACKUP) if self.record["kind"] in RESUMABLE else (RECORD,):
@@ -119,6 +121,7 @@ class Folder:
     def begin(
         self, kind: str, scenario: Scenario, arguments: Mapping[str, Any], **more: Any
     ) -> None:
+        """Write the record of an unfinished result, with all that is needed to repeat it."""
         self._remove_outdated()
         versions = {
             "hivstoch": __version__,
@@ -143,21 +146,21 @@ class Folder:
         )
 
     def finish(self, result: ResultBase) -> None:
-        """Store the tables that were not streamed, and only then say that the folder is whole."""
+        """Store the tables that were not streamed, and then mark the record as finished."""
         if not self.record:
             self.begin(result.kind, result.scenario, result.arguments)
-        tables = list(result._tables)
+        tables = list(result.tables)
         self.note(tables=tables)
         for name in tables:
             if not any(file.startswith((f"{name}.parquet", f"{name}/")) for file in self.files):
-                table = pa.Table.from_pandas(result._tables[name], preserve_index=False)
+                table = pa.Table.from_pandas(result.tables[name], preserve_index=False)
                 self.write(f"{name}.parquet", encoded(table.replace_schema_metadata()))
-        self.note(facts=result._facts, notes=result.notes, files=self.files, finished=True)
+        self.note(facts=result.facts, notes=result.notes, files=self.files, finished=True)
         with suppress(OSError):  # the result is whole, whether or not these go
             remove(self.path, filter(SAVED_PART.fullmatch, contents(self.path)))
 
     def add_extras(self, files: Mapping[str, bytes]) -> None:
-        """Files made from the result, such as its page. A file of the user's is never replaced."""
+        """Write the report's files. Refuse to replace a file that hivstoch did not write."""
         ours = self.record.get("extras", [])
         for name in files:
             if name not in ours and (self.path / name).exists():
@@ -170,18 +173,18 @@ class Folder:
             self.write(name, data)
 
     def remove_stray_parts(self) -> None:
-        """Those of replicates beyond the last, which an abandoned extension leaves."""
+        """Remove part files beyond the last replicate, left by an interrupted extension."""
         parts = (name for name in contents(self.path) if first_of(name) >= 0)
         remove(self.path, (name for name in parts if name not in self.files))
 
     def _remove_outdated(self) -> None:
-        """Drafts, and extras. Those stay on the record, so that the next report makes them anew."""
+        """Remove half-written files and the old report, whose names stay in the record."""
         extras = self.record.get("extras", [])
         remove(self.path, (n for n in contents(self.path) if n in extras or is_draft(n)))
 
 
-def _created(out: Destination, reuse: bool) -> tuple[Path, bool]:
-    """The folder, and whether it is new."""
+def _make_folder(out: Destination, reuse: bool) -> tuple[Path, bool]:
+    """Create the folder if need be. Return its path, and whether it is new."""
     for path in out.candidates() if isinstance(out, NextFree) else [Path(out).expanduser()]:
         try:
             path.mkdir(parents=True)
@@ -202,15 +205,15 @@ def _created(out: Destination, reuse: bool) -> tuple[Path, bool]:
 def produce(
     out: Destination, make: Callable[[Folder], ResultBase], *, overwrite: bool, resume: bool
 ) -> Path:
-    """Have `make` fill a folder, and give its path.
+    """Lock a folder, store in it the result of `make`, and return its path.
 
-    A result that is to be overwritten stays until its successor is whole, in a folder beside it.
+    With `overwrite`, the old result stays until the new one is complete in a folder beside it.
     """
     if overwrite and resume:
         raise InputError("Give --overwrite or --resume, not both.")
     if resume and isinstance(out, NextFree):
         out = out.latest()
-    path, is_new = _created(out, overwrite)
+    path, is_new = _make_folder(out, overwrite)
     try:
         with locked(path) as check_lock:
             held = [name for name in contents(path) if not is_draft(name)]
@@ -232,7 +235,7 @@ def produce(
     finally:
         if is_new:
             with suppress(OSError):
-                path.rmdir()  # only if nothing came of it
+                path.rmdir()  # succeeds only if it is still empty
     return path
 
 
@@ -251,6 +254,7 @@ def _record_to_resume(path: Path) -> dict[str, Any] | None:
 
 
 def _fill(folder: Folder, make: Callable[[Folder], ResultBase]) -> None:
+    """Compute and store a result, turning a failure into an error that says how to continue."""
     was_empty = not folder.record
     try:
         folder.finish(make(folder))
@@ -281,6 +285,7 @@ def cannot_write(folder: Path, error: OSError) -> str:
 
 
 def encoded(table: pa.Table) -> bytes:
+    """Return a table as the bytes of a Parquet file."""
     sink = pa.BufferOutputStream()
     pq.write_table(
         table, sink, write_statistics=[k for k in ("replicate",) if k in table.schema.names]

@@ -4,7 +4,7 @@ from functools import cache
 import pytest
 
 import hivstoch as hs
-from hivstoch.ensemble.ode_result import baseline
+from hivstoch.ensemble.ode_result import ode_result
 from tests.render.models import SIR
 
 _CALLS = {
@@ -29,6 +29,6 @@ def stored(tmp_path_factory):
     def result(name):
         out = home / f"my {name}"
         found = _CALLS[name](out=out, report=False)
-        return replace(baseline(hs.load(SIR)), out=out) if name == "ode" else found
+        return replace(ode_result(hs.load(SIR)), out=out) if name == "ode" else found
 
     return result

@@ -5,7 +5,7 @@ import pytest
 
 import hivstoch as hs
 from hivstoch.render import description
-from hivstoch.render.notation import Notation
+from hivstoch.render.notation import Notation, PlainNotation
 from hivstoch.render.report.diagram import diagram
 from tests.support import BUILT_INS, DATA
 
@@ -45,13 +45,13 @@ def box_at(point, scenario, shapes, slack):
     ],
 )
 def test_notation_cannot_be_misread(typed, shown):
-    assert Notation(hs.load(EVENTS)).html(typed) == shown
+    assert Notation(hs.load(EVENTS)).write(typed) == shown
 
 
 def test_events_imply_equations():
     scenario = hs.load(EVENTS)
     sides = description.equations(scenario, Notation(scenario))
-    assert [(left.striptags(), right.striptags()) for left, right in sides] == [
+    assert [(left.striptags(), right.striptags()) for left, _, right in sides.rows] == [
         ("dX/dt", "−2 β1 X2"),
         ("dY/dt", "β1 X2 − rate·Y"),
     ]
@@ -62,6 +62,17 @@ def test_schedules_and_actions_are_listed():
     tables = {table.title: table.rows for table in description.tables(scenario, Notation(scenario))}
     assert tables["Schedules"] == [["<i>rate</i>", "step", "0:\xa01; 5:\xa02"]]
     assert [cell.striptags() for cell in tables["Actions"][0]] == ["Y ≥ 3", "X to X + mu2 + mu_2"]
+
+
+def test_plain_text_describes_the_same_model_without_markup():
+    scenario, plain = hs.load(EVENTS), PlainNotation()
+    tables = {table.title: table.cells() for table in description.tables(scenario, plain)}
+    assert list(tables) == [t.title for t in description.tables(scenario, Notation(scenario))]
+    assert description.equations(scenario, plain).rows[1] == ("dY/dt", "=", "beta1*X^2 - rate*Y")
+    assert tables["Parameters"][-1] == ["rate", "1 at the start"]
+    assert tables["Compartments"] == [["X", "10"], ["Y", "0"]]
+    assert tables["Events"][0] == ["1", "2 X -> Y", "beta1*X^2", "pair"]
+    assert tables["Actions"] == [["Y >= 3", "X to X + mu2 + mu_2"]]
 
 
 @pytest.mark.parametrize("name", BUILT_INS)

@@ -84,7 +84,7 @@ def test_overwriting_removes_only_our_own_files(folder, tmp_path):
     assert [path.read_text() for path in theirs] == ["mine"] * 3
     assert {path.name for path in contents(folder)} == {
         "run.json",
-        *(f"{t}.parquet" for t in hs.read(folder)._tables),
+        *(f"{t}.parquet" for t in hs.read(folder).tables),
         *(p.name for p in theirs),
     }
     assert list(tmp_path.iterdir()) == [folder]
@@ -139,7 +139,7 @@ def test_folders_of_format_1_open_whole(stored, tmp_path):
     copy = shutil.copytree(stored, tmp_path / "copy")
     record = json.loads((copy / "run.json").read_text(encoding="utf-8"))
     result = hs.read(copy)
-    tables = {"ode": result} if stored.name == "ode" else result._tables
+    tables = {"ode": result} if stored.name == "ode" else result.tables
     for name in record["tables"]:
         path = copy / name if (copy / name).is_dir() else copy / f"{name}.parquet"
         assert tables[name].equals(pd.read_parquet(path))

@@ -1,26 +1,36 @@
-"""What `compare` returns."""
+"""The result of `compare`."""
 
 from typing import Any
 
 import pandas as pd
 
-from hivstoch.storage.result_base import (
-    ResultBase,
-    Section,
-    as_json,
-    figure,
-    has_ended,
-    moment,
-    percent,
-)
+from hivstoch.storage.result_base import ResultBase, as_json, has_ended
+from hivstoch.text.numbers import moment, percent, rounded
+from hivstoch.text.table import Table
 
 
 class Comparison(ResultBase):
-    """Table: "summary" (scenario, time, variable, mean, low, high, sd, q025, q975, ode: all of the
-    difference, other minus base, with a 95% interval for its mean; base, other, base_sd, other_sd).
+    """Differences between alternatives and a base scenario, as returned by `hivstoch.compare`.
 
-    Facts: "scenarios", a list of (scenario, paired, method, infections_averted, ended, ...), and
-    "infections", the name of the variable that counts them, or null.
+    Attributes
+    ----------
+    summary : DataFrame
+        A row for each scenario, time and variable. `mean`, `sd`, `q025`, `q975` and `ode` describe
+        the alternative minus the base, and `low` and `high` are the 95% interval of that mean.
+        `base`, `other`, `base_sd` and `other_sd` describe each side alone.
+    differences : DataFrame
+        The rows of `summary` at the end time.
+    scenarios : list of dict
+        For each alternative: whether it was `paired`, its `infections_averted`, and the change in
+        the chance that transmission has `ended`.
+    scenario, notes, out
+        The scenario with the settings used, any caveats, and the result folder or None.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> base = hs.load("sicat")
+    >>> hs.compare(base, base.set(u1=0.2), until=10, replicates=100, seed=1).differences
     """
 
     kind = "compare"
@@ -28,7 +38,7 @@ class Comparison(ResultBase):
     @property
     def summary(self) -> pd.DataFrame:
         """Each alternative minus the base, for every variable and time."""
-        return self._tables["summary"]
+        return self.tables["summary"]
 
     @property
     def differences(self) -> pd.DataFrame:
@@ -42,26 +52,30 @@ class Comparison(ResultBase):
 
     @property
     def scenarios(self) -> list[dict[str, Any]]:
-        """For each alternative: whether it was `paired`, its `infections_averted`, and the change
-        in the chance that transmission has `ended`."""
-        return self._facts["scenarios"]
+        """A dict for each alternative, with `paired`, `infections_averted` and `ended`."""
+        return self.facts["scenarios"]
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each alternative."""
+        return [arm["scenario"] for arm in self.scenarios]
 
     def to_dict(self) -> dict[str, Any]:
         return as_json({"differences": self.differences.to_dict("records")}) | super().to_dict()
 
-    def _headline(self) -> list[str]:
+    def headline(self) -> list[str]:
         settings, lines = self.scenario.settings, []
         end = moment(self.scenario, settings.until)
         for arm in self.scenarios:
             if averted := arm["infections_averted"]:
                 sign = -1 if averted["mean"] < 0 else 1
                 low, high = (
-                    figure(sign * v) for v in sorted((averted["low"], averted["high"]))[::sign]
+                    rounded(sign * v) for v in sorted((averted["low"], averted["high"]))[::sign]
                 )
                 lines.append(
                     f"By {end}, {arm['scenario']} {'averts' if sign > 0 else 'adds'} "
-                    f"{figure(sign * averted['mean'])} infections (95% interval {low} to {high}), "
-                    f"against {figure(averted['base'])} in {self.scenario.name}."
+                    f"{rounded(sign * averted['mean'])} infections (95% interval {low} to {high}), "
+                    f"against {rounded(averted['base'])} in {self.scenario.name}."
                 )
             if ended := arm["ended"]:
                 points = [f"{100 * ended[key]:+.2g}" for key in ("mean", "low", "high")]
@@ -77,14 +91,13 @@ class Comparison(ResultBase):
             )
         return lines
 
-    def _sections(self) -> list[Section]:
-        end, columns = (
-            moment(self.scenario, self.scenario.settings.until),
-            ["variable", "base", "other", "mean", "low", "high", "ode"],
-        )
+    def sections(self) -> list[Table]:
+        end = moment(self.scenario, self.scenario.settings.until)
+        columns = ["variable", "base", "other", "mean", "low", "high", "ode"]
         labels = {"mean": "difference", "ode": "in the ODE"}
         groups = self.differences.groupby("scenario", sort=False)
+        title = f"minus {self.scenario.name}, at {end}"
         return [
-            (f"{label} minus {self.scenario.name}, at {end}", rows[columns].rename(columns=labels))
+            Table.of(f"{label} {title}", rows[columns].rename(columns=labels))
             for label, rows in groups
         ]

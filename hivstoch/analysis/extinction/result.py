@@ -5,42 +5,55 @@ from typing import Any
 import pandas as pd
 
 from hivstoch.errors import InputError
-from hivstoch.storage.result_base import (
-    ResultBase,
-    Section,
-    has_ended,
-    moment,
-    percent,
-)
+from hivstoch.storage.result_base import ResultBase, has_ended
+from hivstoch.text.numbers import moment, percent
+from hivstoch.text.table import Table
 
 _RANGES = {"simulate": "95% interval", "splitting": "95% interval", "master": "bounds"}
 
 
 class Extinction(ResultBase):
-    """Tables: "estimates" (estimator, probability, low, high), and for a question with `by`,
-    "curve" (estimator, time, probability, low, high; the interval is null but for simulate)."""
+    """The probability that an epidemic dies out, as returned by `hivstoch.extinction`.
+
+    Attributes
+    ----------
+    probability : float
+        The first estimator's value.
+    estimates : dict
+        For each estimator, a dict with `probability`, `low`, `high` and details of its method.
+    curve : DataFrame
+        `probability` by `estimator` and `time`, with a 95% interval (`low`, `high`) for
+        "simulate". There is none for a question asked with `before`.
+    scenario, notes, out
+        The scenario with the settings used, any caveats, and the result folder or None.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> hs.extinction("sicat", by=30, replicates=100, seed=1).estimates["simulate"]
+    """
 
     kind = "extinction"
 
     @property
     def estimates(self) -> dict[str, dict[str, Any]]:
-        """For each estimator, its `probability`, `low` and `high`, and what it did to get them."""
-        return self._facts["estimates"]
+        """For each estimator, its `probability`, `low` and `high`, and details of its method."""
+        return self.facts["estimates"]
 
     @property
     def probability(self) -> float:
-        """That of the first estimator."""
+        """The probability according to the first estimator."""
         return next(iter(self.estimates.values()))["probability"]
 
     @property
     def curve(self) -> pd.DataFrame:
         """The probability over time, by estimator."""
-        if "curve" not in self._tables:
+        if "curve" not in self.tables:
             raise InputError("There is a curve over time only for a question asked with `by`.")
-        return self._tables["curve"]
+        return self.tables["curve"]
 
-    def _headline(self) -> list[str]:
-        facts, (estimator, first) = self._facts, next(iter(self.estimates.items()))
+    def headline(self) -> list[str]:
+        facts, (estimator, first) = self.facts, next(iter(self.estimates.items()))
         event = f"reaches zero before {facts['before'] or 0:,} people are infected at once"
         if facts["by"] is not None:
             event = f"{has_ended(facts)} by {moment(self.scenario, facts['by'])}"
@@ -62,11 +75,11 @@ class Extinction(ResultBase):
                 )
         return lines
 
-    def _sections(self) -> list[Section]:
-        sections = [("Estimates", self._tables["estimates"])]
+    def sections(self) -> list[Table]:
+        sections = [Table.of("Estimates", self.tables["estimates"])]
         if quantiles := self.estimates.get("simulate", {}).get("time_quantiles"):
-            late = f"after {self._facts['by']:g}"
+            late = f"after {self.facts['by']:g}"
             cells = [[late if value is None else value for value in quantiles.values()]]
-            table = pd.DataFrame(cells, columns=["2.5%", "25%", "median", "75%", "97.5%"])
-            sections.append((f"Time at which {self._facts['of']} ends", table))
+            headers = ["2.5%", "25%", "median", "75%", "97.5%"]
+            sections.append(Table(f"Time at which {self.facts['of']} ends", headers, cells))
         return sections

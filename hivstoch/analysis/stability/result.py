@@ -1,27 +1,54 @@
 """The result of `analyze`."""
 
 import copy
-from typing import Any, ClassVar
+from typing import Any
 
 import pandas as pd
 
 from hivstoch.expressions.tree import number_text
-from hivstoch.storage.result_base import ResultBase, Section, figure
+from hivstoch.storage.result_base import ResultBase
+from hivstoch.text.numbers import precise, rounded
+from hivstoch.text.table import Table
 
 _VERDICTS = {True: "locally stable", False: "unstable", None: "of undecided stability"}
 
 
 class Analysis(ResultBase):
-    """R0, equilibria, sensitivity and the check of printed claims. Made by `hivstoch.analyze`.
+    """R0, equilibria, stability and sensitivity, as returned by `hivstoch.analyze`.
 
-    An equilibrium has `state` (name to value), `stable` (None if its eigenvalues cannot decide),
-    `eigenvalues` (pairs of real and imaginary parts, leading first) and `leading_eigenvalue`.
+    Attributes
+    ----------
+    r0 : float
+        The spectral radius of the next-generation matrix.
+    formula : str or None
+        R0 as an expression, if the model is small enough.
+    shares : dict
+        The part of R0 that arises in each compartment.
+    sensitivity, thresholds : dict
+        For each parameter p, (p/R0) dR0/dp, and the nearest value at which R0 is 1; or None.
+    disease_free : dict
+        An equilibrium: `state` (name to value), `stable` (None if the eigenvalues cannot decide),
+        `eigenvalues` (real and imaginary parts, leading first) and `leading_eigenvalue`.
+    endemic : list of dict
+        The equilibria found with ongoing infection, in the same form.
+    population_bound : float or None
+        An upper bound on the total population in the long run.
+    printed : list of dict
+        The check of each published claim in the scenario's [printed] section.
+    scenario, notes, out
+        The scenario with the settings used, any caveats, and the result folder or None.
+
+    Examples
+    --------
+    >>> import hivstoch as hs
+    >>> round(hs.analyze("sicat").r0, 4)
+    0.7906
     """
 
-    kind: ClassVar[str] = "analyze"
+    kind = "analyze"
 
     def _fact(self, key: str) -> Any:
-        return copy.deepcopy(self._facts[key])
+        return copy.deepcopy(self.facts[key])
 
     @property
     def r0(self) -> float:
@@ -60,7 +87,7 @@ class Analysis(ResultBase):
 
     @property
     def population_bound(self) -> float | None:
-        """A level that the ODE's total population ends at or below, if one can be shown."""
+        """An upper bound on the ODE's total population in the long run, if one was found."""
         return self._fact("population_bound")
 
     @property
@@ -68,7 +95,7 @@ class Analysis(ResultBase):
         """For each claim in [printed]: `claim`, `printed`, `computed` and `agrees`."""
         return self._fact("printed")
 
-    def _headline(self) -> list[str]:
+    def headline(self) -> list[str]:
         free, endemic = self.disease_free, self.endemic
         lines = [f"R0 = {self.r0:.7g}. The disease-free state is {_VERDICTS[free['stable']]}."]
         verdicts = ", ".join(_VERDICTS[point["stable"]] for point in endemic)
@@ -82,7 +109,7 @@ class Analysis(ResultBase):
             lines.append(f"R0 = {self.formula}")
         if self.population_bound is not None:
             lines.append(
-                f"In the long run the population is at most {figure(self.population_bound)}."
+                f"In the long run the population is at most {rounded(self.population_bound)}."
             )
         if claims := self.printed:
             agreeing = sum(claim["agrees"] for claim in claims)
@@ -91,25 +118,24 @@ class Analysis(ResultBase):
             )
         return lines
 
-    def _sections(self) -> list[Section]:
-        shares = [(key, part, f"{part / self.r0:.1%}") for key, part in self.shares.items() if part]
-        ranked = self._tables["sensitivity"].sort_values(
-            "index", key=abs, ascending=False, kind="stable"
-        )
-        claims = [
-            (row["claim"], _in_full(row["printed"]), _in_full(row["computed"], 10), row["agrees"])
-            for row in self.printed
-        ]
+    def sections(self) -> list[Table]:
+        shares = [(key, part, part / self.r0) for key, part in self.shares.items() if part]
+        ranked = self.ranked_sensitivity().rename(columns={"threshold": "R0 = 1 at"})
+        headers = ["claim", "printed", "computed", "agrees"]
+        claims = [[_range_as_text(row[key]) for key in headers] for row in self.printed]
+        as_share = {"share": "{:.1%}".format}
         sections = [
-            ("Where R0 arises", pd.DataFrame(shares, columns=["compartment", "part", "share"])),
-            ("Equilibria", self._equilibria()),
-            ("Sensitivity of R0", ranked.rename(columns={"threshold": "R0 = 1 at"})),
-            (
-                "Printed claims",
-                pd.DataFrame(claims, columns=["claim", "printed", "computed", "agrees"]),
-            ),
+            Table("Where R0 arises", ["compartment", "part", "share"], shares, as_share),
+            Table.of("Equilibria", self._equilibria()),
+            Table.of("Sensitivity of R0", ranked),
+            Table("Printed claims", headers, claims, {"printed": number_text, "computed": precise}),
         ]
-        return [(title, table) for title, table in sections if len(table)]
+        return [table for table in sections if table.rows]
+
+    def ranked_sensitivity(self) -> pd.DataFrame:
+        """Return each parameter's sensitivity index and threshold, the largest index first."""
+        table = self.tables["sensitivity"]
+        return table.sort_values("index", key=abs, ascending=False, kind="stable")
 
     def _equilibria(self) -> pd.DataFrame:
         keys, endemic = self.scenario.compartments, self.endemic
@@ -125,9 +151,5 @@ class Analysis(ResultBase):
         return pd.DataFrame({"quantity": labels, **columns}, dtype=object)
 
 
-def _in_full(value: Any, digits: int | None = None) -> str:
-    if isinstance(value, list):
-        return " to ".join(map(number_text, value))
-    if isinstance(value, bool | str | None):
-        return figure(value)
-    return f"{value:.{digits}g}" if digits else number_text(value)
+def _range_as_text(value: Any) -> Any:
+    return " to ".join(map(number_text, value)) if isinstance(value, list) else value

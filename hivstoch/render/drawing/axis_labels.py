@@ -1,4 +1,4 @@
-"""What figures with a panel for each variable share."""
+"""Headings, axis labels and limits for figures with a panel for each variable."""
 
 from collections.abc import Sequence
 
@@ -13,14 +13,14 @@ def time_axis(scenario: Scenario) -> str:
 
 
 def headings(scenario: Scenario, variables: Sequence[str]) -> list[str]:
-    """The names, each with its meaning where a panel has room for it."""
+    """Return each variable's name, with its meaning if the panel has room."""
     room = 80 if len(variables) == 1 else 26 if len(variables) <= 12 else 0
     long = {key: f"{key}: {meaning}" for key, meaning in scenario.meanings.items()}
     return [long[key] if 0 < len(long.get(key, "")) <= room else key for key in variables]
 
 
 def unit(scenario: Scenario, variable: str) -> str:
-    """What a variable counts. An output that is an expression may be anything."""
+    """Return the label of a variable's vertical axis."""
     if variable in scenario.initial:
         return "People"
     return "Events so far" if isinstance(scenario.outputs.get(variable, ()), tuple) else "Value"

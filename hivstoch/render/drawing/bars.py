@@ -1,4 +1,4 @@
-"""Signed bars, one for each name."""
+"""Horizontal bar charts of signed values."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ def name_rows(ax: Axes, names: Sequence[str], letters: int = 24) -> None:
 def signed_bars(
     ax: Axes, names: Sequence[str], values: np.ndarray, reach: float, letters: int = 24
 ) -> None:
-    """Bars to either side of zero, each with its value. `reach` is the axis's half-width."""
+    """Draw a labelled bar for each name, on an axis from -`reach` to `reach`."""
     lengths = np.nan_to_num(values)
     ax.barh(range(len(names)), lengths, 0.7, color=[ORANGE if v > 0 else BLUE for v in lengths])
     for row, (value, length) in enumerate(zip(values, lengths, strict=True)):

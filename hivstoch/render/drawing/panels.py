@@ -1,6 +1,6 @@
-"""A grid of panels under a title and a legend.
+"""Laying out a grid of panels under a title and a legend.
 
-Places are worked out in inches from the size of the text, because matplotlib's own layout passes
+Positions are computed in inches from the size of the text, because matplotlib's own layout passes
 cost more than the drawing.
 """
 
@@ -19,12 +19,12 @@ from matplotlib.ticker import MaxNLocator
 from hivstoch.render.drawing.style import Chart, short
 from hivstoch.render.drawing.ticks import plain_axis, tick_labels
 
-Key = Sequence[tuple[Artist, str]]  # a legend's entries
+Key = Sequence[tuple[Artist, str]]  # a legend's entries: a handle and its label
 PANEL = "panel"  # the label of the axes that `panels` makes
-_WIDTH = 7.2  # two columns of a journal
-_LINE = 0.2  # of the title or the legend
+_WIDTH = 7.2  # inches, as are the lengths below; two columns of a journal
+_LINE = 0.2  # the height of a line of the title or the legend
 _EDGE, _USUAL_MARGIN, _BELOW = 0.12, 0.5, 0.52
-_DIGIT = 0.07  # of a tick's label
+_DIGIT = 0.07  # the width of a digit in a tick label
 _TITLE_POINTS = 10.5
 
 
@@ -37,10 +37,10 @@ def panels(
     height: float | None = None,
     right: float = 0.14,
 ) -> tuple[Chart, list[Axes]]:
-    """A figure with a panel for each of `names`. Call `fit_margins` once they are filled.
+    """Return a figure and its axes, one for each of `names`. Call `fit_margins` after drawing.
 
-    One `xlabel` goes under each column, and a list has one for each panel. `right` is left free
-    beside each panel.
+    A single `xlabel` goes under each column; a list has one for each panel. `height` is that of a
+    panel, and `right` the space left beside it, in inches.
     """
     count = len(names)
     columns = 2 if count == 4 else min(count, 3) if count <= 12 else 4 if count <= 32 else 8
@@ -90,7 +90,7 @@ def fit_margins(chart: Chart) -> None:
 
 
 def _thin_ticks(ax: Axes, wide: float) -> None:
-    """Fewer ticks along the bottom, for as long as their labels would touch."""
+    """Reduce the number of x ticks until their labels fit in `wide` inches."""
     span = abs(ax.get_xlim()[1] - ax.get_xlim()[0])
     for most in (6, 4, 3, 2):
         if not isinstance(ax.xaxis.get_major_locator(), MaxNLocator):
@@ -107,13 +107,14 @@ def _is_labelled(ax: Axes) -> bool:
 
 
 def _drop_repeated_labels(axes: list[Axes]) -> None:
-    """A panel's vertical axis is labelled only if it differs from that on its left."""
+    """Hide a panel's y label if it repeats that of the panel on its left."""
     places = [(ax.get_position().y0, ax.get_ylabel()) for ax in axes]
     for ax, (left, own) in zip(axes[1:], pairwise(places), strict=True):
         ax.yaxis.label.set_visible(own != left)
 
 
 def _tick_inches(ax: Axes) -> float:
+    """Return the width of the widest y tick label."""
     ticks, (low, high) = list(ax.get_yticks()), sorted(ax.get_ylim())
     labels = ax.yaxis.get_major_formatter().format_ticks(ticks)
     shown = [label for tick, label in zip(ticks, labels, strict=True) if low <= tick <= high]
@@ -126,6 +127,7 @@ def _inches(text: str, points: float, weight: Literal["normal", "bold"] = "norma
 
 
 def _wrapped(title: str, room: float) -> list[str]:
+    """Break a title into lines at most `room` inches wide."""
     for letters in range(90, 10, -8):
         lines = textwrap.wrap(short(title, 200), letters)
         if all(_inches(line, _TITLE_POINTS, "bold") <= 0.98 * room for line in lines):

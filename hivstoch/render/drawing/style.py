@@ -73,7 +73,7 @@ def _quiet() -> Iterator[None]:
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Our style in place of the user's, for as long as a figure is being built."""
+    """Apply hivstoch's matplotlib settings in place of the user's, within the block."""
     with mpl.rc_context(_STYLE), _quiet():
         yield
 
@@ -105,23 +105,25 @@ class Chart(Figure):
 
 @dataclass(frozen=True)
 class Plot:
-    """A figure that can be drawn. If it has a panel for each of `variables`, `draw` takes those
-    chosen; otherwise it takes nothing."""
+    """A figure that is not yet drawn: its caption, and the function that draws it.
+
+    If it has a panel for each of `variables`, `draw` takes the chosen ones; otherwise nothing.
+    """
 
     caption: str
     draw: Callable[..., Chart]
     variables: Sequence[str] = ()
-    most: int = 96  # panels, unless they are chosen
+    most: int = 96  # the most panels drawn by default
 
 
 def series(number: int, marked: bool = False) -> dict[str, Any]:
-    """The look of one of several lines."""
+    """Return the colour, dashes and, if `marked`, the marker of the line with this number."""
     look = {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
     return look | ({"marker": _MARKERS[number % len(_MARKERS)]} if marked else {})
 
 
 def short(text: str, most: int) -> str:
-    """One printable line. A long one loses its middle, since names often differ at the end."""
+    """Return one printable line of at most `most` characters, cutting out the middle if need be."""
     line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
     kept = most - 1
     return line if len(line) <= most else f"{line[: kept - kept // 3]}…{line[-(kept // 3) :]}"
@@ -135,12 +137,12 @@ def time_label(unit: str, start: float = 0) -> str:
 
 
 def band(ax: Axes, x: Any, low: Any, high: Any, colour: str, alpha: float = 0.2) -> None:
-    """A shaded range. One of very many points is a bitmap even in a vector file."""
+    """Shade between two curves. A very long band is rasterised, to keep vector files small."""
     x, low, high = (np.asarray(values, float) for values in (x, low, high))
     ax.fill_between(x, low, high, color=colour, alpha=alpha, lw=0, rasterized=len(x) > 5000)
 
 
 def remark(ax: Axes, text: str) -> None:
-    """Words in place of a panel that has nothing to show."""
+    """Write a message in a panel that has no data."""
     ax.text(0.5, 0.5, text, ha="center", va="center", color=GREY, transform=ax.transAxes)
     ax.set_yticks([])

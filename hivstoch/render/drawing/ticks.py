@@ -1,4 +1,4 @@
-"""Few ticks with short labels, in plain text: mathtext is slow to load."""
+"""Axis ticks with short labels in plain text, since matplotlib's mathtext is slow to load."""
 
 import math
 from collections.abc import Sequence
@@ -9,55 +9,40 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import Formatter, Locator, MaxNLocator, NullLocator
 
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+from hivstoch.text.numbers import compact, scientific
+
 _STEPS = [1, 2, 5, 10]
 
 
-def number(value: float, digits: int, grouped_from: float = 1e4) -> str:
-    """Four digits are not usually grouped, since 2030 may be a year."""
-    if 1e6 <= abs(value) < 1e9:
-        return f"{value / 1e6:.{digits}g}M".replace("-", "−")
-    if value and not 1e-4 <= abs(value) < 1e6:
-        return _scientific(value, digits)
-    grouping = "," if abs(value) >= grouped_from else ""
-    return f"{float(f'{value:.{digits}g}') + 0:{grouping}.15g}".replace("-", "−")
-
-
-def _scientific(value: float, digits: int) -> str:
-    mantissa, power = f"{value:.{digits - 1}e}".split("e")
-    lead = f"{float(mantissa):.{digits}g}×".removeprefix("1×")
-    return f"{lead}10{str(int(power)).translate(_RAISED)}".replace("-", "−")
-
-
 def tick_labels(values: Sequence[float]) -> list[str]:
-    """The values to the fewest digits that are true to the gaps between them."""
+    """Format tick values with the fewest digits that keep their spacing accurate."""
     gap = min((abs(b - a) for a, b in pairwise(values)), default=0)
     values = [0 if abs(value) < 1e-9 * gap else value for value in values]
     for digits in range(3, 16):
         if all(abs(float(f"{v:.{digits}g}") - v) <= 0.02 * (gap or abs(v)) for v in values):
             break
     if any(0 < abs(value) < 1e-4 for value in values):
-        return [_scientific(value, digits) if value else "0" for value in values]
+        return [scientific(value, digits) if value else "0" for value in values]
     grouped_from = 0 if max(map(abs, values), default=0) >= 1e4 else 1e4
-    return [number(value, digits, grouped_from) for value in values]
+    return [compact(value, digits, grouped_from) for value in values]
 
 
-class _Plain(Formatter):
+class _PlainFormatter(Formatter):
     def __call__(self, x: float, pos: int | None = None) -> str:
-        return number(x, 6)
+        return compact(x, 6)
 
     def format_ticks(self, values: list[float]) -> list[str]:
         return tick_labels(values)
 
 
-class _Powers(_Plain):
+class _LogFormatter(_PlainFormatter):
     def format_ticks(self, values: list[float]) -> list[str]:
-        write = _scientific if min(values, default=1) < 1e-4 else number
+        write = scientific if min(values, default=1) < 1e-4 else compact
         return [write(value, 4) for value in values]
 
 
-class _Decades(Locator):
-    """At most six ticks on a log axis, and at least two however short it is."""
+class _LogLocator(Locator):
+    """Places two to six ticks on a log axis, however short it is."""
 
     def __call__(self) -> Sequence[float]:
         assert self.axis
@@ -71,13 +56,14 @@ class _Decades(Locator):
 
 
 def plain_axis(axis: Axis, most: int) -> None:
+    """Give a linear axis at most `most` intervals between ticks, with plain labels."""
     axis.set_major_locator(MaxNLocator(most, steps=_STEPS, min_n_ticks=2))
-    axis.set_major_formatter(_Plain())
+    axis.set_major_formatter(_PlainFormatter())
 
 
 def log_axis(ax: Axes, which: Literal["x", "y"]) -> None:
     ax.set(**{f"{which}scale": "log"})
     axis = ax.xaxis if which == "x" else ax.yaxis
-    axis.set_major_locator(_Decades())
+    axis.set_major_locator(_LogLocator())
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(_Powers())
+    axis.set_major_formatter(_LogFormatter())

@@ -1,1 +1,1 @@
-"""The figures of each kind of result: a module each, whose `plots` lists them by name."""
+"""A module for each result kind, whose `plots(result)` returns its figures by name."""

@@ -1,27 +1,26 @@
-"""The sensitivity of R0."""
+"""The figure of `analyze`: sensitivity indices of R0."""
 
 from functools import partial
 
 import numpy as np
 
+from hivstoch.analysis.stability.result import Analysis
 from hivstoch.render.drawing.bars import ROW, signed_bars
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import Chart, Plot, remark
-from hivstoch.storage.result_base import ResultBase
 
 _MOST_BARS = 40
 
 
-def plots(result: ResultBase) -> dict[str, Plot]:
+def plots(result: Analysis) -> dict[str, Plot]:
     caption = "The percentage by which R0 changes when a parameter rises by 1%."
-    if len(result._tables["sensitivity"]) > _MOST_BARS:
+    if len(result.sensitivity) > _MOST_BARS:
         caption += f" These are the {_MOST_BARS} parameters that matter most."
     return {"sensitivity": Plot(caption, partial(_sensitivity, result))}
 
 
-def _sensitivity(result: ResultBase) -> Chart:
-    table = result._tables["sensitivity"]
-    table = table.sort_values("index", key=abs, ascending=False, kind="stable").head(_MOST_BARS)
+def _sensitivity(result: Analysis) -> Chart:
+    table = result.ranked_sensitivity().head(_MOST_BARS)
     names, indices = list(table["parameter"]), table["index"].to_numpy(float)
     chart, (ax,) = panels(
         result.scenario.title,

@@ -1,4 +1,4 @@
-"""What each alternative changes, over time."""
+"""Figures of `compare`: infections averted, and differences over time."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,15 +7,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from hivstoch.analysis.compare.result import Comparison
 from hivstoch.render.drawing.axis_labels import headings, time_axis, unit
 from hivstoch.render.drawing.panels import Key, panels
 from hivstoch.render.drawing.style import GREY, Chart, Plot, band, series
-from hivstoch.storage.result_base import ResultBase
 
 
-def plots(result: ResultBase) -> dict[str, Plot]:
-    base, counter = result.scenario.name, result._facts["infections"]
-    variables = list(result._tables["summary"]["variable"].unique())
+def plots(result: Comparison) -> dict[str, Plot]:
+    base, counter = result.scenario.name, result.facts["infections"]
+    variables = list(result.summary["variable"].unique())
     averted = Plot(
         f"The mean number of infections averted so far against {base}, with its 95% interval. "
         "Below zero, infections are added.",
@@ -26,32 +26,28 @@ def plots(result: ResultBase) -> dict[str, Plot]:
         partial(_differences, result),
         sorted(variables, key=lambda key: key != counter),
     )
-    has_averted = any(arm["infections_averted"] for arm in result._facts["scenarios"])
+    has_averted = any(arm["infections_averted"] for arm in result.scenarios)
     return ({"averted": averted} if has_averted else {}) | {"differences": differences}
 
 
-def _labels(result: ResultBase) -> list[str]:
-    return [arm["scenario"] for arm in result._facts["scenarios"]]
+def _legend(result: Comparison) -> Key:
+    return [(Line2D([], [], **series(k)), label) for k, label in enumerate(result.labels)]
 
 
-def _key(result: ResultBase) -> Key:
-    return [(Line2D([], [], **series(k)), label) for k, label in enumerate(_labels(result))]
-
-
-def _averted(result: ResultBase) -> Chart:
-    scenario, table = result.scenario, result._tables["summary"]
-    chart, (ax,) = panels(scenario.title, [""], time_axis(scenario), _key(result))
-    _lines(ax, table[table["variable"] == result._facts["infections"]], _labels(result), -1)
+def _averted(result: Comparison) -> Chart:
+    scenario, table = result.scenario, result.summary
+    chart, (ax,) = panels(scenario.title, [""], time_axis(scenario), _legend(result))
+    _lines(ax, table[table["variable"] == result.facts["infections"]], result.labels, -1)
     ax.set_ylabel("Infections averted so far")
     return chart
 
 
-def _differences(result: ResultBase, chosen: Sequence[str]) -> Chart:
-    scenario, groups = result.scenario, result._tables["summary"].groupby("variable")
+def _differences(result: Comparison, chosen: Sequence[str]) -> Chart:
+    scenario, groups = result.scenario, result.summary.groupby("variable")
     names = headings(scenario, chosen)
-    chart, axes = panels(scenario.title, names, time_axis(scenario), _key(result))
+    chart, axes = panels(scenario.title, names, time_axis(scenario), _legend(result))
     for ax, name in zip(axes, chosen, strict=True):
-        _lines(ax, groups.get_group(name), _labels(result), 1)
+        _lines(ax, groups.get_group(name), result.labels, 1)
         ax.set_ylabel(f"Δ {unit(scenario, name).lower()}")
     return chart
 

@@ -1,4 +1,4 @@
-"""The chance of extinction by each estimator: over time, and side by side."""
+"""Figures of `extinction`: the probability over time, and the estimates side by side."""
 
 from functools import partial
 from typing import Any
@@ -8,27 +8,28 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from hivstoch.analysis.extinction.result import Extinction
 from hivstoch.render.drawing.axis_labels import time_axis
 from hivstoch.render.drawing.bars import name_rows
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import Chart, Plot, band, series
 from hivstoch.render.drawing.ticks import log_axis
-from hivstoch.storage.result_base import ResultBase, moment, percent
+from hivstoch.text.numbers import moment, percent
 
-_ORDER = ("simulate", "branching", "master", "splitting")  # each keeps its look in every figure
+_ORDER = ("simulate", "branching", "master", "splitting")  # fixes each one's colour
 _RARE = 1e-3
 
 
-def plots(result: ResultBase) -> dict[str, Plot]:
-    table = result._tables["estimates"]
+def plots(result: Extinction) -> dict[str, Plot]:
+    table = result.tables["estimates"]
     ranges = "Ranges are 95% intervals"
     ranges += ", and for master its bounds." if "master" in {*table["estimator"]} else "."
     if _is_rare(table) and (table["probability"] == 0).any():
         ranges += " The log axis has no zero, so a hollow triangle marks that estimate's upper end."
     side_by_side = Plot(f"The estimates side by side. {ranges}", partial(_estimates, result))
-    if "curve" not in result._tables:
+    if "curve" not in result.tables:
         return {"estimates": side_by_side}
-    caption = f"The chance that {result._facts['of']} has ended by each time. {ranges}"
+    caption = f"The chance that {result.facts['of']} has ended by each time. {ranges}"
     over_time = {"probability": Plot(caption, partial(_over_time, result))}
     return over_time | ({"estimates": side_by_side} if len(table) > 1 else {})
 
@@ -37,41 +38,41 @@ def _is_rare(estimates: pd.DataFrame) -> bool:
     return bool(estimates["probability"].between(0, _RARE, inclusive="neither").any())
 
 
-def _look(estimator: str, marked: bool = False) -> dict[str, Any]:
+def _style(estimator: str, marked: bool = False) -> dict[str, Any]:
     return series(_ORDER.index(estimator), marked)
 
 
-def _over_time(result: ResultBase) -> Chart:
-    estimates, curves = result._tables["estimates"], result._tables["curve"]
-    is_log, end = _is_rare(estimates), result._facts["by"]
-    key = [(Line2D([], [], **_look(name, marked=True)), name) for name in estimates["estimator"]]
+def _over_time(result: Extinction) -> Chart:
+    estimates, curves = result.tables["estimates"], result.curve
+    is_log, end = _is_rare(estimates), result.facts["by"]
+    key = [(Line2D([], [], **_style(name, marked=True)), name) for name in estimates["estimator"]]
     chart, (ax,) = panels(result.scenario.title, [""], time_axis(result.scenario), key)
     for name, rows in curves.groupby("estimator", sort=False):
         chance = rows["probability"].replace(0, np.nan) if is_log else rows["probability"]
-        ax.plot(rows["time"].to_numpy(), chance.to_numpy(), label=name, **_look(name))
+        ax.plot(rows["time"].to_numpy(), chance.to_numpy(), label=name, **_style(name))
         if rows["low"].notna().any() and chance.notna().any():
-            band(ax, rows["time"], rows["low"], rows["high"], _look(name)["color"])
+            band(ax, rows["time"], rows["low"], rows["high"], _style(name)["color"])
     for row in estimates.itertuples():
         _estimate(ax, row, end, is_log, upright=True)
     ax.set_xlim(result.scenario.settings.start, end)
-    ax.set_ylabel(f"Chance that {result._facts['of']} has ended")
+    ax.set_ylabel(f"Chance that {result.facts['of']} has ended")
     top = max(estimates["high"].max(), estimates["probability"].max()) or 1
     if is_log:
-        ax.set_ylim(max(_least(estimates) / 1000, 1e-300), min(3 * top, 1.5))
+        ax.set_ylim(max(_least_positive(estimates) / 1000, 1e-300), min(3 * top, 1.5))
         log_axis(ax, "y")
     else:
         ax.set_ylim(-0.02 * top, 1.05 * top)
     return chart
 
 
-def _least(estimates: pd.DataFrame) -> float:
+def _least_positive(estimates: pd.DataFrame) -> float:
     values = estimates[["probability", "low", "high"]].to_numpy(float)
     return values[values > 0].min()
 
 
 def _estimate(ax: Axes, row: Any, place: float, is_log: bool, upright: bool) -> None:
-    """A mark and its range, at a `place` along the other axis."""
-    look, value = _look(row.estimator, marked=True), row.probability
+    """Draw an estimate and its interval, at position `place` on the other axis."""
+    look, value = _style(row.estimator, marked=True), row.probability
     if is_log and value == 0:
         look.update(marker="v" if upright else "<", mfc="white")
         value = row.high or np.nan
@@ -80,8 +81,8 @@ def _estimate(ax: Axes, row: Any, place: float, is_log: bool, upright: bool) -> 
     ax.plot(*([place], [value])[turn], label=f"{row.estimator} estimate", clip_on=False, **look)
 
 
-def _estimates(result: ResultBase) -> Chart:
-    table, facts = result._tables["estimates"], result._facts
+def _estimates(result: Extinction) -> Chart:
+    table, facts = result.tables["estimates"], result.facts
     if facts["by"] is None:
         event = f"ends before {facts['before']:,} people are infected at once"
     else:
@@ -97,7 +98,7 @@ def _estimates(result: ResultBase) -> Chart:
         table[["probability", "high"]].max().max(),
     )
     if is_log:
-        ax.set_xlim(_least(table) / 2, min(2 * high, 1))
+        ax.set_xlim(_least_positive(table) / 2, min(2 * high, 1))
         log_axis(ax, "x")
     else:
         room = 0.15 * (high - low) if high - low > 1e-4 * high else 0.05

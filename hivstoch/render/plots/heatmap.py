@@ -1,4 +1,4 @@
-"""An outcome over a grid of two names."""
+"""The heat map of a sweep over two parameters."""
 
 import math
 from functools import partial
@@ -12,20 +12,20 @@ from matplotlib.patheffects import withStroke
 
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import INK, RED, Chart, Plot, short
-from hivstoch.render.drawing.ticks import number, plain_axis
+from hivstoch.render.drawing.ticks import plain_axis
 from hivstoch.render.plots.sweep_slices import Slice, ended_label, has, name_axis
-from hivstoch.storage.result_base import moment
+from hivstoch.text.numbers import compact, moment
 
 _BORDER: dict[str, Any] = {"color": RED, "lw": 2}
 _MOST_WRITTEN = 10  # cells across or down that each have room for a number
 
 
 def plot(plane: Slice) -> Plot:
-    """The chance of extinction, or where there is none the first compartment's final mean."""
+    """Return a heat map of the chance of extinction, or else of the first compartment's mean."""
     result, scenario, values = plane.result, plane.result.scenario, plane.points["extinction"]
     label = ended_label(scenario)
     if not has(result, "extinction"):
-        key, summary = scenario.compartments[0], result._tables["summary"]
+        key, summary = scenario.compartments[0], result.summary
         finals = summary[summary["variable"] == key].groupby("point")["mean"].last()
         values = plane.points["point"].map(finals)
         label = f"Mean of {short(key, 16)} at {moment(scenario, scenario.settings.until)} (people)"
@@ -48,10 +48,10 @@ def _heatmap(plane: Slice, values: pd.Series, label: str) -> Chart:
         halo = [withStroke(linewidth=3.6, foreground="white")]
         ax.plot(*np.transpose(border), label="R0 = 1", path_effects=halo, **_BORDER)
     if max(cells.shape) <= _MOST_WRITTEN:
-        _write(ax, cells, np.asarray(mesh.norm(cells)) > 0.55)
+        _label_cells(ax, cells, np.asarray(mesh.norm(cells)) > 0.55)
     for axis, swept, most in ((ax.xaxis, xs, 7), (ax.yaxis, ys, 10)):
         places = np.arange(0, len(swept), math.ceil(len(swept) / most))
-        axis.set_ticks(places, [number(value, 4) for value in swept[places]])
+        axis.set_ticks(places, [compact(value, 4) for value in swept[places]])
     ax.set_ylabel(name_axis(scenario, plane.names[1]))
     box = ax.get_position()
     bar = chart.colorbar(
@@ -62,7 +62,7 @@ def _heatmap(plane: Slice, values: pd.Series, label: str) -> Chart:
 
 
 def _border(r0: np.ndarray) -> list[tuple[float, float]]:
-    """The cell edges with R0 above 1 on one side only, as one line broken by NaN."""
+    """Return the cell edges across which R0 passes 1, as one line with NaN between segments."""
     side, gap = np.where(np.isnan(r0), np.nan, r0 > 1), (np.nan, np.nan)
     line = []
     for y, x in np.argwhere(np.abs(np.diff(side, axis=1)) == 1):
@@ -72,7 +72,7 @@ def _border(r0: np.ndarray) -> list[tuple[float, float]]:
     return line
 
 
-def _write(ax: Axes, cells: np.ndarray, is_dark: np.ndarray) -> None:
+def _label_cells(ax: Axes, cells: np.ndarray, is_dark: np.ndarray) -> None:
     for (y, x), value in np.ndenumerate(cells):
         colour = "white" if is_dark[y, x] else INK
-        ax.text(x, y, number(value, 3), ha="center", va="center", size=7.5, color=colour)
+        ax.text(x, y, compact(value, 3), ha="center", va="center", size=7.5, color=colour)

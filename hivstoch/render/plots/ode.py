@@ -1,4 +1,4 @@
-"""The deterministic solution."""
+"""The figure of `ode`: each variable over time."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -16,13 +16,13 @@ def plots(result: OdeResult) -> dict[str, Plot]:
 
 
 def is_solution(table: pd.DataFrame) -> bool:
-    """Whether a table has one row of numbers for each time, as `ode` returns."""
+    """Return True if a table has one row of numbers for each time, as `ode` returns."""
     numeric = all(map(pd.api.types.is_numeric_dtype, table.dtypes))
     return numeric and "time" in table and table["time"].is_unique and min(table.shape) > 1
 
 
 def of_table(table: pd.DataFrame, unit_of: Callable[[str], str] | None = None) -> dict[str, Plot]:
-    """The table alone tells compartments from outputs only if its `attrs` list them."""
+    """Return the figure of a solution table. `unit_of` gives the axis label of a variable."""
     people = table.attrs.get("compartments", ())
     draw = partial(
         _solution, table, unit_of or (lambda key: "People" if key in people else "Value")

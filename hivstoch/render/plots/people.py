@@ -1,4 +1,4 @@
-"""Individuals in one replicate: who infected whom, and the compartments of each."""
+"""Figures of one replicate with people: the transmission tree, and individual timelines."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -43,18 +43,18 @@ def plots(result: Result) -> dict[str, Plot]:
 
 
 def _one_replicate(result: Result) -> pd.DataFrame:
-    """The moves in whichever of the first replicates has the most infections."""
-    scenario = result.scenario
-    rows = result._facts["events"] + sum(scenario.initial.values()) * scenario.settings.scale
-    count = int(np.clip(_MOST_MOVES / (rows + 1), 1, _MOST_REPLICATES))
-    people = result._tables.first("people", count)
+    """Return the moves in whichever of the first few replicates has the most infections."""
+    people = result.first_moves(_MOST_MOVES, _MOST_REPLICATES)
     if people.empty:
         return people
     return people[people["replicate"] == people.groupby("replicate")["infector"].count().idxmax()]
 
 
 def forest(cases: pd.DataFrame, most: int) -> pd.DataFrame:
-    """The earliest cases of the largest trees, each with its `row` and its `infector_row`."""
+    """Lay out at most `most` cases, taking the earliest of the largest transmission trees.
+
+    Each case gets a `row`, and an `infector_row` that is -1 at a root.
+    """
     latest: dict[int, int] = {}
     parents: list[int] = []
     roots: list[int] = []
@@ -97,7 +97,7 @@ def _tree(result: Result, moves: Callable[[], pd.DataFrame]) -> Chart:
     for label, group, look in groups:
         ax.plot(group["infected_at"], group["row"], label=label, ms=3.8, clip_on=False, **look)
     ax.set(yticks=[], ylim=(len(drawn) + 0.5, -1), ylabel="Cases")
-    _frame(ax, settings.start, settings.until, drawn["infected_at"].max())
+    _limit_time_axis(ax, settings.start, settings.until, drawn["infected_at"].max())
     if drawn.empty:
         remark(ax, "No one was infected.")
     return chart
@@ -110,7 +110,7 @@ def _heading(moves: pd.DataFrame, drawn: int, among: int, what: str) -> str:
     return f"Replicate {moves['replicate'].iloc[0]}: {some} {what}"
 
 
-def _frame(ax: Axes, start: float, until: float, last: float) -> None:
+def _limit_time_axis(ax: Axes, start: float, until: float, last: float) -> None:
     """End the time axis soon after the last thing that happens."""
     end = min(until, start + 1.15 * (last - start)) if last > start else until
     ax.set_xlim(start, end)
@@ -138,12 +138,12 @@ def _timelines(result: Result, moves: Callable[[], pd.DataFrame]) -> Chart:
     ax.plot(exits["time"], exits["row"], clip_on=False, **_EXIT)
     name_rows(ax, [str(person) for person in chosen])
     ax.set_ylabel("Person")
-    _frame(ax, settings.start, settings.until, stays["time"].max())
+    _limit_time_axis(ax, settings.start, settings.until, stays["time"].max())
     return chart
 
 
 def _fills(compartments: list[str]) -> dict[str, dict[str, Any]]:
-    """From light to dark in the scenario's order, and hatched where shades alone are too close."""
+    """Return a fill for each compartment, light to dark, with hatching if there are many."""
     shades = colormaps["YlGnBu"](np.linspace(0.08, 0.95, len(compartments)))
     hatches = _HATCHES if len(compartments) > 6 else ("",)
     return {

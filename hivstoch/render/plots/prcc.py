@@ -1,4 +1,4 @@
-"""A sweep over a Latin hypercube: partial rank correlations, and the points themselves."""
+"""Figures of a sampled sweep: partial rank correlation coefficients (PRCC) and scatter plots."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,18 +6,18 @@ from typing import Any
 
 from matplotlib.lines import Line2D
 
+from hivstoch.analysis.sweep.result import Sweep
 from hivstoch.render.drawing.bars import ROW, signed_bars
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, GREY, RED, Chart, Plot, remark
 from hivstoch.render.plots.sweep_slices import ended_label, has
-from hivstoch.storage.result_base import ResultBase
 
 _MOST_OUTCOMES = 9
 _TITLES = {"r0": "R₀", "extinction": "chance of having ended"}
 
 
-def plots(result: ResultBase) -> dict[str, Plot]:
-    outcomes = list(result._tables["correlations"]["outcome"].unique())
+def plots(result: Sweep) -> dict[str, Plot]:
+    outcomes = list(result.correlations["outcome"].unique())
     found = {
         "correlations": Plot(
             "How strongly each outcome rises (+1) or falls (−1) with each varied name, once the "
@@ -31,13 +31,13 @@ def plots(result: ResultBase) -> dict[str, Plot]:
         found["extinction"] = Plot(
             f"{ended_label(result.scenario)} at each point, against each varied name.",
             partial(_scatter, result),
-            list(result._facts["columns"]),
+            list(result.columns),
         )
     return found
 
 
-def _correlations(result: ResultBase, chosen: Sequence[str] = ("",)) -> Chart:
-    table, names = result._tables["correlations"], list(result._facts["columns"])
+def _correlations(result: Sweep, chosen: Sequence[str] = ("",)) -> Chart:
+    table, names = result.correlations, list(result.columns)
     titles, height = [_TITLES.get(key, key) for key in chosen], ROW * max(len(names), 3)
     chart, axes = panels(result.scenario.title, titles, "Partial rank correlation", height=height)
     for ax, outcome in zip(axes, chosen, strict=True):
@@ -50,8 +50,8 @@ def _correlations(result: ResultBase, chosen: Sequence[str] = ("",)) -> Chart:
     return chart
 
 
-def _scatter(result: ResultBase, chosen: Sequence[str]) -> Chart:
-    points = result._tables["points"]
+def _scatter(result: Sweep, chosen: Sequence[str]) -> Chart:
+    points = result.points
     kinds: list[tuple[str, Any, dict[str, Any]]] = [
         ("R₀ ≤ 1", points["r0"] <= 1, {"marker": "o", "color": BLUE, "mfc": "none"}),
         ("R₀ > 1", points["r0"] > 1, {"marker": "^", "color": RED}),
@@ -62,7 +62,7 @@ def _scatter(result: ResultBase, chosen: Sequence[str]) -> Chart:
     chart, axes = panels(result.scenario.title, [""] * len(chosen), list(chosen), key)
     for ax, name in zip(axes, chosen, strict=True):
         for label, rows, look in groups:
-            x = rows[result._facts["columns"][name]]
+            x = rows[result.columns[name]]
             ax.plot(x, rows["extinction"], ls="", ms=3, mew=0.7, label=label, **look)
         ax.set(ylabel="Chance of having ended", ylim=(-0.04, 1.04), xmargin=0.04)
     return chart

@@ -1,4 +1,4 @@
-"""An ensemble beside its ODE, and the chance that it has ended."""
+"""Figures of `run`: the ensemble beside its ODE, and the chance of extinction over time."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -29,26 +29,26 @@ def plots(result: Result) -> dict[str, Plot]:
             "Each variable over time: the median of the replicates, and the ranges that hold the "
             "middle 50% and 95% of them at each time.",
             partial(_ensemble, result),
-            list(result._facts["final"]),
+            list(result.facts["final"]),
         )
     }
-    if result._facts["ended"]:
+    if result.facts["ended"]:
         found["ended"] = Plot(
             "The chance of having ended by each time, with its 95% interval. Transmission has "
             "ended when no one is left who can infect or can come to, and infection when no one "
             "is infected.",
             partial(_ended, result),
         )
-    if "people" in result._tables and result._facts["kept"]:
+    if result.has_people:
         found |= people.plots(result)
     return found
 
 
 def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
     scenario, summary = result.scenario, result.summary
-    kept = result._tables.first("trajectories", _PATHS) if result._facts["kept"] else None
+    kept = result.tables.first("trajectories", _PATHS) if result.facts["kept"] else None
     paths = [] if kept is None else [path for _, path in kept.groupby("replicate")]
-    key = _key(result.replicates, len(paths), summary["ode"].notna().any())
+    key = _legend(result.replicates, len(paths), summary["ode"].notna().any())
     chart, axes = panels(scenario.title, headings(scenario, chosen), time_axis(scenario), key)
     by_variable = summary.groupby("variable", observed=True)
     for ax, name in zip(axes, chosen, strict=True):
@@ -57,7 +57,7 @@ def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
     return chart
 
 
-def _key(replicates: int, paths: int, has_ode: bool) -> Key:
+def _legend(replicates: int, paths: int, has_ode: bool) -> Key:
     return [
         (Line2D([], [], **_MEDIAN), f"Median of {replicates:,}"),
         (Patch(color=_INNER, lw=0), "Middle 50%"),
@@ -68,6 +68,7 @@ def _key(replicates: int, paths: int, has_ode: bool) -> Key:
 
 
 def _fan(ax: Axes, rows: pd.DataFrame, paths: Sequence[tuple[pd.Series, pd.Series]]) -> None:
+    """Draw a fan chart: quantile bands, sample paths, the median and the ODE."""
     times = rows["time"].to_numpy()
     band(ax, times, rows["q025"], rows["q975"], _OUTER, alpha=1)
     band(ax, times, rows["q25"], rows["q75"], _INNER, alpha=1)
@@ -82,13 +83,13 @@ def _fan(ax: Axes, rows: pd.DataFrame, paths: Sequence[tuple[pd.Series, pd.Serie
 
 
 def _ended(result: Result) -> Chart:
-    table, monitored = result._tables["ended"], list(result._facts["ended"])
-    key = [(Line2D([], [], **series(k)), watch.capitalize()) for k, watch in enumerate(monitored)]
+    table, monitored = result.tables["ended"], list(result.facts["ended"])
+    key = [(Line2D([], [], **series(k)), total.capitalize()) for k, total in enumerate(monitored)]
     chart, (ax,) = panels(result.scenario.title, [""], time_axis(result.scenario), key, height=2.3)
-    for number, watch in enumerate(monitored):
-        look, shares = series(number), table[watch].to_numpy()
+    for number, total in enumerate(monitored):
+        look, shares = series(number), table[total].to_numpy()
         low, high = binomial.interval(np.rint(shares * result.replicates), result.replicates)
         band(ax, table["time"], low, high, look["color"])
-        ax.plot(table["time"].to_numpy(), shares, label=watch, **look)
+        ax.plot(table["time"].to_numpy(), shares, label=total, **look)
     ax.set(ylabel="Chance of having ended", ylim=(-0.02, 1.02))
     return chart

@@ -1,4 +1,4 @@
-"""A sweep over a grid: curves by value, outcomes against a parameter, and a heat map for two."""
+"""Figures of a sweep over a grid: curves by value, outcomes by parameter, and a heat map."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from scipy.optimize import brentq
 
 from hivstoch.analysis.stability.next_generation import r0
+from hivstoch.analysis.sweep.result import Sweep
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
@@ -21,21 +22,20 @@ from hivstoch.render.drawing.style import GREY, INK, Chart, Plot, series, short
 from hivstoch.render.drawing.ticks import log_axis
 from hivstoch.render.plots import heatmap, prcc
 from hivstoch.render.plots.sweep_slices import Slice, ended_label, evenly, has, name_axis
-from hivstoch.storage.result_base import ResultBase
 
 _MOST_LINES = 6
 _MOST_CURVE_FIGURES = 3
 _THRESHOLD: dict[str, Any] = {"linestyle": ":", "lw": 1.2}
 
 
-def plots(result: ResultBase) -> dict[str, Plot]:
-    if "correlations" in result._tables:
+def plots(result: Sweep) -> dict[str, Plot]:
+    if "correlations" in result.tables:
         return prcc.plots(result)
-    points, columns = result._tables["points"], result._facts["columns"]
+    points, columns = result.points, result.columns
     names = [key for key in columns if points[columns[key]].nunique() > 1] or [*columns][:1]
     plane = Slice(result, names[:2])
     found = {"heatmap": heatmap.plot(plane)} if len(names) > 1 else {}
-    variables = list(result._tables["summary"]["variable"].unique())
+    variables = list(result.summary["variable"].unique())
     for number, key in enumerate(names[:_MOST_CURVE_FIGURES], 1):
         line = Slice(result, [key])
         found["curves" if number == 1 else f"curves-{number}"] = Plot(
@@ -53,7 +53,7 @@ def plots(result: ResultBase) -> dict[str, Plot]:
 
 
 def _curves(line: Slice, chosen: Sequence[str]) -> Chart:
-    scenario, summary, (name,) = line.result.scenario, line.result._tables["summary"], line.names
+    scenario, summary, (name,) = line.result.scenario, line.result.summary, line.names
     points = line.points.iloc[evenly(len(line.points), _MOST_LINES)]
     shades = colormaps["viridis"](np.linspace(0, 0.85, len(points)))
     labels = [f"{short(name, 24)} = {value:.6g}" for value in points[line.columns[0]]]
@@ -72,7 +72,7 @@ def _curves(line: Slice, chosen: Sequence[str]) -> Chart:
 
 
 def _against(plane: Slice, outcome: str) -> Chart:
-    """A line for each value of the second name, if there is one."""
+    """Plot an outcome against the first varied name, with a line for each value of the second."""
     scenario, name, column = plane.result.scenario, plane.names[0], plane.columns[0]
     lines = _lines(plane)
     is_chance = outcome == "extinction"
@@ -108,16 +108,16 @@ def _lines(plane: Slice) -> list[tuple[str, pd.DataFrame]]:
 
 
 def _is_geometric(values: np.ndarray) -> bool:
-    """Whether the values are spread over decades, and would crowd one end of a plain axis."""
+    """Return True if the values span decades, and so need a log axis."""
     return bool(
         values[0] > 0 and values[-1] > 30 * values[0] and np.median(values) < values[-1] / 5
     )
 
 
 def _crossings(plane: Slice, rows: pd.DataFrame) -> list[float]:
-    """Where R0 is 1. It is solved for, since R0 is seldom straight between two points."""
+    """Return the values at which R0 is 1, refined by root finding between grid points."""
     result, name = plane.result, plane.names[0]
-    fixed = {key: rows[column].iloc[0] for key, column in result._facts["columns"].items()}
+    fixed = {key: rows[column].iloc[0] for key, column in result.columns.items()}
 
     def excess(value: float) -> float:
         return r0(flatten(result.scenario.set(fixed | {name: value}))) - 1

@@ -1,21 +1,23 @@
-"""What the figures of a sweep share."""
+"""Slices through a sweep's grid, and the axis labels that its figures share."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from hivstoch.analysis.sweep.result import Sweep
 from hivstoch.model.scenario import Scenario
-from hivstoch.storage.result_base import ResultBase, moment
+from hivstoch.text.numbers import moment
 
 
 class Slice:
-    """The points of a grid along some `names`, in order.
+    """The points of a grid along the varied `names`, in order.
 
-    Every other name is held at the value nearest the scenario's own, and `held` says so.
+    Every other name is fixed at the grid value nearest the scenario's own. `held` is a phrase that
+    lists those values, for a caption.
     """
 
-    def __init__(self, result: ResultBase, names: Sequence[str]) -> None:
-        points, columns = result._tables["points"], result._facts["columns"]
+    def __init__(self, result: Sweep, names: Sequence[str]) -> None:
+        points, columns = result.points, result.columns
         own, held = {**result.scenario.parameters, **result.scenario.initial}, []
         for key in (key for key in columns if key not in names):
             values = points[columns[key]]
@@ -28,16 +30,18 @@ class Slice:
         self.held = f", with {', '.join(held)}" if held else ""
 
 
-def has(result: ResultBase, column: str) -> bool:
-    return bool(result._tables["points"][column].notna().any())
+def has(result: Sweep, column: str) -> bool:
+    """Return True if any point has a value in this column."""
+    return bool(result.points[column].notna().any())
 
 
 def evenly(count: int, most: int) -> list[int]:
-    """At most so many of `count` places, from the first to the last."""
+    """Return at most `most` evenly spaced indices below `count`, with the first and the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 
 def name_axis(scenario: Scenario, name: str) -> str:
+    """Return the axis label for a varied parameter or start value."""
     if name in scenario.initial:
         return f"{name} at the start (people)"
     meaning = scenario.meanings.get(name, "")

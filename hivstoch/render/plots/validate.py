@@ -1,4 +1,4 @@
-"""The gap to the ODE against the population's size, and the means at the smallest size."""
+"""Figures of `validate`: the gap to the ODE by scale, and the means at the smallest scale."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,19 +8,19 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from hivstoch.analysis.validation.result import Validation
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, GREEN, GREY, INK, ODE, Chart, Plot, band, series
 from hivstoch.render.drawing.ticks import log_axis
-from hivstoch.storage.result_base import ResultBase
 
 _SURVIVORS: dict[str, Any] = {"color": GREEN, "linestyle": "-."}
 _GUIDE: dict[str, Any] = {"color": GREY, "linestyle": ":", "lw": 1}
 _TOLERANCE: dict[str, Any] = {"color": INK, "lw": 0.7}
 
 
-def plots(result: ResultBase) -> dict[str, Plot]:
-    means = result._tables["means"]
+def plots(result: Validation) -> dict[str, Plot]:
+    means = result.means
     first = means[means["scale"] == means["scale"].iloc[0]]
     return {
         "error": Plot(
@@ -38,8 +38,8 @@ def plots(result: ResultBase) -> dict[str, Plot]:
     }
 
 
-def _error(result: ResultBase) -> Chart:
-    table, tolerance = result._tables["scales"], 100 * result._facts["tolerance"]
+def _error(result: Validation) -> Chart:
+    table, tolerance = result.scales, 100 * result.facts["tolerance"]
     scales, gaps = table["scale"].to_numpy(float), 100 * table[["gap", "sampling_error"]]
     gaps = gaps.where(gaps > 0)  # a log axis has no zero
     lines = [
@@ -62,7 +62,7 @@ def _error(result: ResultBase) -> Chart:
     return chart
 
 
-def _means(result: ResultBase, table: pd.DataFrame, chosen: Sequence[str]) -> Chart:
+def _means(result: Validation, table: pd.DataFrame, chosen: Sequence[str]) -> Chart:
     scenario, has_survivors = result.scenario, bool(table["survivors"].notna().any())
     key = [
         (Line2D([], [], color=BLUE), "Mean"),

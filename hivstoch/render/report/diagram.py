@@ -50,7 +50,7 @@ class Diagram:
 
 
 def diagram(scenario: Scenario, notation: Notation) -> Diagram | None:
-    """None for a model too large to draw."""
+    """Return the flow diagram of a scenario, or None if it is too large to draw."""
     flows: dict[Pair, list[tuple[int, Event]]] = {}
     for number, event in enumerate(scenario.events, 1):
         for pair in _pairs(event):
@@ -62,8 +62,12 @@ def diagram(scenario: Scenario, notation: Notation) -> Diagram | None:
     labels = {pair: _label(pair, flows[pair], notation) for pair in flows if is_labelled}
     letters = {pair: notation.length(label) for pair, label in labels.items()}
     boxes = _boxes(scenario, notation, links, letters)
-    curves = {(a, b): _stub(boxes[a or b or ""], b is None) for a, b in labels if not (a and b)}
-    curves |= {pair: (curve, _beside(curve)) for pair, curve in route(boxes, links, is_labelled)}
+    curves = {
+        (a, b): _external_arrow(boxes[a or b or ""], b is None) for a, b in labels if not (a and b)
+    }
+    curves |= {
+        pair: (curve, _label_position(curve)) for pair, curve in route(boxes, links, is_labelled)
+    }
     arrows = [
         Arrow(
             curve,
@@ -78,7 +82,7 @@ def diagram(scenario: Scenario, notation: Notation) -> Diagram | None:
         Node(box, _name(key, notation), scenario.meanings.get(key, key), key in scenario.infected)
         for key, box in boxes.items()
     ]
-    return Diagram(nodes, arrows, _view(nodes, arrows), is_labelled)
+    return Diagram(nodes, arrows, _view_box(nodes, arrows), is_labelled)
 
 
 def _pairs(event: Event) -> list[Pair]:
@@ -92,7 +96,7 @@ def _is_simple(event: Event) -> bool:
 
 
 def _label(pair: Pair, events: list[tuple[int, Event]], notation: Notation) -> str:
-    """The rates if they are short, and otherwise the events' numbers."""
+    """Return an arrow's label: its rates if they are short, or else its events' numbers."""
     rates = [_per_person(event, pair[0]) for _, event in events]
     text = " + ".join(map(str, rates))
     if None not in rates and notation.length(text) <= _LONGEST_LABEL:
@@ -101,6 +105,7 @@ def _label(pair: Pair, events: list[tuple[int, Event]], notation: Notation) -> s
 
 
 def _per_person(event: Event, source: str | None) -> Expr | None:
+    """Return the per-capita rate (total rate for an arrival), or None if there is no simple one."""
     if event.wait or not _is_simple(event):
         return None
     if source is None:
@@ -119,7 +124,7 @@ def _name(key: str, notation: Notation) -> Markup:
 def _boxes(
     scenario: Scenario, notation: Notation, links: list[tuple[str, str]], letters: dict[Pair, int]
 ) -> dict[str, Box]:
-    """Each gap between columns is as wide as the labels in it and under its boxes."""
+    """Place the boxes, with gaps between columns wide enough for the labels."""
     places = cells(scenario.compartments, links)
     longest = min(max(map(notation.length, places)), _LONGEST_NAME)
     size = complex(max(48, 14 + _NAME_LETTER * longest), 38 if letters else 28)
@@ -138,21 +143,21 @@ def _boxes(
     }
 
 
-def _stub(box: Box, is_exit: bool) -> tuple[Curve, complex]:
-    """An exit goes down from a box, and an arrival comes down into it."""
+def _external_arrow(box: Box, is_exit: bool) -> tuple[Curve, complex]:
+    """Return the short vertical arrow of an exit or an arrival, and the position of its label."""
     down = 1j if is_exit else -1j
     near = box.centre + down * box.size.imag / 2
     far = near + down * _STUB
     return straight(near, far) if is_exit else straight(far, near), far + down * 11
 
 
-def _beside(curve: Curve) -> complex:
-    """Just above or below the middle of an arrow, on the outside of its bend."""
+def _label_position(curve: Curve) -> complex:
+    """Return a point beside the middle of an arrow, on the outside of its bend."""
     middle = curve.at(0.5)
     return middle + (11j if middle.imag > (curve.start + curve.end).imag / 2 + 1 else -10j)
 
 
-def _view(nodes: list[Node], arrows: list[Arrow]) -> tuple[int, int, int, int]:
+def _view_box(nodes: list[Node], arrows: list[Arrow]) -> tuple[int, int, int, int]:
     def points() -> Iterator[complex]:
         for node in nodes:
             yield from (node.box.centre + side * node.box.size / 2 for side in (-1, 1))

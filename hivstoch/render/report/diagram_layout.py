@@ -1,4 +1,4 @@
-"""Where the boxes and arrows of a flow diagram go. A point is a complex number, y downwards."""
+"""Placing the boxes and arrows of a flow diagram. A point is a complex number, y downwards."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -46,7 +46,7 @@ def straight(start: complex, end: complex) -> Curve:
 
 
 def cells(names: Sequence[str], links: Sequence[Link]) -> dict[str, tuple[int, int]]:
-    """A column and a row for each name, so that people flow from left to right."""
+    """Return a column and a row for each compartment, so that people flow from left to right."""
     order = _flow_order(names, links)
     before = {key: [a for a, b in links if b == key and order[a] < order[b]] for key in names}
     columns: dict[str, int] = {}
@@ -64,7 +64,7 @@ def cells(names: Sequence[str], links: Sequence[Link]) -> dict[str, tuple[int, i
 
 
 def _flush_left(places: dict[str, tuple[int, int]]) -> dict[str, tuple[int, int]]:
-    """Copies of one model in a chain make a staircase, which this turns into a block."""
+    """Shift each row to start in column 0, so that chained copies of a model form a block."""
     first: dict[int, int] = {}
     for column, row in sorted(places.values()):
         first.setdefault(row, column)
@@ -72,7 +72,7 @@ def _flush_left(places: dict[str, tuple[int, int]]) -> dict[str, tuple[int, int]
 
 
 def _flow_order(names: Sequence[str], links: Sequence[Link]) -> dict[str, int]:
-    """Each after those that feed it. A cycle is broken at the one that was declared first."""
+    """Return a topological order. A cycle is broken at the compartment that was declared first."""
     feeders, left, order = Counter(b for _, b in links), list(names), []
     while left:
         key = next((key for key in left if not feeders[key]), left[0])
@@ -85,7 +85,7 @@ def _flow_order(names: Sequence[str], links: Sequence[Link]) -> dict[str, int]:
 def route(
     boxes: Mapping[str, Box], links: Sequence[Link], has_stubs: bool
 ) -> Iterator[tuple[Link, Curve]]:
-    """For each link, the flattest curve that keeps clear of other boxes and earlier curves."""
+    """Yield for each link the flattest curve that avoids other boxes and earlier curves."""
     centres = np.array([box.centre for box in boxes.values()])
     size, middles = next(iter(boxes.values())).size, np.empty(0, complex)
     for a, b in sorted(links, key=lambda link: abs(boxes[link[0]].centre - boxes[link[1]].centre)):
@@ -96,13 +96,15 @@ def route(
             across = -1j * (end - start) / abs(end - start)
             curve = Curve(start, (start + end) / 2 + bend * across, end)
             gaps = curve.at(_ALONG[::2])[:, None] - others
-            faults = 10 * _within(gaps, size / 2 + (8 + 8j)).any(axis=0).sum()
-            faults += _within(curve.at(_ALONG[30:91, None]) - middles, 30 + 20j).any(axis=0).sum()
+            collisions = 10 * _within(gaps, size / 2 + (8 + 8j)).any(axis=0).sum()
+            collisions += (
+                _within(curve.at(_ALONG[30:91, None]) - middles, 30 + 20j).any(axis=0).sum()
+            )
             if has_stubs:  # where exits and their labels hang
-                faults += (_within(gaps, _STUB_ROOM) & (gaps.imag > 0)).any(axis=0).sum()
-            if faults < least:
-                best, least = curve, faults
-            if not faults:
+                collisions += (_within(gaps, _STUB_ROOM) & (gaps.imag > 0)).any(axis=0).sum()
+            if collisions < least:
+                best, least = curve, collisions
+            if not collisions:
                 break
         middles = np.append(middles, best.at(0.5))
         yield (a, b), _between_edges(best, size)
@@ -113,7 +115,7 @@ def _within(gaps: np.ndarray, reach: complex) -> np.ndarray:
 
 
 def _between_edges(curve: Curve, size: complex) -> Curve:
-    """The part of a curve between two boxes' centres that lies outside both."""
+    """Trim a curve between two boxes' centres to the part outside both boxes."""
     along = np.linspace(0, 1, 1001)
     points = curve.at(along)
     hidden = _within(points - curve.start, size / 2) | _within(

@@ -1,34 +1,25 @@
-"""The files that are made from a result for people to read: the page, the figures and CSV."""
+"""Building a result's report: the HTML page, the figure files and CSV."""
 
 import base64
 from dataclasses import dataclass
 
 import jinja2
-import pandas as pd
 
+from hivstoch.analysis.compare.result import Comparison
 from hivstoch.errors import InputError, suggest
+from hivstoch.kinds import KINDS
 from hivstoch.render import description
 from hivstoch.render.csv_export import csv_files
-from hivstoch.render.description import Table
 from hivstoch.render.drawing.style import FORMATS
 from hivstoch.render.figures import caption, draw, plots_of
 from hivstoch.render.notation import Notation
 from hivstoch.render.report import rerun_command
 from hivstoch.render.report.diagram import diagram
-from hivstoch.storage.result_base import ResultBase, shown
+from hivstoch.storage.result_base import ResultBase
 from hivstoch.version import __version__
 
-_MOST_ROWS = 200
+_MOST_ROWS = 200  # of a table of results
 _MEDIA = {"png": "image/png", "svg": "image/svg+xml"}
-_KINDS = {
-    "run": "Stochastic ensemble",
-    "ode": "Deterministic solution",
-    "extinction": "Chance of extinction",
-    "validate": "Convergence to the ODE",
-    "analyze": "R₀, equilibria and sensitivity",
-    "sweep": "Parameter sweep",
-    "compare": "Comparison of scenarios",
-}
 
 
 @dataclass(frozen=True)
@@ -40,7 +31,7 @@ class _Picture:
 
 
 def extras(result: ResultBase, format: str, csv: bool) -> dict[str, bytes]:
-    """The content of each file, by its name within the result's folder."""
+    """Return the content of each of the report's files, by its name in the result folder."""
     if format not in FORMATS:
         raise InputError(f"Figures cannot be saved as '{format}'.{suggest(str(format), FORMATS)}")
     files, pictures = {}, []
@@ -57,6 +48,10 @@ def extras(result: ResultBase, format: str, csv: bool) -> dict[str, bytes]:
 
 def _page(result: ResultBase, pictures: list[_Picture]) -> str:
     scenario, notation = result.scenario, Notation(result.scenario)
+    sections = result.sections()
+    if isinstance(result, Comparison):
+        others = result.arguments["others"]
+        sections.append(description.alternatives(scenario, others, result.labels))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("hivstoch.render.report"),
         autoescape=True,
@@ -65,37 +60,20 @@ def _page(result: ResultBase, pictures: list[_Picture]) -> str:
         lstrip_blocks=True,
     )
     return environment.get_template("report.html").render(
-        kind=_KINDS[result.kind],
+        kind=KINDS[result.kind].title,
         scenario=scenario,
-        headline=result._headline(),
+        headline=result.headline(),
         pictures=pictures,
-        findings=[table for table in _findings(result) if table.rows],
+        sections=[table for table in sections if table.rows],
+        most_rows=_MOST_ROWS,
         notes=result.notes,
-        is_base=result.kind == "compare",
+        is_base=isinstance(result, Comparison),
         equations=description.equations(scenario, notation),
         has_waits=any(event.wait for event in scenario.events),
         diagram=diagram(scenario, notation),
-        parts=description.tables(scenario, notation),
+        elements=description.tables(scenario, notation),
         folder=rerun_command.folder_name(result),
         command=rerun_command.command(result),
         python=rerun_command.python(result),
         version=__version__,
     )
-
-
-def _findings(result: ResultBase) -> list[Table]:
-    tables = [_table(title, table) for title, table in result._sections()]
-    if result.kind == "compare":
-        labels = [arm["scenario"] for arm in result._facts["scenarios"]]
-        tables.append(description.alternatives(result.scenario, result.arguments["others"], labels))
-    return tables
-
-
-def _table(title: str, table: pd.DataFrame) -> Table:
-    text = shown(table, _MOST_ROWS)
-    numeric = [k for k in range(1, table.shape[1]) if _holds_numbers(text.iloc[:, k])]
-    return Table(title, [str(header) for header in text.columns], text.to_numpy().tolist(), numeric)
-
-
-def _holds_numbers(cells: pd.Series) -> bool:
-    return 2 * sum(cell.lstrip("+-")[:1] in "0123456789" for cell in cells) > len(cells)

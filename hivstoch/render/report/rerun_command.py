@@ -15,11 +15,12 @@ with open({record!r}, encoding='utf-8') as file:
 
 
 def folder_name(result: ResultBase) -> str:
-    """The folder's own name: the rest of its path is private, and wrong once the page is sent."""
+    """Return the folder's name without its path, which is private and differs for other readers."""
     return result.out.resolve().name if result.out else "FOLDER"
 
 
 def command(result: ResultBase) -> str:
+    """Return the shell command that repeats the result."""
     folder = folder_name(result)
     words = ["hivstoch", result.kind, f"./{folder}" if folder.startswith("-") else folder]
     if result.kind != "compare":
@@ -29,6 +30,7 @@ def command(result: ResultBase) -> str:
 
 
 def python(result: ResultBase) -> str:
+    """Return the Python code that repeats the result."""
     folder = folder_name(result)
     if result.kind == "ode":  # `read` gives a plain table for it, which has no scenario
         return _ODE.format(record=f"{folder}/run.json")

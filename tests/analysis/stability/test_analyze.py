@@ -217,8 +217,8 @@ def test_no_disease_free_state():
 
 def test_it_is_rebuilt_from_what_is_stored():
     found = paper("slita")
-    tables = {k: pd.read_parquet(io.BytesIO(v.to_parquet())) for k, v in found._tables.items()}
-    facts = json.loads(json.dumps(found._facts, allow_nan=False))
+    tables = {k: pd.read_parquet(io.BytesIO(v.to_parquet())) for k, v in found.tables.items()}
+    facts = json.loads(json.dumps(found.facts, allow_nan=False))
     assert repr(Analysis(found.scenario, facts, tables, {}, found.notes)) == repr(found)
     assert "0.3 to 0.4" in found._repr_html_()
 

@@ -16,8 +16,8 @@ def test_sensitivity_bars_are_ranked_and_a_null_is_named(stored):
     (ax,) = hs.plot(result).axes
     assert rows(ax) == ["beta", "gamma"]
     assert_allclose([bar.get_width() for bar in ax.patches], [1, -2 / 3], rtol=1e-6)
-    table = result._tables["sensitivity"].assign(index=[np.nan, -0.5])
-    (ax,) = hs.plot(replace(result, _tables={"sensitivity": table})).axes
+    table = result.tables["sensitivity"].assign(index=[np.nan, -0.5])
+    (ax,) = hs.plot(replace(result, tables={"sensitivity": table})).axes
     assert dict(zip(rows(ax), (text.get_text() for text in ax.texts), strict=True)) == {
         "gamma": "−0.5",
         "beta": "undefined",

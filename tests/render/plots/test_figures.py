@@ -43,7 +43,7 @@ def test_the_legend_leaves_out_paths_and_an_ode_that_are_missing():
 
 def test_the_chance_of_having_ended_has_its_interval(stored):
     result = stored("run")
-    (ax,), table = hs.plot(result, "ended").axes, result._tables["ended"]
+    (ax,), table = hs.plot(result, "ended").axes, result.tables["ended"]
     assert_array_equal(line(ax, "infection"), table[["time", "infection"]])
     last = binomial.estimate(result.outcomes["transmission_ended"].count(), result.replicates)
     assert_allclose(band(ax, 0, [8])[0], [last["low"], last["high"]])

@@ -62,7 +62,7 @@ def test_the_page_holds_the_answer_then_its_figures_and_nothing_from_outside(sto
     assert list(files) == [*names, "report.html"]
     embedded = re.findall(r'src="data:image/png;base64,([^"]*)"', page)
     assert [base64.b64decode(data) for data in embedded] == [files[key] for key in names]
-    assert result._headline()[0] in html.unescape(page[: page.index("<img")])
+    assert result.headline()[0] in html.unescape(page[: page.index("<img")])
     assert not re.search(r'<script|<b>contacts|(src|href)="(?!data:)|url\((?!#)|@import', page)
     assert "&lt;b&gt;contacts&lt;/b&gt;" in page
     assert result.out.parent.name not in page
@@ -107,10 +107,10 @@ def test_the_python_on_the_page_repeats_the_result(stored, name, monkeypatch):
     result, scope = stored(name), {}
     monkeypatch.chdir(result.out.parent)
     exec(rerun_command.python(result), scope)
-    tables = {"ode": scope["again"]} if name == "ode" else scope["again"]._tables
-    key = next(iter(result._tables))
+    tables = {"ode": scope["again"]} if name == "ode" else scope["again"].tables
+    key = next(iter(result.tables))
     pd.testing.assert_frame_equal(
-        tables[key].select_dtypes("number"), result._tables[key].select_dtypes("number")
+        tables[key].select_dtypes("number"), result.tables[key].select_dtypes("number")
     )
 
 

@@ -1,0 +1,1 @@
+"""Numbers and tables as text, the same in a terminal, a notebook and the report."""
