@@ -83,12 +83,8 @@ class ProgressDisplay:
     def __init__(self) -> None:
         console = _console(stderr=True)
         counts = TextColumn("{task.completed:,.0f} of {task.total:,.0f}")
-        columns = (
-            TextColumn("{task.description}", markup=False),
-            BarColumn(),
-            counts,
-            TimeRemainingColumn(),
-        )
+        label = TextColumn("{task.description}", markup=False)
+        columns = (label, BarColumn(), counts, TimeRemainingColumn())
         self._bar = Progress(
             *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=5
         )

@@ -1,5 +1,6 @@
 """The result of `ode`."""
 
+import math
 from typing import Any
 
 import pandas as pd
@@ -56,17 +57,12 @@ class OdeResult(ResultBase):
 
     def sections(self) -> list[Table]:
         table = self.values
-        some = table.iloc[sorted({*range(0, len(table), -(-len(table) // 12)), len(table) - 1})]
-        if table.shape[1] > 9:
-            ends = table.iloc[[0, -1], 1:].T
-            some = pd.DataFrame(
-                {
-                    "variable": ends.index,
-                    "at the start": ends.iloc[:, 0],
-                    "at the end": ends.iloc[:, 1],
-                }
-            )
-        return [Table.of("The solution", some)]
+        if table.shape[1] > 9:  # too wide for a column per variable
+            ends = [(key, *table[key].iloc[[0, -1]]) for key in table.columns[1:]]
+            return [Table("The solution", ["variable", "at the start", "at the end"], ends)]
+        step = math.ceil(len(table) / 12)
+        rows = sorted({*range(0, len(table), step), len(table) - 1})
+        return [Table.of("The solution", table.iloc[rows])]
 
 
 def ode_result(scenario: Scenario) -> OdeResult:

@@ -169,16 +169,9 @@ class Result(ResultBase):
         return [*lines, f"{how}{picked}, seed {self.seed}."]
 
     def sections(self) -> list[Table]:
-        labels = {
-            "ode": "ODE",
-            "mean": "mean",
-            "sd": "sd",
-            "q025": "2.5%",
-            "q50": "median",
-            "q975": "97.5%",
-        }
         last = self.summary.tail(len(self.facts["final"]))
-        table = last[["variable", *labels]].rename(columns=labels)
+        table = last[["variable", "ode", "mean", "sd", "q025", "q50", "q975"]]
+        table.columns = ["variable", "ODE", "mean", "sd", "2.5%", "median", "97.5%"]
         title = f"At {moment(self.scenario, self.scenario.settings.until)}"
         return [Table.of(title, table), *self._case_summaries.values()]
 

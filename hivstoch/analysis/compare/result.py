@@ -43,12 +43,8 @@ class Comparison(ResultBase):
     @property
     def differences(self) -> pd.DataFrame:
         """The rows of `summary` at the end time."""
-        table = self.summary
-        return (
-            table[table["time"] == table["time"].iloc[-1]]
-            .drop(columns="time")
-            .reset_index(drop=True)
-        )
+        is_last = self.summary["time"] == self.summary["time"].iloc[-1]
+        return self.summary[is_last].drop(columns="time").reset_index(drop=True)
 
     @property
     def scenarios(self) -> list[dict[str, Any]]:

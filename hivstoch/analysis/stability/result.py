@@ -126,7 +126,7 @@ class Analysis(ResultBase):
         as_share = {"share": "{:.1%}".format}
         sections = [
             Table("Where R0 arises", ["compartment", "part", "share"], shares, as_share),
-            Table.of("Equilibria", self._equilibria()),
+            self._equilibria(),
             Table.of("Sensitivity of R0", ranked),
             Table("Printed claims", headers, claims, {"printed": number_text, "computed": precise}),
         ]
@@ -137,18 +137,18 @@ class Analysis(ResultBase):
         table = self.tables["sensitivity"]
         return table.sort_values("index", key=abs, ascending=False, kind="stable")
 
-    def _equilibria(self) -> pd.DataFrame:
+    def _equilibria(self) -> Table:
         keys, endemic = self.scenario.compartments, self.endemic
         points = {"disease-free": self.disease_free} | {
             f"endemic {number}" if len(endemic) > 1 else "endemic": point
             for number, point in enumerate(endemic, 1)
         }
-        columns = {
-            label: [point["stable"], point["leading_eigenvalue"], *map(point["state"].get, keys)]
-            for label, point in points.items()
-        }
-        labels = ["locally stable", "leading eigenvalue", *keys]
-        return pd.DataFrame({"quantity": labels, **columns}, dtype=object)
+        columns = [
+            [point["stable"], point["leading_eigenvalue"], *map(point["state"].get, keys)]
+            for point in points.values()
+        ]
+        rows = zip(["locally stable", "leading eigenvalue", *keys], *columns, strict=True)
+        return Table("Equilibria", ["quantity", *points], list(rows))
 
 
 def _range_as_text(value: Any) -> Any:

@@ -58,11 +58,8 @@ class Sweep(ResultBase):
         return self.facts["columns"]
 
     def to_dict(self) -> dict[str, Any]:
-        tables = {
-            k: self.tables[k].to_dict("records")
-            for k in ("points", "correlations")
-            if k in self.tables
-        }
+        small = [name for name in ("points", "correlations") if name in self.tables]
+        tables = {name: self.tables[name].to_dict("records") for name in small}
         return as_json(tables) | super().to_dict()
 
     def headline(self) -> list[str]:

@@ -16,14 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette. Series also differ in dash or marker, for greyscale.
-BLUE, RED, GREEN, PINK, ORANGE, SKY = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-    "#e69f00",
-    "#56b4e9",
-)
+BLUE, RED, GREEN = "#0072b2", "#d55e00", "#009e73"
+PINK, ORANGE, SKY = "#cc79a7", "#e69f00", "#56b4e9"
 INK, GREY, PALE = "#1a1a1a", "#777777", "#d9d9d9"
 ODE: dict[str, Any] = {"color": RED, "linestyle": (0, (3, 2))}
 _COLOURS = (BLUE, RED, GREEN, INK, PINK, ORANGE, SKY)

@@ -93,10 +93,8 @@ def _estimates(result: Extinction) -> Chart:
     for place, row in enumerate(table.itertuples()):
         _estimate(ax, row, place, is_log, upright=False)
         ax.text(1.03, place, percent(row.probability), va="center", transform=beside)
-    low, high = (
-        table[["probability", "low"]].min().min(),
-        table[["probability", "high"]].max().max(),
-    )
+    low = table[["probability", "low"]].min().min()
+    high = table[["probability", "high"]].max().max()
     if is_log:
         ax.set_xlim(_least_positive(table) / 2, min(2 * high, 1))
         log_axis(ax, "x")

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
+from hivstoch.analysis.sweep.result import finals
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import INK, RED, Chart, Plot, short
 from hivstoch.render.drawing.ticks import plain_axis
@@ -25,9 +26,8 @@ def plot(plane: Slice) -> Plot:
     result, scenario, values = plane.result, plane.result.scenario, plane.points["extinction"]
     label = ended_label(scenario)
     if not has(result, "extinction"):
-        key, summary = scenario.compartments[0], result.summary
-        finals = summary[summary["variable"] == key].groupby("point")["mean"].last()
-        values = plane.points["point"].map(finals)
+        key = scenario.compartments[0]
+        values = plane.points["point"].map(finals(result.summary)[key])
         label = f"Mean of {short(key, 16)} at {moment(scenario, scenario.settings.until)} (people)"
     caption = f"{label}, by {' and '.join(plane.names)}{plane.held}. Each cell is one point."
     return Plot(caption, partial(_heatmap, plane, values, label))
