@@ -65,7 +65,7 @@ class OdeResult(ResultBase):
         return [Table.of("The solution", table.iloc[rows])]
 
 
-def ode_result(scenario: Scenario) -> OdeResult:
+def solve_scenario(scenario: Scenario) -> OdeResult:
     """Solve a scenario's ODE and return the solution as a result."""
     solution = solve(flatten(scenario), scenario.settings.times())
     solution.warn_of_limits()
@@ -77,4 +77,4 @@ def ode_result(scenario: Scenario) -> OdeResult:
     return OdeResult(scenario, {"approximate": bool(notes)}, {"ode": table}, notes=tuple(notes))
 
 
-baseline = ode_result  # former name
+baseline = solve_scenario  # former name

@@ -4,7 +4,7 @@ from functools import cache
 import pytest
 
 import hivstoch as hs
-from hivstoch.ensemble.ode_result import ode_result
+from hivstoch.ensemble.ode_result import solve_scenario
 from tests.render.models import SIR
 
 _CALLS = {
@@ -29,6 +29,6 @@ def stored(tmp_path_factory):
     def result(name):
         out = home / f"my {name}"
         found = _CALLS[name](out=out, report=False)
-        return replace(ode_result(hs.load(SIR)), out=out) if name == "ode" else found
+        return replace(solve_scenario(hs.load(SIR)), out=out) if name == "ode" else found
 
     return result
