@@ -1,4 +1,4 @@
-"""Actions, applied to many replicates at once. Every solver, the ODE too, goes through here."""
+"""Applies actions to many replicates at once, for every solver and for the ODE."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -17,7 +17,10 @@ Values = Mapping[str, Any]
 
 
 class Triggers:
-    """The conditions of a system's actions. `held` is whether each was true when last tested."""
+    """Decides which of a system's actions fire.
+
+    `held` is whether each condition was true when last tested, condition by replicate.
+    """
 
     def __init__(self, system: System) -> None:
         self._timetable = system.timetable
@@ -27,10 +30,12 @@ class Triggers:
         self._is_like_sbml = any(a.values_from_trigger or not a.persistent for a in self._actions)
 
     def initial(self, count: int) -> np.ndarray:
+        """Return `held` for `count` replicates before the start."""
         held = np.array([not action.fire_at_start for action in self._actions], dtype=bool)
         return np.repeat(held[:, None], count, axis=1)
 
     def test(self, values: Values, count: int) -> np.ndarray:
+        """Return whether each condition is true, condition by replicate."""
         truths = np.empty((len(self.conditions), count), dtype=bool)
         for row, condition in zip(truths, self.conditions, strict=True):
             row[:] = evaluate(condition, values) != 0
@@ -80,31 +85,34 @@ class Triggers:
 
 
 def _where(chosen: np.ndarray, new: Values, old: Values | None) -> Values:
+    """Return the `new` values in the chosen replicates, and the `old` ones in the rest."""
     return {key: np.where(chosen, value, (old or new)[key]) for key, value in new.items()}
 
 
 def of_some(values: Values, chosen: np.ndarray) -> Values:
-    """The values in the replicates that a mask chooses."""
+    """Return the values of the replicates that a mask selects."""
     return {key: value[chosen] if np.ndim(value) else value for key, value in values.items()}
 
 
 def new_values(
     system: System, action: Action, values: Values, count: int, *, whole: bool
 ) -> dict[str, np.ndarray]:
-    """What `action` sets, checked. With `whole`, counts must be whole numbers of people."""
+    """Return the checked values that `action` sets. With `whole`, counts must be whole numbers."""
     found = {}
     for key, tree in action.set.items():
-        check = _Check(action, f"sets {key} to", tree, values, count)
+        check = _CheckedValue(action, f"sets {key} to", tree, values, count)
         found[key] = check.people(whole) if key in system.initial else check.value
     return found
 
 
 def move_amounts(action: Action, values: Values, count: int, *, whole: bool) -> list[np.ndarray]:
-    """For each of an action's moves, its share, or its count if so many are there."""
+    """Return each move's share, or its count capped at the people in its source."""
     found = []
     for move in action.moves:
         kind = "share" if move.is_share else "count"
-        check = _Check(action, f"gives '{move.text}' a {kind} of", move.amount, values, count)
+        check = _CheckedValue(
+            action, f"gives '{move.text}' a {kind} of", move.amount, values, count
+        )
         if move.is_share:
             check.require(np.abs(check.value - 0.5) <= 0.5 + 1e-12, "which is not from 0 to 1")
             found.append(np.clip(check.value, 0, 1))
@@ -116,7 +124,7 @@ def move_amounts(action: Action, values: Values, count: int, *, whole: bool) -> 
 
 
 def after_moves(action: Action, values: Values, moved: Sequence[Any]) -> dict[str, Any]:
-    """The new counts, given the number of people in each of an action's moves."""
+    """Return the new counts, given the number of people in each of an action's moves."""
     found: dict[str, Any] = {}
     for move, people in zip(action.moves, moved, strict=True):
         for key in move.change.keys() & values.keys():
@@ -124,8 +132,8 @@ def after_moves(action: Action, values: Values, moved: Sequence[Any]) -> dict[st
     return found
 
 
-class _Check:
-    """The value of one of an action's expressions, in each replicate, with the errors it can be."""
+class _CheckedValue:
+    """The value of one of an action's expressions in each replicate, checked to be finite."""
 
     def __init__(self, action: Action, verb: str, tree: Expr, values: Values, count: int) -> None:
         self._subject, self._times = f"{action.label} {verb}", np.broadcast_to(values["t"], count)
@@ -133,6 +141,7 @@ class _Check:
         self.require(np.isfinite(self.value), "which is not a finite number. Check its expression")
 
     def require(self, is_valid: np.ndarray, problem: str) -> None:
+        """Raise an InputError that names the first invalid value, if there is one."""
         if not is_valid.all():
             first = int(np.argmin(is_valid))
             raise InputError(
@@ -141,6 +150,7 @@ class _Check:
             )
 
     def people(self, whole: bool) -> np.ndarray:
+        """Return the value as a count of people, or raise an InputError if it cannot be one."""
         self.require(self.value >= -1e-9, "a negative count. Use max(0, ...) to stop at zero")
         if not whole:
             return self.value

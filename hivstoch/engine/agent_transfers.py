@@ -17,10 +17,13 @@ _HISTORIES = "the table of people"
 
 
 class PeopleTransfers:
-    """Refuses at once a `set` that leaves it unclear whose wait goes on."""
+    """Works out who moves where in each of a system's actions.
+
+    Raises an InputError for a `set` that leaves it unclear whose wait continues.
+    """
 
     def __init__(self, system: System) -> None:
-        self._number = {key: k for k, key in enumerate(system.compartments)} | {"": NOWHERE}
+        self.number = {key: k for k, key in enumerate(system.compartments)} | {"": NOWHERE}
         later = {a.number: a for a in reversed(system.actions) if a.at != system.start}
         self._actions = [a for a in later.values() if a.at is None or a.at <= system.until]
         self._read = {a.number: read_transfers(a, system.initial) for a in later.values()}
@@ -44,10 +47,12 @@ class PeopleTransfers:
         moved: Sequence[np.ndarray],
         is_logged: bool,
     ) -> np.ndarray:
-        """The kernel's rows for one action. Its expressions read `values`, and `before` holds
-        the counts that it meets."""
+        """Return the rows of `Population.transfers` for one action.
+
+        `values` is what its expressions read, and `before` the counts just before it.
+        """
         flows = [(m.source, m.target, int(n[0])) for m, n in zip(action.moves, moved, strict=True)]
-        old = {key: int(before[key][0]) for key in changes if key in self._number}
+        old = {key: int(before[key][0]) for key in changes if key in self.number}
         afterwards: list[_Flow] = []
         if old:
             named = _named_flows(self._read[action.number], values, old)
@@ -62,7 +67,7 @@ class PeopleTransfers:
             flows += named + _remaining_flows(action, rest, is_logged)
         groups = [[flow for flow in group if flow[2]] for group in (flows, afterwards)]
         rows = [
-            (self._number[source], self._number[target], people, len(group))
+            (self.number[source], self.number[target], people, len(group))
             for group in groups
             for source, target, people in group
         ]
@@ -70,7 +75,7 @@ class PeopleTransfers:
 
 
 def _named_flows(transfers: Transfers, values: Values, present: Mapping[str, int]) -> list[_Flow]:
-    """The flows that the expressions spell out, in whole people who are there."""
+    """Return the flows that a `set` spells out, in whole people and no more than are present."""
     left, found = dict(present), []
     for pair, tree in transfers.flows.items():
         size = float(np.nan_to_num(np.ravel(evaluate(tree, values))[0]))
@@ -82,7 +87,7 @@ def _named_flows(transfers: Transfers, values: Values, present: Mapping[str, int
 
 
 def _remaining_flows(action: Action, change: dict[str, int], is_logged: bool) -> list[_Flow]:
-    """Losses and gains as moves where there is one way to pair them, else as exits and entries."""
+    """Pair losses with gains as moves where possible; return the rest as exits and entries."""
     found = []
 
     def move(source: str, target: str) -> None:

@@ -1,4 +1,4 @@
-"""The solver that follows individuals."""
+"""The solver for the method that follows individuals (agents)."""
 
 import math
 from functools import cached_property
@@ -11,10 +11,10 @@ import pyarrow as pa
 from hivstoch.engine.actions import Values
 from hivstoch.engine.agent_transfers import PeopleTransfers
 from hivstoch.engine.batch import Batch
-from hivstoch.engine.codegen.scalar_source import Tables, lists
+from hivstoch.engine.codegen.scalar_source import Tables, ragged
 from hivstoch.engine.kernels import population as codes
-from hivstoch.engine.kernels.job import CROWDED, STATUS, Job
-from hivstoch.engine.kernels.population import NOWHERE, Population
+from hivstoch.engine.kernels.job import OUT_OF_ROOM, STATUS, Job
+from hivstoch.engine.kernels.population import Population
 from hivstoch.engine.kernels.primitives import samplers
 from hivstoch.engine.solver import Solver
 from hivstoch.errors import InputError
@@ -22,22 +22,24 @@ from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Wait
 from hivstoch.model.infection import forces
-from hivstoch.model.system import System
 
-_SEAT_ARRAYS = ("place", "number", "fate", "rank", "queue", "picked")
+_AGENT_ARRAYS = ("position", "person_id", "next_event", "heap_at", "queue", "picked")
 
 
-class _Crowded(Exception):
+class _OutOfRoom(Exception):
+    """The individuals of the replicate in `column` have outgrown their arrays."""
+
     def __init__(self, column: int) -> None:
         self.column = column
 
 
 class AgentSolver(Solver):
-    """People take room, so a replicate that outgrows its arrays is run again in larger ones."""
+    """A solver that tracks each person. A replicate that outgrows its arrays is run again."""
 
-    def __init__(self, system: System, method: str, times: np.ndarray, ceiling: float) -> None:
-        self._moves = [_move(event) for event in system.events]
-        super().__init__(system, method, times, ceiling)
+    def __post_init__(self) -> None:
+        system = self.system
+        self._moves = [_origin_and_target(event) for event in system.events]
+        super().__post_init__()
         self._transfers = PeopleTransfers(system)
         self._forces = forces(system.events, system.infected, system.parameters, system.varying)
         self._extra: list[Expr] = [
@@ -52,25 +54,25 @@ class AgentSolver(Solver):
 
     @cached_property
     def _model(self) -> dict[str, Any]:
-        system = self.system
-        number = {key: k for k, key in enumerate(system.compartments)} | {"": NOWHERE}
+        """The fields of a Population that describe the model."""
+        system, number = self.system, self._transfers.number
         waits: list[list[int]] = [[] for _ in system.compartments]
         for position, event in enumerate(system.events):
             if event.wait:
                 waits[number[event.reactants[0][0]]].append(position)
-        laws = np.array([_law(event.wait) for event in system.events]).reshape(-1, 3)
+        table = np.array([_wait_parameters(event.wait) for event in system.events]).reshape(-1, 3)
         return {
             "origin": np.array([number[origin] for origin, _ in self._moves], np.int64),
             "target": np.array([number[target] for _, target in self._moves], np.int64),
-            "family": laws[:, 0].astype(np.int64),
-            "shape": laws[:, 1].copy(),
-            "scale": laws[:, 2].copy(),
+            "family": table[:, 0].astype(np.int64),
+            "shape": table[:, 1].copy(),
+            "scale": table[:, 2].copy(),
             "first_force": self.tables.first_extra,
-            **lists("wait", waits),
-            **lists("source", [[number[key] for key in some] for some in self._forces]),
+            **ragged("wait", waits),
+            **ragged("source", [[number[key] for key in some] for some in self._forces]),
         }
 
-    def _follow_all(self, job: Job, batch: Batch, people: int) -> None:
+    def _run_batch(self, job: Job, batch: Batch, people: int) -> None:
         if people:
             self._transfers.check_histories()
         start = np.array(list(self._start.values()))
@@ -80,13 +82,13 @@ class AgentSolver(Solver):
         )
         population = Population(**self._model, logged_columns=people, stream=np.zeros(4))
         population.update(
-            tally=np.zeros(codes.TALLIES, np.int64), size=np.zeros(len(start), np.int64)
+            counters=np.zeros(codes.COUNTERS, np.int64), size=np.zeros(len(start), np.int64)
         )
         population.update(log=np.empty((1 << 16, codes.LOG_WIDTH)), log_room=1 << 16)
         population.update(unpicked=np.zeros(len(start), np.int64))
         grid = self.system.grid
         population.update(time_rounding=grid.tolerance(grid.until))
-        _furnish(population, room, int(2 * start.sum()) + 1024)
+        _allocate(population, room, int(2 * start.sum()) + 1024)
         job.update(agents=population.address)
         batch.population = population
         began, first = batch.state.copy(), 0
@@ -94,15 +96,15 @@ class AgentSolver(Solver):
             # Actions hand back to Python, and only one replicate's people are held at a time.
             last = first + 1 if self.layout.system.actions else batch.count
             try:
-                self._follow(job, batch, first, last)
+                self._run_columns(job, batch, first, last)
                 first = last
-            except _Crowded as crowded:
-                first = crowded.column
+            except _OutOfRoom as full:
+                first = full.column
                 batch.state[:, first] = began[:, first]
                 self._enlarge(population, first)
-        batch.log = population.log[: population.tally[codes.LOGGED]]
+        batch.log = population.log[: population.counters[codes.LOGGED]]
 
-    def _change(
+    def _store_changes(
         self,
         batch: Batch,
         columns: np.ndarray,
@@ -111,40 +113,45 @@ class AgentSolver(Solver):
         changes: dict[str, np.ndarray],
         moved: list[np.ndarray],
     ) -> None:
-        """Also tell the kernel who goes where. At the start there are no people yet to move."""
+        """Also queue the moves of individuals for the kernel. At the start there are none yet."""
         population = batch.population
         if population is not None:
             is_logged = columns[0] < population.logged_columns
             before = batch.values(columns)
             rows = self._transfers.rows(action, values, before, changes, moved, is_logged)
-            waiting = population.tally[codes.TRANSFERS]
+            waiting = population.counters[codes.TRANSFERS]
             rows = np.concatenate([population.transfers[:waiting], rows]) if waiting else rows
             population.update(transfers=rows)
-            population.tally[codes.TRANSFERS] = len(rows)
-        super()._change(batch, columns, action, values, changes, moved)
+            population.counters[codes.TRANSFERS] = len(rows)
+        super()._store_changes(batch, columns, action, values, changes, moved)
 
-    def _serve(self, job: Job, batch: Batch) -> None:
-        if batch.state[STATUS, job.column[0]] == CROWDED:
-            raise _Crowded(int(job.column[0]))
-        super()._serve(job, batch)
+    def _handle_status(self, job: Job, batch: Batch) -> None:
+        if batch.state[STATUS, job.column[0]] == OUT_OF_ROOM:
+            raise _OutOfRoom(int(job.column[0]))
+        super()._handle_status(job, batch)
 
     def _enlarge(self, population: Population, column: int) -> None:
-        tally, room, seats = population.tally, np.diff(population.member_from), population.seats
-        short = tally[codes.SHORT_OF]
-        tally[codes.LOGGED] = np.searchsorted(population.log[: tally[codes.LOGGED], 0], column)
-        if short == -2:
+        """Grow whichever array was full, and drop the log rows of the replicate in `column`."""
+        room, capacity = np.diff(population.member_from), population.capacity
+        short, logged = population.counters[[codes.SHORT_OF, codes.LOGGED]]
+        kept = population.counters[codes.LOGGED] = population.log[:logged, 0].searchsorted(column)
+        if short == -2:  # the log; see `has_room`
             _check_memory(4 * population.log.nbytes, "the moves of so many people")
             log = np.empty((4 * population.log_room, codes.LOG_WIDTH))
-            log[: tally[codes.LOGGED]] = population.log[: tally[codes.LOGGED]]
+            log[:kept] = population.log[:kept]
             population.update(log=log, log_room=len(log))
         else:
             largest = self.system.compartments[int(np.argmax(population.size))]
             _check_memory(48 * 4 * population.size.sum(), f"the growth of {largest}")
             room[short] *= 4 if short >= 0 else 1
-            seats = max(seats, int(4 * population.size.sum()))
-        _furnish(population, room, seats)
+            capacity = max(capacity, int(4 * population.size.sum()))
+        _allocate(population, room, capacity)
+
+    def extra_tables(self, batch: Batch, first: int) -> dict[str, pa.Table]:
+        return {"people": self.people_table(batch, first)}
 
     def people_table(self, batch: Batch, first: int) -> pa.Table:
+        """Return the logged moves as a table, with replicates numbered from `first`."""
         column, person, time, event, origin, target, infector, stage = batch.log.T
 
         def named(numbers: np.ndarray, names: list[str]) -> pa.Array:
@@ -168,14 +175,14 @@ class AgentSolver(Solver):
         )
 
 
-def _furnish(population: Population, room: np.ndarray, seats: int) -> None:
-    """Memory that is never touched is never really taken, so the room can be generous."""
+def _allocate(population: Population, room: np.ndarray, capacity: int) -> None:
+    """Allocate a population's arrays. Untouched pages cost no memory, so they can be generous."""
     population.update(
         member_from=np.cumsum([0, *room], dtype=np.int64), member=np.empty(room.sum(), np.int64)
     )
-    population.update(seats=seats, due=np.empty(seats + 2))
-    population.update(**{key: np.empty(seats + 2, np.int64) for key in _SEAT_ARRAYS})
-    population.tally[codes.START] = -1
+    population.update(capacity=capacity, due=np.empty(capacity + 2))
+    population.update(**{key: np.empty(capacity + 2, np.int64) for key in _AGENT_ARRAYS})
+    population.counters[codes.START] = -1
 
 
 def _check_memory(size: float, cause: str) -> None:
@@ -186,8 +193,8 @@ def _check_memory(size: float, cause: str) -> None:
         )
 
 
-def _move(event: Event) -> tuple[str, str]:
-    """Where one person leaves and where they arrive; '' is outside the model."""
+def _origin_and_target(event: Event) -> tuple[str, str]:
+    """Return the compartments that an event moves one person between; '' is outside the model."""
     sides = [[key for key, step in event.change.items() if step * sign > 0] for sign in (-1, 1)]
     if max(map(len, sides)) > 1 or any(abs(step) != 1 for step in event.change.values()):
         raise InputError(
@@ -202,8 +209,8 @@ def _move(event: Event) -> tuple[str, str]:
     return "".join(sides[0]), "".join(sides[1])
 
 
-def _law(wait: Wait | None) -> tuple[int, float, float]:
-    """The family, shape and scale that `waiting_time` takes."""
+def _wait_parameters(wait: Wait | None) -> tuple[int, float, float]:
+    """Return the family, shape and scale that `samplers.waiting_time` takes for a wait."""
     if wait is None or wait.distribution == "fixed":
         return samplers.FIXED, 0.0, wait.mean.value if wait else 0.0
     mean, spread = wait.mean.value, wait.sd.value / wait.mean.value if wait.sd else 0.0

@@ -1,4 +1,4 @@
-"""Turns a kernel's code into a message that names the event, the time and the state."""
+"""Turns a kernel's status code into an error that names the event, the time and the state."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hivstoch.engine.batch import Batch
-from hivstoch.engine.kernels.job import CANCELLED, STATUS, TOO_MANY
+from hivstoch.engine.kernels.job import ABOVE_CEILING, CANCELLED, STATUS
 from hivstoch.errors import HivstochError, InputError, RunError
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.model.elements import Event
@@ -17,47 +17,51 @@ class Cancelled(RunError):
     """The work was told to stop."""
 
 
-def fault(batch: Batch, column: int) -> HivstochError:
+def kernel_error(batch: Batch, column: int) -> HivstochError:
+    """Return the exception that explains why the replicate in `column` failed."""
     system, status = batch.layout.system, batch.state[STATUS, column]
     values = batch.values(column)
     now = float(values["t"])
     if status == CANCELLED:
         return Cancelled("The run was stopped.")
-    if status == TOO_MANY:
+    if status == ABOVE_CEILING:
         largest = max(system.compartments, key=lambda key: values[key])
         return InputError(
             f"{largest} grows without bound: one replicate has it at {values[largest]:.3g} by "
             f"t = {now:.6g}. Check the rates that add to {largest}, or lower --until."
         )
-    # A rate that changes with time is found out through its bound, some way ahead.
-    edges = batch.layout.line.edges
+    # A timed rate fails through its bound over the window, so search the rest of the window.
+    edges = batch.layout.windows.edges
     end = edges[min(int(np.searchsorted(edges, now, side="right")), len(edges) - 1)]
     times = np.linspace(now, max(now, np.nextafter(end, now)), 65)
     values |= {k: v for k, v in system.parameters_at(times).items() if k not in system.assigned}
-    able = [e for e in system.events if all(values[key] >= count for key, count in e.reactants)]
-    rates = np.array([evaluate(e.rate, values, snap=True) + 0 * times for e in able], ndmin=2)
+    enabled = [e for e in system.events if all(values[key] >= count for key, count in e.reactants)]
+    rates = np.array([evaluate(e.rate, values, snap=True) + 0 * times for e in enabled], ndmin=2)
     for bad in (~(np.isfinite(rates) & (rates >= 0)), rates == 0):
-        if able and bad.any():
+        if enabled and bad.any():
             moment, index = np.argwhere(bad.T)[0]
             people = {k: values[k] for k in system.compartments}
-            return _bad_rate(able[index], rates[index, moment], times[moment], people, values)
+            return _bad_rate(enabled[index], rates[index, moment], times[moment], people, values)
     return InputError(
         f"Soon after t = {now:.6g} the rates have no finite bound. Check for a division by zero."
     )
 
 
 def check_rates(system: System, fewest: int = 0) -> None:
-    """Raise an InputError if a rate is negative at the start, given at least `fewest` people in
-    each compartment. Rates that an action may change first are left to the simulation."""
+    """Raise an InputError if a rate is negative at the start.
+
+    Each compartment is given at least `fewest` people. Rates that an action may change first are
+    left to the simulation.
+    """
     people = {key: max(round(min(value, 1e300)), fewest) for key, value in system.initial.items()}
     values = system.parameters_at(system.start) | {k: float(v) for k, v in people.items()}
     early = [action for action in system.actions if action.at in (None, system.start)]
     changed = {key for action in early for key in action.expected}
     negative = {key for key in system.parameters if values[key] < 0}
     for event in system.events:
-        is_able = all(people[key] >= count for key, count in event.reactants)
+        is_enabled = all(people[key] >= count for key, count in event.reactants)
         is_suspect = not fewest or not negative.isdisjoint(event.rate.names)
-        if is_able and is_suspect and changed.isdisjoint(event.rate.names):
+        if is_enabled and is_suspect and changed.isdisjoint(event.rate.names):
             rate = float(evaluate(event.rate, values, snap=True))
             if rate < 0:
                 raise _bad_rate(event, rate, system.start, people, values)
@@ -66,6 +70,7 @@ def check_rates(system: System, fewest: int = 0) -> None:
 def _bad_rate(
     event: Event, rate: float, time: float, people: Mapping[str, Any], values: Mapping[str, Any]
 ) -> InputError:
+    """Return the error for a negative or non-finite rate, with a suggested fix."""
     read = [key for key in people if key in event.rate.names] or list(people)
     state = ", ".join(f"{key} = {people[key]:.0f}" for key in read[:12])
     negative = [k for k in sorted(event.rate.names) if k != "t" and np.min(values[k]) < 0]

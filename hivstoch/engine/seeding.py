@@ -4,19 +4,28 @@ import secrets
 
 import numpy as np
 
+# The first number of a `purpose`, which keeps the draws of different tasks unrelated. A plain run
+# has the purpose (). Changing a value changes seeded results.
+SPLITTING, VALIDATION, SWEEP_DESIGN = 100, 200, 300
+
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def new_seed() -> int:
-    """Short enough to retype, and for any JSON reader to hold exactly."""
+    """Return a random seed, short enough to retype and for any JSON reader to hold exactly."""
     return secrets.randbelow(10**12)
 
 
-def streams(seed: int, purpose: tuple[int, ...], first: int, count: int) -> np.ndarray:
-    """The generator's four words, as the bits of doubles, for replicates first, first + 1, ...
+def horizon_purpose(stage: int) -> tuple[int, ...]:
+    """Return the purpose of a run's continuation to its `stage`th longer horizon; 0 is the run."""
+    return (stage,) if stage else ()
 
-    Each word is term k of a SplitMix64 sequence, and the four sequences start from separate keys
-    that are hashed from the seed. Each `purpose` gives an unrelated family of streams.
+
+def streams(seed: int, purpose: tuple[int, ...], first: int, count: int) -> np.ndarray:
+    """Return the generator's state for replicates first, first + 1, ...: four rows of doubles.
+
+    Replicate k's words are term k of four SplitMix64 sequences, whose keys are hashed from the
+    seed. Each `purpose` gives an unrelated family of streams.
     """
     keys = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(4, np.uint64)
     words = keys[:, None] + np.arange(first, first + count, dtype=np.uint64) * _GOLDEN

@@ -1,46 +1,39 @@
-"""A system made ready to simulate by one method.
+"""Simulates batches of replicates of a system by one method.
 
-Kernels move replicates through time. Whenever an action is due they hand back, and it is applied
-here, to all the replicates that it concerns at once.
+Kernels advance the replicates through time, and return to Python whenever an action is due. It is
+applied here, to all the replicates that it concerns at once.
 """
 
 import pickle
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from hivstoch import limits
 from hivstoch.engine.actions import Triggers, Values, after_moves, move_amounts, new_values, of_some
 from hivstoch.engine.batch import Batch, aligned
 from hivstoch.engine.codegen import cache
 from hivstoch.engine.codegen.layout import Layout, Thresholds
 from hivstoch.engine.codegen.scalar_source import Tables
-from hivstoch.engine.codegen.simd_source import lane_source
-from hivstoch.engine.error_codes import Cancelled, fault
+from hivstoch.engine.codegen.simd_source import simd_source
+from hivstoch.engine.error_codes import Cancelled, kernel_error
 from hivstoch.engine.kernels import tau_selection
-from hivstoch.engine.kernels.job import (
-    CLOCK,
-    ENDED,
-    RUNNING,
-    STATUS,
-    STOP,
-    TRIGGERED,
-    Job,
-)
+from hivstoch.engine.kernels.job import CLOCK, ENDED, RUNNING, STATUS, STOP, TRIGGERED, Job
 from hivstoch.engine.kernels.primitives.simd import LANES
-from hivstoch.errors import InputError, RunError
+from hivstoch.errors import RunError
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import walk
 from hivstoch.model.actions import Action
 from hivstoch.model.system import System
 
-MOST_LANE_EVENTS = 64  # beyond this, working out every rate at every step no longer pays
+MOST_LANE_EVENTS = 64  # beyond this, computing every propensity at every step does not pay
 _MOST_LANE_NODES = 1000
-_MOVERS = {"exact": "direct_method", "tau": "tau_leap", "agents": "agents"}
 
 
 def fits_lanes(system: System) -> bool:
+    """Return whether a system is small enough for the SIMD kernel."""
     nodes = sum(1 for _ in walk(*(event.rate for event in system.events)))
     rows = len(system.compartments) + len(system.counters)
     return max(len(system.events), rows) <= MOST_LANE_EVENTS and nodes <= _MOST_LANE_NODES
@@ -54,41 +47,39 @@ def _binomial(uniforms: np.ndarray, trials: np.ndarray, chance: np.ndarray) -> n
 
 
 @lru_cache(maxsize=16)
-def _revived(pickled: bytes) -> "Solver":
-    """A cluster worker is sent the same solver with every chunk, and sets it up once."""
+def _unpickle(pickled: bytes) -> "Solver":
+    """Rebuild a solver. Cached, since a cluster worker gets the same one with every chunk."""
     kind, *arguments = pickle.loads(pickled)
     return kind(*arguments)
 
 
+@dataclass(eq=False, repr=False)
 class Solver:
-    """`times` are the rows to record. A count above `ceiling` is reported as runaway growth.
+    """A system made ready to simulate by one method; `method_selection.solver_for` builds one.
 
     It can be pickled, and compiles its kernels where it is first used.
     """
 
-    bytes_per_replicate = 0.0  # of the one in hand, beyond its column and its rows
+    system: System
+    method: str  # its name in `methods.METHODS`
+    times: np.ndarray  # of the output rows
+    ceiling: float  # a count above this is reported as runaway growth
+    stepper: str  # the module in `kernels` that advances one replicate
+    uses_lanes: bool  # whether the generated SIMD kernel is used instead
 
-    def __init__(
-        self, system: System, method: str, times: np.ndarray, ceiling: float = limits.COUNT
-    ) -> None:
-        self.system, self.method, self.times, self.ceiling = system, method, times, ceiling
-        waits = [event.name for event in system.events if event.wait]
-        if waits and method != "agents":
-            raise InputError(
-                f"The method '{method}' cannot simulate the wait of '{waits[0]}', since it does "
-                "not follow individuals. Use --method agents."
-            )
-        self.uses_lanes = method == "exact" and fits_lanes(system)
-        self.layout = Layout(system)
-        self._start = system.whole_initial()
+    bytes_per_replicate = 0.0  # while it runs, beyond its column of state and its output rows
+
+    def __post_init__(self) -> None:
+        self.layout = Layout(self.system)
+        self._start = self.system.whole_initial()
         self._triggers = Triggers(self.layout.system)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _revived, (self._pickled,)
+        return _unpickle, (self._pickled,)
 
     @cached_property
     def _pickled(self) -> bytes:
-        return pickle.dumps((type(self), self.system, self.method, self.times, self.ceiling))
+        return pickle.dumps((type(self), *(getattr(self, field.name) for field in fields(self))))
 
     @cached_property
     def tables(self) -> Tables:
@@ -96,18 +87,19 @@ class Solver:
 
     @cached_property
     def source(self) -> str:
-        """The generated module."""
-        return lane_source(self.layout) if self.uses_lanes else self.tables.source
+        """The source of the generated module."""
+        return simd_source(self.layout) if self.uses_lanes else self.tables.source
 
     @cached_property
     def _kernels(self) -> tuple[cache.Kernel, dict[str, int]]:
+        """The driver kernel, and the addresses of the kernels that it calls."""
         addresses = {"model": cache.kernel(self.source).address}
         if not self.uses_lanes:
-            addresses["mover"] = cache.driver(_MOVERS[self.method]).address
+            addresses["stepper"] = cache.driver(self.stepper).address
         return cache.driver("simd_driver" if self.uses_lanes else "scalar_driver"), addresses
 
     def start(self, streams: np.ndarray) -> Batch:
-        """Replicates at the start, one for each stream."""
+        """Return a batch in the initial state, with one replicate for each stream."""
         layout, column = self.layout, np.zeros(self.layout.fields)
         column[CLOCK] = self.system.start
         column[ENDED : ENDED + len(self.system.monitored)] = np.inf
@@ -115,7 +107,7 @@ class Solver:
             column[row] = self._start.get(key, layout.system.parameters.get(key, 0.0))
         batch = Batch(layout, column[:, None], streams)
         batch.held[:] = self._triggers.initial(1)
-        self._act(batch, np.arange(batch.count), self.system.start)
+        self._apply_actions(batch, np.arange(batch.count), self.system.start)
         return batch
 
     def advance(
@@ -125,47 +117,54 @@ class Solver:
         thresholds: Thresholds | None = None,
         people: int = 0,
     ) -> dict[str, np.ndarray]:
-        """Run to the end, or until a bar is reached. Gives each variable as time by replicate.
+        """Run a batch to the end or to a threshold. Return each variable, time by replicate.
 
         Unless individuals are followed, the columns of a batch that has stopped can start another.
         If they are, the moves in the first `people` replicates are logged.
         """
         job = self._job(batch, cancel, thresholds or {})
         batch.state[STATUS] = RUNNING
-        self._follow_all(job, batch, people)
+        self._run_batch(job, batch, people)
         return self._recorded(job.rows[:, :, : batch.count])
 
-    def _follow_all(self, job: Job, batch: Batch, people: int) -> None:
-        self._follow(job, batch, 0, batch.count)
+    def extra_tables(self, batch: Batch, first: int) -> dict[str, pa.Table]:
+        """Return what a batch logged besides its counts, by name; replicates start at `first`."""
+        return {}
 
-    def _follow(self, job: Job, batch: Batch, first: int, last: int) -> None:
+    def _run_batch(self, job: Job, batch: Batch, people: int) -> None:
+        self._run_columns(job, batch, 0, batch.count)
+
+    def _run_columns(self, job: Job, batch: Batch, first: int, last: int) -> None:
+        """Run the replicates from `first` up to `last`, applying actions as they fall due."""
         state = batch.state[:, first:last]
         began = state[CLOCK].copy()
-        for end, stops in self._legs:
+        for end, stops in self._segments:
             job.update(first_column=first, count=last, stops=len(stops["stop_row"]), **stops)
             state[STOP] = 0
             while self._kernels[0](job):
-                self._serve(job, batch)
+                self._handle_status(job, batch)
             if end is not None:
                 due = (state[STATUS] == RUNNING) & (began < end)
-                self._act(batch, first + np.flatnonzero(due), end)
+                self._apply_actions(batch, first + np.flatnonzero(due), end)
 
-    def _serve(self, job: Job, batch: Batch) -> None:
+    def _handle_status(self, job: Job, batch: Batch) -> None:
+        """After a kernel returns early, raise its error or apply the triggered actions."""
         status = batch.state[STATUS]
         if job.cancel[0]:
             raise Cancelled("The run was stopped.")
         if np.any(status > TRIGGERED):
-            raise fault(batch, int(np.argmax(status > TRIGGERED)))
+            raise kernel_error(batch, int(np.argmax(status > TRIGGERED)))
         columns = np.flatnonzero(status == TRIGGERED)
         truths = self._triggers.test(batch.values(columns), len(columns))
         if not np.all(np.any(truths != batch.held[:, columns], axis=0)):
             raise RunError(
                 "A condition is too close to call in floating point. Move its threshold a little."
             )
-        self._act(batch, columns, None)
+        self._apply_actions(batch, columns, None)
         status[columns] = RUNNING
 
-    def _act(self, batch: Batch, columns: np.ndarray, time: float | None) -> None:
+    def _apply_actions(self, batch: Batch, columns: np.ndarray, time: float | None) -> None:
+        """Apply the actions due at `time`, and any that are triggered, in some replicates."""
         paired: dict[str, np.ndarray] = {}
 
         def uniforms(pairing: str, some: np.ndarray) -> np.ndarray:
@@ -183,14 +182,14 @@ class Solver:
                     pairing = move.pairing if action.times else ""
                     moved[k] = _binomial(uniforms(pairing, some), values[move.source], moved[k])
             changes = new_values(self.system, action, values, len(some), whole=True)
-            self._change(batch, some, action, values, changes, moved)
+            self._store_changes(batch, some, action, values, changes, moved)
 
         if self.layout.system.actions and len(columns):
             held = batch.held[:, columns] != 0
             self._triggers.run(lambda: batch.values(columns), apply, held, time)
             batch.held[:, columns] = held
 
-    def _change(
+    def _store_changes(
         self,
         batch: Batch,
         columns: np.ndarray,
@@ -204,9 +203,9 @@ class Solver:
             batch.state[self.layout.row[key], columns] = value
 
     @cached_property
-    def _legs(self) -> list[tuple[float | None, dict[str, np.ndarray]]]:
-        """The stops between one timed action and the next, each with the time of that action."""
-        edges, times = self.layout.line.edges, self.times
+    def _segments(self) -> list[tuple[float | None, dict[str, np.ndarray]]]:
+        """The run, split at timed actions: each part's end (None for the last) and its stops."""
+        edges, times = self.layout.windows.edges, self.times
         rows = times if len(times) else edges[-1:]
         stops = {
             "stop_restart": np.append(edges[1:], rows),
@@ -224,6 +223,7 @@ class Solver:
         return [(end, {key: parts[key][k] for key in parts}) for k, end in enumerate([*due, None])]
 
     def _job(self, batch: Batch, cancel: np.ndarray, thresholds: Thresholds) -> Job:
+        """Return the struct that the driver kernel takes, with its work arrays allocated."""
         layout, stride = self.layout, batch.padded.shape[1]
         constants = layout.constants(thresholds)
         job = Job(
@@ -249,14 +249,15 @@ class Solver:
         job.update(
             column=np.zeros(1, np.int64),
             slots=np.zeros(job.first_constant + job.constant_count),
-            rates=np.zeros(job.events),
+            propensities=np.zeros(job.events),
             tree=aligned(job.level_from[-1]),
-            upkeep=np.zeros(2),
-            work=np.zeros(tau_selection.ROWS * (job.events + job.gaps + job.first_constant)),
+            since_rebuild=np.zeros(2),
+            work=np.zeros(tau_selection.ROWS * (job.events + job.distances + job.first_constant)),
         )
         return job
 
     def _recorded(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each variable from the recorded rows, evaluating the outputs."""
         if not len(self.times):
             return {}
         counts = {key: rows[:, k] for k, key in enumerate(self.layout.names)}

@@ -19,14 +19,16 @@ from hivstoch.model.system import System
 
 
 def with_time_signs(system: System, constant_parameters: Mapping[str, float]) -> System:
-    """The system with a schedule in place of each comparison, in a condition, that reads only
-    time, schedules and the parameters in `still`."""
-    lines = {"t", *(key for key, each in system.schedules.items() if each.between == "linear")}
+    """Return the system with a step schedule in place of each comparison of time in a condition.
+
+    Such a comparison reads only time, schedules and `constant_parameters`.
+    """
+    continuous = {"t", *(key for key, each in system.schedules.items() if each.between == "linear")}
     known = {"t", *system.schedules, *constant_parameters}
     signs: dict[tuple[Expr, ...], Expr] = {}
 
     def rule(node: Expr) -> Expr | None:
-        if lines.isdisjoint(node.names):
+        if continuous.isdisjoint(node.names):
             return node
         if node.op not in COMPARISONS or not node.names <= known:
             return None
@@ -45,21 +47,22 @@ def with_time_signs(system: System, constant_parameters: Mapping[str, float]) ->
 def _signs(
     system: System, constant_parameters: Mapping[str, float], left: Expr, right: Expr
 ) -> Schedule:
+    """Return the sign of left - right over the run, as a step schedule."""
     grid = system.grid
     first, last = grid.start - grid.tolerance(grid.start), grid.until + grid.tolerance(grid.until)
     wider = replace(system, start=first, until=last, actions=(), monitored={})
     tests = [call(">", left, right), call(">=", left, right), call("<", left, right)]
     jumps = find_windows(wider, [left, right], constant_parameters, smooth=False).edges
-    line = find_windows(wider, tests, constant_parameters, smooth=False)
+    windows = find_windows(wider, tests, constant_parameters, smooth=False)
     above, reaches, below = (
-        np.broadcast_to(evaluate(line.within_window(test), line.values), line.edges.shape)
+        np.broadcast_to(evaluate(windows.within_window(test), windows.values), windows.edges.shape)
         for test in tests
     )
     signs = np.where(reaches + below > 0, above - below, np.nan)
-    crosses = np.append(False, signs[1:] * signs[:-1] < 0) & ~np.isin(line.edges, jumps)
-    instants = grid.instants(line.edges.tolist())
+    crosses = np.append(False, signs[1:] * signs[:-1] < 0) & ~np.isin(windows.edges, jumps)
+    instants = grid.instants(windows.edges.tolist())
     steps: dict[float, float] = {}
-    for instant, group in groupby(range(len(signs)), lambda k: instants[line.edges[k]]):
+    for instant, group in groupby(range(len(signs)), lambda k: instants[windows.edges[k]]):
         near = list(group)
         after = float(signs[near[-1]])
         steps[instant] = 0.0 if crosses[near].any() or (signs[near] == 0).any() else after

@@ -19,29 +19,32 @@ from hivstoch.expressions.tree import LOGICAL, TIME, Expr, call, name, rewrite, 
 from hivstoch.model.system import System
 
 OPENING = name("t.opening")  # when the present window began
-_WOBBLE = 0.1  # the share of its range by which a function of time may vary within a window
+_MOST_VARIATION = 0.1  # of a function of time within a window, as a share of its range
 _STEPS = LOGICAL | {"floor", "ceil"}
 
 
 @dataclass(frozen=True)
 class TimeWindows:
-    """`edges` runs from the start to the end; the last window is that one instant."""
+    """The time windows of a run. `edges` holds their starts; the last window is the end instant."""
 
     system: System
     edges: np.ndarray
-    constant_parameters: Mapping[str, float]  # the parameters that hold still throughout
+    constant_parameters: Mapping[str, float]  # the parameters that never change
 
     @cached_property
     def values(self) -> dict[str, Any]:
         """For each name that is constant within a window: a number, or one for each window."""
         ends = np.append(np.nextafter(self.edges[1:], -np.inf), self.edges[-1])
-        return self._values(self.edges, self.edges, ends)
+        return self.values_between(self.edges, self.edges, ends)
 
     @cached_property
     def constant_names(self) -> frozenset[str]:
         return frozenset(self.values)
 
-    def _values(self, opening: np.ndarray, low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
+    def values_between(
+        self, opening: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> dict[str, Any]:
+        """Return the constants of the windows that start at `opening`, for t in [low, high]."""
         found = {**self.constant_parameters, OPENING.id: opening, EARLIEST.id: low, LATEST.id: high}
         for key, schedule in self.system.schedules.items():
             times, values = np.array(schedule.times), np.array(schedule.values)
@@ -55,7 +58,7 @@ class TimeWindows:
         return found
 
     def with_schedules(self, tree: Expr) -> Expr:
-        """`tree` with each scheduled parameter as the line that it follows within a window."""
+        """Return `tree` with each scheduled parameter as the line it follows within a window."""
         lines = {}
         for key in tree.names & self.system.schedules.keys():
             value, slope, since, least = (
@@ -67,7 +70,7 @@ class TimeWindows:
         return substitute(tree, lines)
 
     def within_window(self, tree: Expr) -> Expr:
-        """`tree` as it reads inside one window, where steps in time alone are constants."""
+        """Return `tree` as it reads inside one window, where step functions of t are constant."""
 
         def rule(node: Expr) -> Expr | None:
             if "t" not in node.names:
@@ -89,38 +92,37 @@ def find_windows(
     *,
     smooth: bool = True,
 ) -> TimeWindows:
-    """The windows for `trees`, given the parameters that hold `still`.
+    """Return the windows within which no expression in `trees` jumps or changes much.
 
-    Without `smooth`, they end only at jumps, however much a tree changes between them.
+    Without `smooth`, windows end only at jumps.
     """
     knots = [time for schedule in system.schedules.values() for time in schedule.times]
     knots += system.breaks
     inside = [time for time in knots if system.start < time < system.until]
-    line = TimeWindows(
+    windows = TimeWindows(
         system, np.unique([system.start, *inside, system.until]), constant_parameters
     )
-    timed = [tree for tree in map(line.with_schedules, trees) if "t" in tree.names]
-    steps = [node for node in walk(*timed) if node.op in _STEPS and line.is_of_time(node)]
+    timed = [tree for tree in map(windows.with_schedules, trees) if "t" in tree.names]
+    steps = [node for node in walk(*timed) if node.op in _STEPS and windows.is_of_time(node)]
     for step in sorted(steps, key=lambda node: node.depth):
-        line = _with_edges(line, _jumps(line, _inner_steps_fixed(line, step), step))
-    signals = _signals(line, [line.within_window(tree) for tree in timed if smooth])
-    return _with_edges(line, np.concatenate([[], *(_bends(line, signal) for signal in signals)]))
+        inner_fixed = call(step.op, *map(windows.within_window, step.args))
+        windows = _with_edges(windows, _jumps(windows, inner_fixed, step))
+    functions = _time_functions(windows, [windows.within_window(tree) for tree in timed if smooth])
+    return _with_edges(
+        windows, np.concatenate([[], *(_bisections(windows, function) for function in functions)])
+    )
 
 
-def _inner_steps_fixed(line: TimeWindows, step: Expr) -> Expr:
-    return call(step.op, *map(line.within_window, step.args))
+def _with_edges(windows: TimeWindows, more: np.ndarray) -> TimeWindows:
+    return TimeWindows(windows.system, np.union1d(windows.edges, more), windows.constant_parameters)
 
 
-def _with_edges(line: TimeWindows, more: np.ndarray) -> TimeWindows:
-    return TimeWindows(line.system, np.union1d(line.edges, more), line.constant_parameters)
-
-
-def _signals(line: TimeWindows, trees: list[Expr]) -> list[Expr]:
-    """The largest parts of `trees` that are functions of time alone."""
+def _time_functions(windows: TimeWindows, trees: list[Expr]) -> list[Expr]:
+    """Return the largest subexpressions of `trees` that are functions of time alone."""
     found: dict[Expr, None] = {}
 
     def rule(node: Expr) -> Expr | None:
-        if line.is_of_time(node):
+        if windows.is_of_time(node):
             found[node] = None
         return node if node in found or "t" not in node.names else None
 
@@ -130,19 +132,20 @@ def _signals(line: TimeWindows, trees: list[Expr]) -> list[Expr]:
 
 
 def _enclose(
-    line: TimeWindows, tree: Expr, opening: np.ndarray, low: np.ndarray, high: np.ndarray
+    windows: TimeWindows, tree: Expr, opening: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> list[np.ndarray]:
-    values = line._values(opening, low, high)
+    """Return lower and upper bounds on `tree` for t in each interval [low, high]."""
+    values = windows.values_between(opening, low, high)
     return [np.broadcast_to(evaluate(end, values), low.shape) for end in Enclosure()(tree)]
 
 
-def _jumps(line: TimeWindows, step: Expr, typed: Expr) -> np.ndarray:
-    """Each first instant at which a comparison, floor or ceil of time has a new value."""
-    opening = low = line.edges[:-1]
-    high, found = line.edges[1:], [np.empty(0)]
+def _jumps(windows: TimeWindows, step: Expr, typed: Expr) -> np.ndarray:
+    """Return the instants at which a comparison, floor or ceil of time changes, by bisection."""
+    opening = low = windows.edges[:-1]
+    high, found = windows.edges[1:], [np.empty(0)]
     while len(low):
         _check_count(len(low) + sum(map(len, found)), typed)
-        least, most = _enclose(line, step, opening, low, high)
+        least, most = _enclose(windows, step, opening, low, high)
         unsure = (least != most) & ~(np.isnan(least) & np.isnan(most))
         opening, low, high = opening[unsure], low[unsure], high[unsure]
         middle = low + (high - low) / 2
@@ -153,20 +156,22 @@ def _jumps(line: TimeWindows, step: Expr, typed: Expr) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _bends(line: TimeWindows, signal: Expr) -> np.ndarray:
-    """Times that halve windows until `signal` varies little within each."""
-    opening = low = line.edges[:-1]
-    high, found, seen = line.edges[1:], [np.empty(0)], np.empty(0)
+def _bisections(windows: TimeWindows, function: Expr) -> np.ndarray:
+    """Return the times that halve windows until `function` varies little within each."""
+    opening = low = windows.edges[:-1]
+    high, found, seen = windows.edges[1:], [np.empty(0)], np.empty(0)
     loosest = 0.0
-    shortest = (line.edges[-1] - line.edges[0]) * 1e-12
+    shortest = (windows.edges[-1] - windows.edges[0]) * 1e-12
     while len(low):
-        _check_count(len(low) + sum(map(len, found)), signal)
+        _check_count(len(low) + sum(map(len, found)), function)
         middle = low + (high - low) / 2
-        seen = np.concatenate([seen, _enclose(line, signal, opening, middle, middle)[0]])
+        seen = np.concatenate([seen, _enclose(windows, function, opening, middle, middle)[0]])
         seen = seen[np.isfinite(seen)]
         seen = np.array([seen.min(), seen.max()]) if len(seen) else seen
-        allowed = max(_WOBBLE * np.ptp(seen), 1e-3 * np.abs(seen).max()) if len(seen) else 0.0
-        least, most = _enclose(line, signal, opening, low, np.nextafter(high, -np.inf))
+        allowed = (
+            max(_MOST_VARIATION * np.ptp(seen), 1e-3 * np.abs(seen).max()) if len(seen) else 0.0
+        )
+        least, most = _enclose(windows, function, opening, low, np.nextafter(high, -np.inf))
         with np.errstate(invalid="ignore"):
             widths = most - least
         # The bounds of f(t) - f(t) narrow with the window and never close. Those of a pulse do not

@@ -11,7 +11,7 @@ METHODS = ["exact", "tau", "agents"]
 each_method = pytest.mark.parametrize("method", METHODS)
 
 
-def still(initial, *actions, until=3, **more):
+def without_events(initial, *actions, until=3, **more):
     """A model in which only the actions change anything."""
     events = {f"{next(iter(initial))} ->": "0"}
     return model(initial, events, until=until, every=1, actions=list(actions), **more)
@@ -33,7 +33,7 @@ def moves(document):
 @each_method
 def test_a_share_moves_each_person_by_chance(method):
     action = {"at": [1, 2], "move": "S -> P", "share": 0.3}
-    document = still({"S": 50, "P": 0}, action, outputs={"n": {"count": "S -> P"}})
+    document = without_events({"S": 50, "P": 0}, action, outputs={"n": {"count": "S -> P"}})
     result = hs.run(document, method=method, replicates=1500, seed=1)
     assert moments_agree(values(result, "P"), 25.5, np.sqrt(50 * 0.51 * 0.49))
     assert (values(result, "n") == values(result, "P")).all()
@@ -55,28 +55,32 @@ def test_a_replicate_s_share_depends_on_the_seed_and_its_number_alone(method):
 
 
 def test_a_share_of_a_vast_population():
-    document = still({"S": 1e13, "P": 0}, {"at": 1, "move": "S -> P", "share": 0.3})
+    document = without_events({"S": 1e13, "P": 0}, {"at": 1, "move": "S -> P", "share": 0.3})
     result = hs.run(document, method="tau", replicates=500, seed=1)
     assert moments_agree(values(result, "P"), 3e12, np.sqrt(2.1e12))
 
 
 @each_method
 def test_a_count_is_scaled_and_moves_at_most_those_who_are_there(method):
-    document = still({"S": 10, "P": 0}, {"at": 1, "every": 1, "move": "S -> P", "count": 4})
+    document = without_events(
+        {"S": 10, "P": 0}, {"at": 1, "every": 1, "move": "S -> P", "count": 4}
+    )
     assert both(document, "P", method, scale=3) == [0, 12, 24, 30]
 
 
 @each_method
 def test_repeats_meet_their_rows_in_calendar_years(method):
     action = {"at": 2010.1, "every": 0.1, "until": 2010.7, "move": "-> P", "count": 1}
-    document = still({"P": 0}, action) | {"run": {"start": 2010, "until": 2011, "every": 0.1}}
+    document = without_events({"P": 0}, action) | {
+        "run": {"start": 2010, "until": 2011, "every": 0.1}
+    }
     assert both(document, "P", method) == [0, 1, 2, 3, 4, 5, 6, 7, 7, 7, 7]
 
 
 @each_method
 def test_the_moves_of_one_action_take_no_one_twice(method):
     action = {"at": 1, "every": 1, "move": ["A -> B", "B -> C", "C ->"], "share": 1}
-    assert both(still({"A": 5, "B": 7, "C": 0}, action), "C", method) == [0, 7, 5, 0]
+    assert both(without_events({"A": 5, "B": 7, "C": 0}, action), "C", method) == [0, 7, 5, 0]
 
 
 @pytest.mark.parametrize(
@@ -98,7 +102,7 @@ def test_the_moves_of_one_action_take_no_one_twice(method):
 )
 def test_a_faulty_action_is_refused(action, message):
     with pytest.raises(hs.InputError, match=message):
-        hs.run(still({"S": 10, "P": 0}, action), replicates=1)
+        hs.run(without_events({"S": 10, "P": 0}, action), replicates=1)
 
 
 def test_ageing_keeps_the_infected_apart_from_the_susceptible():
@@ -109,7 +113,7 @@ def test_ageing_keeps_the_infected_apart_from_the_susceptible():
     initial = {"Sy": 100, "Iy": 50, "Io": 0, "So": 0}
     together = {"at": 1, "set": actions[0]["set"] | actions[1]["set"]}
     for some in (actions, [together]):
-        document = still(initial, *some, infected=["Iy", "Io"])
+        document = without_events(initial, *some, infected=["Iy", "Io"])
         assert moves(document) == {("Sy", "So"): 100, ("Iy", "Io"): 50}
         cases = hs.run(document, people=True, replicates=1, seed=1).cases
         assert (len(cases), cases["ended_at"].count()) == (50, 0)
@@ -126,11 +130,11 @@ def test_ageing_keeps_the_infected_apart_from_the_susceptible():
     ],
 )
 def test_who_goes_where_is_read_from_a_set(changes, expected):
-    assert moves(still({"A": 10, "B": 4}, {"at": 1, "set": changes})) == expected
+    assert moves(without_events({"A": 10, "B": 4}, {"at": 1, "set": changes})) == expected
 
 
 def test_a_set_that_hides_who_went_where_is_refused_only_if_that_matters():
-    document = still(
+    document = without_events(
         {"A": 5, "B": 5, "C": 0, "D": 0}, {"at": 1, "set": {"A": 0, "B": 0, "C": 5, "D": 5}}
     )
     assert both(document, "D", "agents") == [0, 5, 5, 5]
@@ -172,7 +176,7 @@ def test_floor_rounds_whole_people(name, moved, method):
 def test_floor_and_ceil_round_scaled_people_in_starts_and_counts(method):
     initial = {"I": "ceil(0.0101*N)", "S": "N - I", "P": 0}
     action = {"at": 1, "move": "S -> P", "count": "2*floor(S/4)"}
-    document = still(initial, action, parameters={"N": 1}, until=1)
+    document = without_events(initial, action, parameters={"N": 1}, until=1)
     assert both(document, "I", method, scale=1000) == [11, 11]
     assert both(document, "P", method, scale=1000) == [0, 494]
 
@@ -189,4 +193,4 @@ def test_sbml_events_of_one_instant_use_the_values_from_before_it(method):
 def test_an_action_that_is_not_persistent_can_be_called_off(persistent, fired, method):
     first = {"when": "X == 1", "set": {"X": 2}}
     second = {"when": "X == 1", "set": {"Y": 1}, "persistent": persistent}
-    assert both(still({"X": 1, "Y": 0}, first, second), "Y", method)[-1] == fired
+    assert both(without_events({"X": 1, "Y": 0}, first, second), "Y", method)[-1] == fired

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 
 import hivstoch as hs
 from hivstoch.engine import solver
+from hivstoch.engine.methods import METHODS
 from hivstoch.ensemble import chunks
 from tests.oracle import NAMES, as_document, gillespie, small_models
 from tests.support import DATA, assert_same_result, model, same_distribution, values
 
 pytestmark = pytest.mark.filterwarnings("ignore:The ODE", "ignore:There is no ODE")
-METHODS = ["exact", "tau", "agents"]
-KERNELS = ["lanes", "sparse", "tau", "agents"]
+KERNELS = ["lanes", "scalar", "tau", "agents"]
 
 
 def oracle(start, events, replicates=1500):
@@ -26,10 +26,10 @@ def differing(result, expected):
 
 
 def run_kernel(kernel, document, replicates=4000):
-    """`exact` has two kernels: lanes for small models, and a sparse one for the rest."""
-    method = "exact" if kernel in ("lanes", "sparse") else kernel
+    """`exact` has two kernels: lanes for small models, and a scalar one for the rest."""
+    method = "exact" if kernel in ("lanes", "scalar") else kernel
     with pytest.MonkeyPatch.context() as patch:
-        if kernel == "sparse":
+        if kernel == "scalar":
             patch.setattr(solver, "MOST_LANE_EVENTS", 0)
         return hs.run(document, method=method, every=1, replicates=replicates, seed=1)
 
@@ -55,9 +55,9 @@ def test_that_comparison_catches_a_rate_five_percent_off(kernel):
 
 
 def share_that_leap(document):
-    """Until its first leap, `tau` draws what the sparse kernel draws, and so takes its path."""
-    tau, sparse = (run_kernel(kernel, document, 20).outcomes for kernel in ("tau", "sparse"))
-    return (tau["events"] != sparse["events"]).mean()
+    """Until its first leap, `tau` draws what the scalar kernel draws, and so takes its path."""
+    tau, scalar = (run_kernel(kernel, document, 20).outcomes for kernel in ("tau", "scalar"))
+    return (tau["events"] != scalar["events"]).mean()
 
 
 def test_leaps_show_in_large_counts_and_not_in_small_ones():

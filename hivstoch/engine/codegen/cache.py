@@ -44,21 +44,22 @@ class Kernel:
 
 @functools.cache
 def driver(name: str) -> Kernel:
-    """One of the modules in `kernels`."""
+    """Return the compiled `entry` function of a module in `kernels`."""
     return kernel((_KERNELS / f"{name}.py").read_text(encoding="utf-8"))
 
 
 def kernel(source: str) -> Kernel:
-    """The `entry` function of a module that also gives its `SIGNATURE`."""
+    """Compile the `entry` function of a module's source to its `SIGNATURE`, or load it."""
     if source not in _loaded:
         with _lock:
             if source not in _loaded:
-                digest = hashlib.sha256((_surroundings() + source).encode()).hexdigest()
+                digest = hashlib.sha256((_build_environment() + source).encode()).hexdigest()
                 _loaded[source] = _fetch(f"hivstoch_kernel_{digest[:32]}", source)
     return _loaded[source]
 
 
 def _fetch(name: str, source: str) -> Kernel:
+    """Load a kernel from the disk cache or build it there; failing that, compile it in memory."""
     try:
         root = _root()
         entry = root / name
@@ -70,6 +71,7 @@ def _fetch(name: str, source: str) -> Kernel:
 
 
 def _build(name: str, source: str, root: Path) -> Kernel:
+    """Compile a kernel in a draft folder, and rename that into the cache."""
     draft = Path(tempfile.mkdtemp(prefix="draft-", dir=root))
     try:
         (draft / "kernel.py").write_text(source, encoding="utf-8")
@@ -87,6 +89,7 @@ def _build(name: str, source: str, root: Path) -> Kernel:
 
 
 def _compile(name: str, source: str, folder: Path | None) -> Kernel:
+    """Compile a kernel, with numba's cache in `folder` if there is one."""
     module = sys.modules[name] = ModuleType(name)
     exec(compile(source, str(folder / "kernel.py") if folder else name, "exec"), vars(module))
     elsewhere, numba.config.CACHE_DIR = numba.config.CACHE_DIR, ""
@@ -97,7 +100,7 @@ def _compile(name: str, source: str, folder: Path | None) -> Kernel:
 
 
 def _root() -> Path:
-    """The cache holds machine code, so it must be this user's alone."""
+    """Return the cache folder. It holds machine code, so others must be unable to write to it."""
     base = Path(os.environ.get("HIVSTOCH_CACHE") or platformdirs.user_cache_dir("hivstoch"))
     root = base / "kernels"
     root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -122,7 +125,7 @@ def _is_intact(folder: Path) -> bool:
 
 
 @functools.cache
-def _surroundings() -> str:
+def _build_environment() -> str:
     """Everything but a kernel's own source that its machine code depends on."""
     settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
     processor = platform.machine(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()

@@ -1,6 +1,6 @@
-"""A system as kernels see it: rows of state, a table of constants, and rates in terms of both.
+"""Lays a system out for the kernels: rows of state, a table of constants, and propensities.
 
-Whatever is constant within a time window is worked out here and becomes a name "c.0", "c.1", ...
+Whatever is constant within a time window is evaluated here and becomes a name "c.0", "c.1", ...
 Kernels then depend on the model's structure only, and changing a value compiles nothing.
 """
 
@@ -36,13 +36,16 @@ from hivstoch.model.system import MonitoredTotal, System
 _SLACK = 1 + 1e-12  # on a bound, for libraries whose exp and sin differ in the last place
 _NEVER = 1e300
 _PLAIN = LOGICAL | {"name", "+", "*", "/", "neg", "min", "max", "abs", "if"}
-Thresholds = Mapping[
-    str, tuple[float, float]
-]  # a replicate stops when a watch is at or past either
+# A replicate stops when a monitored total is at or beyond its (lower, upper) threshold.
+Thresholds = Mapping[str, tuple[float, float]]
 
 
 class Layout:
-    """`system` is the given one with the parameters, schedules and actions that kernels need."""
+    """A system's state rows, and its expressions in terms of those rows and of constants.
+
+    `system` is the given one plus the parameters, schedules and actions that kernels need. `bounds`
+    are upper bounds on the `propensities` within a window, for thinning.
+    """
 
     def __init__(self, system: System) -> None:
         system, self.flags = with_seeding_flags(system)
@@ -56,29 +59,31 @@ class Layout:
         self.fields = self.first_count + len(self.names)
         self.row = {key: self.first_count + k for k, key in enumerate(self.names)}
         trees = [event.rate for event in system.events] + [a.when for a in triggers if a.when]
-        self.line = find_windows(system, trees, constant_parameters)
+        self.windows = find_windows(system, trees, constant_parameters)
         self._columns: list[np.ndarray] = []
         self._hoisted: dict[tuple[Expr, bool], Expr] = {}
         self._signs: dict[Expr, bool] = {}
         self.thresholds = [
-            [self._constant(bar) for bar in (-_NEVER, _NEVER)] for _ in system.monitored
+            [self._constant(threshold) for threshold in (-_NEVER, _NEVER)] for _ in system.monitored
         ]
         self.one = self._constant(1.0)
-        self.watched = [self._watched(key, watch) for key, watch in system.monitored.items()]
-        inside = [self.line.within_window(event.rate) for event in system.events]
-        self.timed = [self._timing(tree) for tree in inside]
+        self.monitored = [
+            self._monitored_sum(key, monitored) for key, monitored in system.monitored.items()
+        ]
+        inside = [self.windows.within_window(event.rate) for event in system.events]
+        self.timed = [self._time_dependence(tree) for tree in inside]
         bound = Enclosure(self.never_negative)
-        self.rates, self.bounds = [], []
+        self.propensities, self.bounds = [], []
         for event, tree, timed in zip(system.events, inside, self.timed, strict=True):
-            self.rates.append(self._rate(event, tree))
+            self.propensities.append(self._propensity(event, tree))
             self.bounds.append(
-                self._rate(event, bound(tree)[1] * _SLACK) if timed else self.rates[-1]
+                self._propensity(event, bound(tree)[1] * _SLACK) if timed else self.propensities[-1]
             )
         self.conditions = [self._condition(a.when, a.label) for a in triggers if a.when]
-        self.gaps = self._gaps(inside)
+        self.distances = self._distances(inside)
 
     def constants(self, thresholds: Thresholds) -> np.ndarray:
-        """The table of constants, window by constant."""
+        """Return the table of constants, window by constant, with the thresholds filled in."""
         table = np.column_stack(self._columns)
         for position, key in enumerate(self.system.monitored):
             if key in thresholds:
@@ -88,35 +93,42 @@ class Layout:
         return table
 
     def prepared(self, tree: Expr) -> Expr:
-        """Any other expression of the system, as a kernel can read it."""
-        return self._hoist(self.line.within_window(tree))
+        """Return any other expression of the system in the form that a kernel can read."""
+        return self._hoist(self.windows.within_window(tree))
 
-    def _watched(self, key: str, watch: MonitoredTotal) -> Expr:
-        weighted = watch.among or tuple(watch.expiry)
-        terms = [total(name(member) for member in watch.members if member not in weighted)]
-        terms += [self._constant(watch.weight(k, self.line.edges)) * name(k) for k in weighted]
+    def _monitored_sum(self, key: str, monitored: MonitoredTotal) -> Expr:
+        """Return the expression for a monitored total."""
+        weighted = monitored.among or tuple(monitored.expiry)
+        terms = [total(name(member) for member in monitored.members if member not in weighted)]
+        terms += [
+            self._constant(monitored.weight(k, self.windows.edges)) * name(k) for k in weighted
+        ]
         return total([*terms, *([name(self.flags[key])] if key in self.flags else [])])
 
     def _constant(self, values: float | np.ndarray) -> Expr:
-        self._columns.append(np.broadcast_to(values, self.line.edges.shape) + 0.0)
+        """Add a column to the table of constants and return its name."""
+        self._columns.append(np.broadcast_to(values, self.windows.edges.shape) + 0.0)
         return name(f"c.{len(self._columns) - 1}")
 
     def _values(self, node: Expr) -> np.ndarray | None:
-        """The values over the windows, if `node` is constant within each."""
+        """Return the value of `node` in each window, or None if it varies within one."""
         if is_constant(node):
             return self._columns[constant_index(node)]
-        if node.names <= self.line.constant_names:
-            return np.asarray(evaluate(node, self.line.values, snap=True))
+        if node.names <= self.windows.constant_names:
+            return np.asarray(evaluate(node, self.windows.values, snap=True))
         return None
 
     def _hoist(self, tree: Expr, *, as_typed: bool = False) -> Expr:
-        """`as_typed` keeps every rounding as it is, so that a kernel agrees with `evaluate`."""
-        known = self.line.constant_names
+        """Return `tree` with its constant parts moved into the table of constants.
+
+        `as_typed` keeps the order of operations, so that a kernel rounds as `evaluate` does.
+        """
+        known = self.windows.constant_names
 
         def rule(node: Expr) -> Expr | None:
             if node.names <= known:
                 if (node, as_typed) not in self._hoisted:
-                    values = evaluate(node, self.line.values, snap=not as_typed)
+                    values = evaluate(node, self.windows.values, snap=not as_typed)
                     self._hoisted[node, as_typed] = self._constant(values)
                 return self._hoisted[node, as_typed]
             if node.op == "^" and node.args[1] in (num(2), num(3)) and not as_typed:
@@ -130,23 +142,23 @@ class Layout:
 
         return rewrite(tree, rule)
 
-    def _rate(self, event: Event, tree: Expr) -> Expr:
-        """The rate as one constant times the rest, and zero without the people it takes."""
+    def _propensity(self, event: Event, tree: Expr) -> Expr:
+        """Return a rate as one constant times the rest, and zero if reactants are lacking."""
         above, below = factors(tree)
-        fixed, moving = (
+        fixed, varying = (
             [
-                [f for f in side if (f.names <= self.line.constant_names) == wanted]
+                [f for f in side if (f.names <= self.windows.constant_names) == wanted]
                 for side in (above, below)
             ]
             for wanted in (True, False)
         )
         coefficient = self._hoist(call("/", product(fixed[0]), product(fixed[1])))
-        rate = product([coefficient, *map(self._hoist, moving[0])])
-        rate = rate / product(map(self._hoist, moving[1]))
+        rate = product([coefficient, *map(self._hoist, varying[0])])
+        rate = rate / product(map(self._hoist, varying[1]))
         tests = [
             call(">=", name(key), num(count))
             for key, count in event.reactants
-            if not (count == 1 and name(key) in moving[0] and self.is_bounded(rate))
+            if not (count == 1 and name(key) in varying[0] and self.is_bounded(rate))
         ]
         if not tests:
             return rate
@@ -157,6 +169,7 @@ class Layout:
         return self._largest(tree) < 1e290
 
     def _largest(self, node: Expr) -> float:
+        """Return an upper bound on the absolute value of `node` in any state and window."""
         values, op = self._values(node), node.op
         if values is not None:
             return float(np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf))
@@ -182,15 +195,16 @@ class Layout:
             self._signs[node] = known
         return self._signs[node]
 
-    def _timing(self, tree: Expr) -> int:
-        """0 if steady within a window, 2 if the windows may not resolve its pulses, else 1."""
+    def _time_dependence(self, tree: Expr) -> int:
+        """Return 0 if `tree` is free of time, 2 if it may pulse within a window, else 1."""
         if "t" not in tree.names:
             return 0
-        tangled = (n for n in walk(tree) if "t" in n.names and not self.line.is_of_time(n))
-        return 1 + any(node.op not in _PLAIN for node in tangled)
+        mixed = (n for n in walk(tree) if "t" in n.names and not self.windows.is_of_time(n))
+        return 1 + any(node.op not in _PLAIN for node in mixed)
 
     def _condition(self, when: Expr, label: str) -> Expr:
-        inside = self.line.within_window(when if when.op in LOGICAL else call("!=", when, ZERO))
+        """Return a trigger for the kernels. Refuses one that could turn true between events."""
+        inside = self.windows.within_window(when if when.op in LOGICAL else call("!=", when, ZERO))
         if "t" in inside.names:
             raise InputError(
                 f"The condition of {label} sets time, or a linear schedule, against something that "
@@ -199,10 +213,10 @@ class Layout:
             )
         return self._hoist(inside, as_typed=True)
 
-    def _gaps(self, rates: list[Expr]) -> list[Expr]:
-        """The distance to each threshold, in a rate or a condition, that a leap must not cross."""
+    def _distances(self, propensities: list[Expr]) -> list[Expr]:
+        """Return left minus right for each comparison of the state, which no leap may cross."""
         found: dict[Expr, None] = {}
-        for node in walk(*map(self._hoist, rates), *self.conditions):
+        for node in walk(*map(self._hoist, propensities), *self.conditions):
             if node.op in COMPARISONS and not node.names.isdisjoint(self.row):
                 found[node.args[0] - node.args[1]] = None
         return list(found)

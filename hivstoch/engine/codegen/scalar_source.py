@@ -1,7 +1,7 @@
-"""Tables and generated code for the kernels that follow one replicate at a time.
+"""Builds the tables and generated code for the kernels that run one replicate at a time.
 
-Expressions that differ only in the counts and constants they read share one piece of code, so a
-model of a thousand like patches compiles as quickly as one patch does.
+Expressions of one shape, which differ only in the counts and constants they read, share a piece of
+code. So a model of a thousand similar patches compiles as quickly as one patch does.
 """
 
 from collections import defaultdict
@@ -21,7 +21,7 @@ from hivstoch.expressions.tree import Expr, name, rewrite, substitute, walk
 _LONG_SUM = 6  # a sum of this many compartments is kept as a running total
 
 _MODULE = '''\
-"""The rates and conditions of one model. `at` lists where in `v` their operands are."""
+"""The propensities and conditions of one model. `at` lists where in `v` their operands are."""
 
 from numba import float64, int64
 
@@ -47,14 +47,21 @@ class Tables:
         self._totals: list[tuple[str, ...]] = []
         self._sums: dict[tuple[str, ...], Expr] = {}
         self._shapes: dict[Expr, int] = {}
-        monitored = [rewrite(tree, partial(self._as_total, fewest=2)) for tree in layout.watched]
+        monitored = [rewrite(tree, partial(self._as_total, fewest=2)) for tree in layout.monitored]
         thresholds = [
-            tree - bar
+            tree - threshold
             for tree, pair in zip(monitored, layout.thresholds, strict=True)
-            for bar in pair
+            for threshold in pair
         ]
-        gaps = [*layout.gaps, *thresholds]
-        trees = [*layout.bounds, *layout.rates, *layout.conditions, *gaps, *monitored, *extra]
+        distances = [*layout.distances, *thresholds]
+        trees = [
+            *layout.bounds,
+            *layout.propensities,
+            *layout.conditions,
+            *distances,
+            *monitored,
+            *extra,
+        ]
         self.first_extra = len(trees) - len(extra)
         trees = [rewrite(tree, self._as_total) for tree in trees]
         self.first_constant = layout.fields + len(self._totals)
@@ -62,22 +69,22 @@ class Tables:
             f"total.{k}": layout.fields + k for k in range(len(self._totals))
         }
         self._slots["t"] = CLOCK
-        events = len(layout.rates)
-        first_watch = self.first_extra - len(monitored)
-        watched = trees[2 * events + len(layout.conditions) : first_watch]
+        events = len(layout.propensities)
+        first_monitored = self.first_extra - len(monitored)
+        distance_trees = trees[2 * events + len(layout.conditions) : first_monitored]
         self.fields: dict[str, Any] = {
             "events": events,
-            "gaps": len(gaps),
+            "distances": len(distances),
             "first_total": layout.fields,
             "first_constant": self.first_constant,
-            "first_bar": self.first_constant,
-            "first_watch": first_watch,
+            "first_threshold": self.first_constant,
+            "first_monitored": first_monitored,
             "totals": len(self._totals),
-            "timed": _ints([*layout.timed, *("t" in gap.names for gap in gaps)]),
-            "ramp": np.repeat([0.0, 1.0], LANES),
-            **lists("member", [[layout.row[key] for key in keys] for keys in self._totals]),
+            "timed": _ints([*layout.timed, *("t" in distance.names for distance in distances)]),
+            "suffix_mask": np.repeat([0.0, 1.0], LANES),
+            **ragged("member", [[layout.row[key] for key in keys] for keys in self._totals]),
             **self._formulas(trees),
-            **self._effects(trees[events : 2 * events], watched),
+            **self._effects(trees[events : 2 * events], distance_trees),
             **_levels(events),
         }
         self.source = _MODULE.format(
@@ -85,6 +92,7 @@ class Tables:
         )
 
     def _as_total(self, node: Expr, fewest: int = _LONG_SUM) -> Expr | None:
+        """Return a running total to stand for a sum of `fewest` or more compartments, or None."""
         people = [arg for arg in node.args if arg.id in self.layout.system.initial]
         keys = tuple(sorted({arg.id for arg in people}))
         if node.op != "+" or len(keys) < max(fewest, len(people)) or len(people) < len(node.args):
@@ -95,6 +103,7 @@ class Tables:
         return self._sums[keys]
 
     def _slot(self, leaf: Expr) -> int:
+        """Return the index in `Job.slots` of a count, running total or constant."""
         return (
             self.first_constant + constant_index(leaf)
             if is_constant(leaf)
@@ -102,6 +111,7 @@ class Tables:
         )
 
     def _formulas(self, trees: list[Expr]) -> dict[str, np.ndarray]:
+        """Return the `formulas` and `operands` tables, and note each new shape of expression."""
         rows: dict[Expr, list[int]] = {}
         operands: list[int] = []
         for tree in dict.fromkeys(trees):
@@ -120,13 +130,13 @@ class Tables:
             operands += map(self._slot, leaves)
         return {"formulas": _ints(rows[tree] for tree in trees), "operands": _ints(operands)}
 
-    def _effects(self, rates: list[Expr], gaps: list[Expr]) -> dict[str, np.ndarray]:
-        """What each event changes, and which rates and gaps read that."""
+    def _effects(self, propensities: list[Expr], distances: list[Expr]) -> dict[str, np.ndarray]:
+        """Return each event's stoichiometry, and the propensities and distances that it alters."""
         layout, within, readers = self.layout, defaultdict(list), defaultdict(list)
         for k, keys in enumerate(self._totals):
             for key in keys:
                 within[key].append(f"total.{k}")
-        for index, tree in enumerate([*rates, *gaps]):
+        for index, tree in enumerate([*propensities, *distances]):
             for key in tree.names:
                 readers[key].append(index)
         changes = []
@@ -138,19 +148,24 @@ class Tables:
             changes.append({key: step for key, step in sums.items() if step})
         affected = [sorted({k for key in change for k in readers[key]}) for change in changes]
         taken = {key for event in layout.system.events for key, _ in event.reactants}
-        matters = np.zeros(self.first_constant, dtype=np.int64)
+        bounds_leap = np.zeros(self.first_constant, dtype=np.int64)
         for key in layout.system.compartments:
-            matters[layout.row[key]] = bool(readers[key] or within[key] or key in taken)
+            bounds_leap[layout.row[key]] = bool(readers[key] or within[key] or key in taken)
         return {
-            **lists("change", [[self._slots[key] for key in change] for change in changes]),
-            "change_by": np.array([step for change in changes for step in change.values()], float),
-            **lists("dependent", [[k for k in some if k < len(rates)] for some in affected]),
-            **lists("gap", affected),
-            "matters": matters,
+            **ragged("changed_slot", [[self._slots[key] for key in change] for change in changes]),
+            "stoichiometry": np.array(
+                [step for change in changes for step in change.values()], float
+            ),
+            **ragged(
+                "dependent", [[k for k in some if k < len(propensities)] for some in affected]
+            ),
+            **ragged("affected", affected),
+            "bounds_leap": bounds_leap,
         }
 
 
 def _case(item: tuple[Expr, int]) -> str:
+    """Return the branch of the generated function that evaluates one shape."""
     shape, number = item
     writer = Writer(
         [shape], lambda node: f"v[at[{node.id}]]" if node.id else None, f"part{number}_"
@@ -164,13 +179,14 @@ def _ints(values: Iterable[Any]) -> np.ndarray:
     return np.array(list(values), dtype=np.int64)
 
 
-def lists(field: str, items: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
-    """A list of lists as the two arrays that a Job holds."""
+def ragged(field: str, items: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
+    """Return a list of lists as the two arrays of a Struct, `<field>_from` and `<field>`."""
     starts = np.cumsum([0, *map(len, items)], dtype=np.int64)
     return {f"{field}_from": starts, field: _ints(item for some in items for item in some)}
 
 
 def _levels(events: int) -> dict[str, Any]:
+    """Return the depth of the propensity tree, and where each level starts, leaves first."""
     sizes = [max(1, -(-events // LANES)) * LANES]
     while sizes[-1] > LANES:
         sizes.append(-(-sizes[-1] // LANES**2) * LANES)

@@ -1,7 +1,8 @@
-"""The exact method for one replicate, at a cost that grows only with the logarithm of the model.
+"""Gillespie's direct method (1977, J. Phys. Chem. 81:2340), for one replicate at a time.
 
-After an event, only the rates that it alters are worked out again. A rate that changes with time
-is thinned (Lewis and Shedler 1979): proposed at its bound, and kept in proportion to its value.
+After an event, only the propensities that depend on it are recomputed. A propensity that changes
+with time is handled by thinning (Lewis and Shedler 1979): the event is proposed at an upper bound,
+and accepted with probability propensity/bound.
 """
 
 from numba import types
@@ -10,58 +11,65 @@ from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, PAUSED, RUNNING
 from hivstoch.engine.kernels.primitives.rng import draw, minus_log
 from hivstoch.engine.kernels.primitives.samplers import uniform
 from hivstoch.engine.kernels.primitives.simd import align_stack
-from hivstoch.engine.kernels.primitives.structs import beyond, compiled, inlined
+from hivstoch.engine.kernels.primitives.structs import compiled, inlined, offset_by
 from hivstoch.engine.kernels.propensity_tree import (
-    apply,
-    attention,
-    choose,
+    apply_stoichiometry,
+    check_limits,
+    check_stopping,
     formula,
-    limits,
-    maintain,
     rebuild,
-    total_rate,
-    update_rates,
+    rebuild_if_due,
+    select_event,
+    total_propensity,
+    update_propensities,
 )
-from hivstoch.engine.kernels.scalar_driver import SAME
+from hivstoch.engine.kernels.scalar_driver import UNCHANGED
 
 SIGNATURE = types.float64(Job.numba_type, types.float64, types.int64)
-NOTHING, FAULTY = -1, -2
+REJECTED, INVALID = -1, -2
 
 
-def entry(job: Job, limit: float, news: int) -> float:
-    status = RUNNING if news == SAME else refresh(job)
+def entry(job: Job, limit: float, invalidated: int) -> float:
+    """Simulate up to the time `limit` and return the replicate's status."""
+    status = RUNNING if invalidated == UNCHANGED else refresh(job)
     while status == RUNNING:
         status = exact_steps(job, limit, 1 << 16)
         if status != PAUSED:
             break
-        status = limits(job)
+        status = check_limits(job)
     return status
 
 
 @compiled
 def refresh(job: Job) -> float:
-    """Take in a state or a window that the tree has not seen. An action may yet mend a bad rate."""
-    status = attention(job)
+    """Recompute all propensities after an action or a change of window. Return a status.
+
+    Triggers are checked first, since their action may remove an invalid propensity.
+    """
+    status = check_stopping(job)
     return rebuild(job) if status == RUNNING else status
 
 
 @compiled
 def exact_steps(job: Job, limit: float, budget: int) -> float:
-    """Up to `budget` steps. The draw that overshoots `limit` is left in the stream, to be made
-    again after the stop, so that the path does not depend on the stops."""
+    """Take up to `budget` steps. Return RUNNING at `limit`, PAUSED before it, or another status.
+
+    The draw that overshoots `limit` stays in the stream and is made again after the stop, so that
+    the path does not depend on the output times.
+    """
     align_stack()
-    slots, s = job.slots, beyond(job.slots, STREAM)
+    slots, s = job.slots, offset_by(job.slots, STREAM)
     for _ in range(budget):
-        wait, a, b, c, d = draw(s[0], s[1], s[2], s[3])
-        arrival = slots[CLOCK] + minus_log(wait) / abs(total_rate(job))
+        u_time, a, b, c, d = draw(s[0], s[1], s[2], s[3])
+        arrival = slots[CLOCK] + minus_log(u_time) / abs(total_propensity(job))
         if not arrival <= limit:
             return RUNNING
-        share, s[0], s[1], s[2], s[3] = draw(a, b, c, d)
+        u_event, s[0], s[1], s[2], s[3] = draw(a, b, c, d)
         slots[CLOCK] = arrival
-        event = thinned(job, choose(job, share))
-        if event == FAULTY:
+        event = thinned(job, select_event(job, u_event))
+        if event == INVALID:
             return BAD_RATE
-        if event != NOTHING:
+        if event != REJECTED:
             status = fire(job, event)
             if status != RUNNING:
                 return status
@@ -70,20 +78,25 @@ def exact_steps(job: Job, limit: float, budget: int) -> float:
 
 @inlined
 def thinned(job: Job, event: int) -> int:
-    """The proposed event if it is kept, else NOTHING, or FAULTY if its rate is not a rate."""
+    """Return the proposed event if accepted, else REJECTED; INVALID if it is outside its bound."""
     if event < 0 or not job.timed[event]:
         return event
     rate = formula(job, job.events + event)
-    if not 0.0 <= rate <= job.rates[event]:
-        return FAULTY
-    return event if uniform(beyond(job.slots, STREAM)) * job.rates[event] < rate else NOTHING
+    if not 0.0 <= rate <= job.propensities[event]:
+        return INVALID
+    return (
+        event
+        if uniform(offset_by(job.slots, STREAM)) * job.propensities[event] < rate
+        else REJECTED
+    )
 
 
 @inlined
 def fire(job: Job, event: int) -> float:
-    apply(job, event, 1.0)
+    """Apply one event and update the propensities that depend on it. Return a status."""
+    apply_stoichiometry(job, event, 1.0)
     job.slots[EVENTS] += 1.0
-    status = attention(job)
+    status = check_stopping(job)
     if status != RUNNING:
         return status
-    return maintain(job) if update_rates(job, event) else BAD_RATE
+    return rebuild_if_due(job) if update_propensities(job, event) else BAD_RATE

@@ -1,15 +1,15 @@
-"""What the drivers are given: a batch of replicates, the stops to make, and the model's tables."""
+"""The structs that Python passes to the kernels, the layout of a replicate, and status codes."""
 
 from hivstoch.engine.kernels.primitives.structs import Floats, Ints, Struct
 
-# A replicate is a column of `state`. These rows come first; then the time at which each watch was
-# first zero, each trigger's last truth value, and the counts.
-# Lanes draw a step ahead: WAIT and SHARE hold those draws, and a WAIT of 0 calls for new ones.
-CLOCK, EVENTS, STATUS, STOP, STREAM, WAIT, SHARE, ENDED = 0, 1, 2, 3, 4, 8, 9, 10
+# A replicate is a column of `state`. These rows come first. From ENDED on come the time at which
+# each monitored total was first zero, each trigger's last truth value, and the counts.
+# SIMD lanes draw a step ahead, into EXP_DRAW and UNIFORM_DRAW. An EXP_DRAW of 0 asks for new draws.
+CLOCK, EVENTS, STATUS, STOP, STREAM, EXP_DRAW, UNIFORM_DRAW, ENDED = 0, 1, 2, 3, 4, 8, 9, 10
 
 # A replicate's STATUS. Python deals with everything from TRIGGERED up.
-RUNNING, STOPPED, TRIGGERED, BAD_RATE, TOO_MANY, CANCELLED, CROWDED = map(float, range(7))
-PAUSED = -1.0  # not a status: a mover has used its budget of steps
+RUNNING, STOPPED, TRIGGERED, BAD_RATE, ABOVE_CEILING, CANCELLED, OUT_OF_ROOM = map(float, range(7))
+PAUSED = -1.0  # not a status: a stepper has used its budget of steps
 
 # A row of `formulas`: a shape of 0 is the product of three slots; any other is generated code,
 # and the next entry says where its slots are listed in `operands`.
@@ -17,10 +17,14 @@ FORMULA_WIDTH = 4
 
 
 class Job(Struct):
-    """Lists of lists come as `x_from` and `x`: the items of j are x[x_from[j] : x_from[j + 1]]."""
+    """A batch of replicates, the times to stop at, and the model's tables.
+
+    A stop is an output time or the end of a time window. A list of lists is held as two arrays: the
+    items of list j are x[x_from[j] : x_from[j + 1]].
+    """
 
     model: int  # the address of the generated function
-    mover: int  # the address of the function that moves one replicate on; lanes have none
+    stepper: int  # the address of the method's stepper kernel; unused with SIMD lanes
     cancel: Ints  # set from outside, to stop soon
     ceiling: float  # a count above this is runaway growth
 
@@ -42,42 +46,42 @@ class Job(Struct):
     constant_count: int
     constants: Floats  # window by constant
 
-    # For lanes
-    group: Floats  # room to gather stragglers
-    queue: Ints
+    # For SIMD lanes
+    group: Floats  # room to pack unfinished replicates into one group of lanes
+    queue: Ints  # the columns that have not reached the stop
 
     # For one replicate at a time
     first_column: int
-    column: Ints  # the replicate in hand
+    column: Ints  # the replicate being simulated
     slots: Floats  # its column of `state`, then running totals, then the window's constants
     first_total: int
     first_constant: int
     totals: int
     member_from: Ints
     member: Ints  # the slots that make up each running total
-    first_watch: int  # the formula of the first watch's total
-    first_bar: int  # the slot of the first watch's low bar; high and low then alternate
+    first_monitored: int  # the formula of the first monitored total
+    first_threshold: int  # the slot of its lower threshold; upper and lower then alternate
     events: int
-    formulas: Ints  # each event's bound, then its rate, then the triggers, gaps and watches
+    formulas: Ints  # propensity bounds, propensities, triggers, distances, monitored totals
     operands: Ints
-    timed: Ints  # for each event, then each gap: 0 if steady, 1 if timed, 2 if it may pulse
-    change_from: Ints
-    change: Ints  # slots
-    change_by: Floats
+    timed: Ints  # per event, then per distance: 0 if free of time, 1 if not, 2 if it may pulse
+    changed_slot_from: Ints
+    changed_slot: Ints  # for each event: the slots that it changes
+    stoichiometry: Floats  # the change in each of those slots
     dependent_from: Ints
-    dependent: Ints  # the events whose rate an event alters
-    rates: Floats
+    dependent: Ints  # the dependency graph: the events whose propensity each event alters
+    propensities: Floats
     levels: int
     level_from: Ints
-    tree: Floats
-    upkeep: Floats  # the steps since `tree` was summed afresh, and its highest total since then
-    ramp: Floats  # LANES zeros, then LANES ones
+    tree: Floats  # partial sums of the propensities
+    since_rebuild: Floats  # the steps since `tree` was rebuilt, and its highest total in them
+    suffix_mask: Floats  # LANES zeros, then LANES ones
 
-    # For leaps
-    gaps: int
-    gap_from: Ints
-    gap: Ints  # like `dependent`, but with the gaps too, which are numbered after the events
-    matters: Ints  # for each slot: whether a small count there calls for exact steps
+    # For tau-leaping
+    distances: int  # the number of distances to thresholds, which a leap must not cross
+    affected_from: Ints
+    affected: Ints  # like `dependent`, but with the distances too, numbered after the events
+    bounds_leap: Ints  # for each slot: whether a small count there calls for exact steps
     work: Floats
 
     # For agents

@@ -1,7 +1,7 @@
 """The individuals of one replicate: who is where, whose wait ends next, and a log of their moves.
 
-A person is a seat number, reused once they have left; the log gives each a number for life. Who
-is picked comes from a second stream, so that keeping the log changes nothing else.
+Each person occupies an agent slot, which is reused once they leave; the log numbers them for life.
+Infectors are drawn from a second random stream, so that logging does not change the simulation.
 """
 
 import math
@@ -16,23 +16,26 @@ from hivstoch.engine.kernels.primitives.structs import (
     Floats,
     Ints,
     Struct,
-    beyond,
     compiled,
     inlined,
+    offset_by,
 )
 from hivstoch.engine.kernels.propensity_tree import formula
 
 NOWHERE = -1
 FIRST_DUE = 1  # the root of the queue, a binary heap; 0 means "not queued"
-# Entries of `tally`. START holds the column whose people these are. In the log, the event of
+# Entries of `counters`. START is the column that these people belong to, QUEUED the size of the
+# heap, FREE the first free agent slot and LOGGED the rows in the log. In the log, the event of
 # someone placed at the start is -1 - START, and of someone moved by an action -1 - ACTION.
-START, ACTION, QUEUED, SEATS, FREE, BORN, LOGGED, SHORT_OF, TRANSFERS, TALLIES = range(10)
+START, ACTION, QUEUED, SLOTS_USED, FREE, NEXT_ID, LOGGED, SHORT_OF, TRANSFERS, COUNTERS = range(10)
 TRANSFER_WIDTH = 4  # from, to, how many people, how many rows their action has
 LOG_WIDTH = 8  # column, person, time, event, from, to, infector, the infector's compartment
 
 
 class Population(Struct):
-    tally: Ints
+    """The arrays that hold one replicate's individuals, and the model's tables for moving them."""
+
+    counters: Ints
     stream: Floats  # for picking infectors
 
     origin: Ints  # for each event: the compartment that it takes one person from, or NOWHERE
@@ -48,19 +51,19 @@ class Population(Struct):
 
     size: Ints  # for each compartment
     member_from: Ints  # where its room in `member` begins
-    member: Ints  # seats
-    seats: int
-    place: Ints  # for each seat: where it is in `member`; for a free one, the next free seat
-    number: Ints  # its person's number, if there is a log
-    fate: Ints  # the event that their wait ends in, if there are waits
-    rank: Ints  # where they are in the queue
-    queue: Ints
-    due: Floats
+    member: Ints  # agent slots
+    capacity: int  # the number of agent slots
+    position: Ints  # for each agent: its place in `member`, or if free, the next free slot
+    person_id: Ints  # its number in the log, if there is a log
+    next_event: Ints  # the event that its wait ends in, if there are waits
+    heap_at: Ints  # its place in `queue`
+    queue: Ints  # agent slots, as a binary heap ordered by `due`
+    due: Floats  # when the wait of each entry of `queue` ends
     time_rounding: float  # times that differ by less are one instant
 
     transfers: Ints  # the moves that actions have made in the counts but not yet among the people
     unpicked: Ints  # for each compartment, while an action's people are picked
-    picked: Ints  # seats
+    picked: Ints  # agent slots
 
     logged_columns: int
     log_room: int
@@ -69,6 +72,8 @@ class Population(Struct):
 
 @intrinsic
 def population_at(typing: Any, address: Any) -> Any:
+    """Cast an address to a Population."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
 
@@ -77,57 +82,64 @@ def population_at(typing: Any, address: Any) -> Any:
 
 @inlined
 def reset(job: Job, people: Population) -> None:
-    people.tally[START], people.tally[FREE] = job.column[0], -1
-    people.tally[QUEUED] = people.tally[SEATS] = people.tally[BORN] = 0
-    people.tally[TRANSFERS] = 0
+    """Empty the population, ready for the replicate that the job is on."""
+    people.counters[START], people.counters[FREE] = job.column[0], -1
+    people.counters[QUEUED] = people.counters[SLOTS_USED] = people.counters[NEXT_ID] = 0
+    people.counters[TRANSFERS] = 0
     for compartment in range(job.compartments):
         people.size[compartment] = 0
-    for word in range(4):  # any fixed, thorough scramble of the replicate's own stream will do
+    for word in range(4):  # seed the infector stream by scrambling the replicate's own
         people.stream[word] = from_bits(as_bits(job.slots[STREAM + word]) * 0x2545F4914F6CDD1D)
 
 
 @inlined
 def has_room(job: Job, people: Population, target: int) -> bool:
-    """Whether one more move fits. If not, SHORT_OF is the compartment, -1 for seats, -2 the log."""
-    tally = people.tally
+    """Return whether one more move fits in the arrays.
+
+    If not, SHORT_OF says what is full: a compartment, -1 for the agent slots or -2 for the log.
+    """
+    counters = people.counters
     if (
         target != NOWHERE
         and people.member_from[target] + people.size[target] == people.member_from[target + 1]
     ):
-        tally[SHORT_OF] = target
-    elif tally[FREE] < 0 and tally[SEATS] == people.seats:
-        tally[SHORT_OF] = -1
-    elif tally[LOGGED] == people.log_room and job.column[0] < people.logged_columns:
-        tally[SHORT_OF] = -2
+        counters[SHORT_OF] = target
+    elif counters[FREE] < 0 and counters[SLOTS_USED] == people.capacity:
+        counters[SHORT_OF] = -1
+    elif counters[LOGGED] == people.log_room and job.column[0] < people.logged_columns:
+        counters[SHORT_OF] = -2
     else:
         return True
     return False
 
 
 @inlined
-def anyone(job: Job, people: Population, compartment: int) -> int:
-    """The seat of someone in a compartment, or for NOWHERE, of a newcomer."""
+def pick_agent(job: Job, people: Population, compartment: int) -> int:
+    """Return the slot of a random member of a compartment, or for NOWHERE, a new slot."""
     if compartment != NOWHERE:
-        pick = int(uniform(beyond(job.slots, STREAM)) * people.size[compartment])
+        pick = int(uniform(offset_by(job.slots, STREAM)) * people.size[compartment])
         has_waits = people.wait_from[compartment] < people.wait_from[compartment + 1]
         if not has_waits and job.column[0] >= people.logged_columns:
-            pick = people.size[compartment] - 1  # nothing tells them apart, and the last is cached
+            pick = people.size[compartment] - 1  # all are alike, and the last is in the cache
         return people.member[people.member_from[compartment] + pick]
-    seat = people.tally[FREE]
-    if seat < 0:
-        seat = people.tally[SEATS]
-        people.tally[SEATS] += 1
+    agent = people.counters[FREE]
+    if agent < 0:
+        agent = people.counters[SLOTS_USED]
+        people.counters[SLOTS_USED] += 1
     else:
-        people.tally[FREE] = people.place[seat]
+        people.counters[FREE] = people.position[agent]
     if people.logged_columns:
-        people.number[seat] = people.tally[BORN]
-        people.tally[BORN] += 1
-    return seat
+        people.person_id[agent] = people.counters[NEXT_ID]
+        people.counters[NEXT_ID] += 1
+    return agent
 
 
 @compiled
 def infector_of(job: Job, people: Population, event: int) -> int:
-    """Where in `member` the infector is: their compartment is drawn by its share of the rate."""
+    """Draw an event's infector. Return their index in `member`, or -1 if none is logged.
+
+    Their compartment is drawn in proportion to its share of the force of infection.
+    """
     first, last = people.source_from[event], people.source_from[event + 1]
     if first == last or job.column[0] >= people.logged_columns:
         return -1
@@ -144,62 +156,64 @@ def infector_of(job: Job, people: Population, event: int) -> int:
 
 @compiled
 def relocate(
-    job: Job, people: Population, seat: int, origin: int, target: int, event: int, infector: int
+    job: Job, people: Population, agent: int, origin: int, target: int, event: int, infector: int
 ) -> None:
+    """Move an agent between compartments, dropping its old wait and drawing any new one."""
     if job.column[0] < people.logged_columns:
-        _log(job, people, seat, origin, target, event, infector)
+        _log(job, people, agent, origin, target, event, infector)
     if origin != NOWHERE:
         people.size[origin] -= 1
         last = people.member[people.member_from[origin] + people.size[origin]]
-        people.member[people.place[seat]], people.place[last] = last, people.place[seat]
+        people.member[people.position[agent]], people.position[last] = last, people.position[agent]
         if people.wait_from[origin] < people.wait_from[origin + 1]:
-            people.tally[QUEUED] -= 1
-            end = FIRST_DUE + people.tally[QUEUED]
-            if people.rank[seat] != end:
-                _settle(people, people.rank[seat], people.queue[end], people.due[end])
+            people.counters[QUEUED] -= 1
+            end = FIRST_DUE + people.counters[QUEUED]
+            if people.heap_at[agent] != end:
+                _sift(people, people.heap_at[agent], people.queue[end], people.due[end])
     if target == NOWHERE:
-        people.place[seat], people.tally[FREE] = people.tally[FREE], seat
+        people.position[agent], people.counters[FREE] = people.counters[FREE], agent
         return
-    people.place[seat] = people.member_from[target] + people.size[target]
-    people.member[people.place[seat]] = seat
+    people.position[agent] = people.member_from[target] + people.size[target]
+    people.member[people.position[agent]] = agent
     people.size[target] += 1
     soonest = math.inf
     for at in range(people.wait_from[target], people.wait_from[target + 1]):
         exit_ = people.wait[at]
-        stream = beyond(job.slots, STREAM)
+        stream = offset_by(job.slots, STREAM)
         stay = waiting_time(stream, people.family[exit_], people.shape[exit_], people.scale[exit_])
         if stay < soonest or at == people.wait_from[target]:
-            soonest, people.fate[seat] = stay, exit_
+            soonest, people.next_event[agent] = stay, exit_
     if people.wait_from[target] < people.wait_from[target + 1]:
-        people.tally[QUEUED] += 1
-        _settle(people, people.tally[QUEUED], seat, job.slots[CLOCK] + soonest)
+        people.counters[QUEUED] += 1
+        _sift(people, people.counters[QUEUED], agent, job.slots[CLOCK] + soonest)
 
 
 @inlined
-def _settle(people: Population, rank: int, seat: int, due: float) -> None:
-    """Put a seat into the hole at `rank`, and move it up or down the heap to where it belongs."""
+def _sift(people: Population, heap_at: int, agent: int, due: float) -> None:
+    """Put an agent into the hole at `heap_at`, and sift it up or down to restore the heap."""
     while True:
-        other = rank >> 1
+        other = heap_at >> 1
         if other < FIRST_DUE or people.due[other] <= due:
-            other = 2 * rank
-            if other < people.tally[QUEUED]:
+            other = 2 * heap_at
+            if other < people.counters[QUEUED]:
                 other += people.due[other + 1] < people.due[other]
-            if other > people.tally[QUEUED] or people.due[other] >= due:
+            if other > people.counters[QUEUED] or people.due[other] >= due:
                 break
-        people.queue[rank], people.due[rank] = people.queue[other], people.due[other]
-        people.rank[people.queue[rank]], rank = rank, other
-    people.queue[rank], people.due[rank], people.rank[seat] = seat, due, rank
+        people.queue[heap_at], people.due[heap_at] = people.queue[other], people.due[other]
+        people.heap_at[people.queue[heap_at]], heap_at = heap_at, other
+    people.queue[heap_at], people.due[heap_at], people.heap_at[agent] = agent, due, heap_at
 
 
 @inlined
 def _log(
-    job: Job, people: Population, seat: int, origin: int, target: int, event: int, infector: int
+    job: Job, people: Population, agent: int, origin: int, target: int, event: int, infector: int
 ) -> None:
-    row = beyond(people.log, LOG_WIDTH * people.tally[LOGGED])
-    people.tally[LOGGED] += 1
-    row[0], row[1], row[2], row[3] = job.column[0], people.number[seat], job.slots[CLOCK], event
+    """Append one move to the log."""
+    row = offset_by(people.log, LOG_WIDTH * people.counters[LOGGED])
+    people.counters[LOGGED] += 1
+    row[0], row[1], row[2], row[3] = job.column[0], people.person_id[agent], job.slots[CLOCK], event
     row[4], row[5], row[6], row[7] = origin, target, -1.0, -1.0
     if infector >= 0:
-        row[6], row[7] = people.number[people.member[infector]], 0.0
+        row[6], row[7] = people.person_id[people.member[infector]], 0.0
         while people.member_from[int(row[7]) + 1] <= infector:
             row[7] += 1.0

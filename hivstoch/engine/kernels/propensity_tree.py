@@ -1,13 +1,14 @@
-"""One replicate's state under the model's tables: rates, events, watches and a tree of sums.
+"""Propensities, stoichiometry and stopping tests for one replicate, shared by the scalar steppers.
 
-The tree has LANES children to a node and holds running sums, so one vector comparison finds a
-child and one vector addition updates a node. Updates leave rounding behind; `maintain` sums
-afresh long before that could matter.
+Propensities are summed in a tree, so that selecting an event takes logarithmic time. A node holds
+the cumulative sums of LANES children: one vector comparison finds a child and one vector addition
+updates the node. `rebuild_if_due` clears the rounding error that updates accumulate.
 """
 
 import math
 
 from hivstoch.engine.kernels.job import (
+    ABOVE_CEILING,
     BAD_RATE,
     CANCELLED,
     CLOCK,
@@ -15,45 +16,55 @@ from hivstoch.engine.kernels.job import (
     FORMULA_WIDTH,
     RUNNING,
     STOPPED,
-    TOO_MANY,
     TRIGGERED,
     Job,
 )
-from hivstoch.engine.kernels.primitives.simd import LANES, bitmap, fma, load, ones, store, where
-from hivstoch.engine.kernels.primitives.structs import beyond, compiled, inlined, invoke, peek
+from hivstoch.engine.kernels.primitives.simd import LANES, bitmap, fma, load, popcount, store, where
+from hivstoch.engine.kernels.primitives.structs import (
+    atomic_load,
+    call_address,
+    compiled,
+    inlined,
+    offset_by,
+)
 
 _BITS = LANES.bit_length() - 1
 
 
 @inlined
 def formula(job: Job, index: int) -> float:
-    row, slots = beyond(job.formulas, index * FORMULA_WIDTH), job.slots
+    """Return the value of entry `index` of `job.formulas` in the present state."""
+    row, slots = offset_by(job.formulas, index * FORMULA_WIDTH), job.slots
     if row[0] == 0:
         return slots[row[1]] * slots[row[2]] * slots[row[3]]
-    return invoke(job.model, (row[0], slots, beyond(job.operands, row[1])))
+    return call_address(job.model, (row[0], slots, offset_by(job.operands, row[1])))
 
 
 @inlined
-def is_rate(value: float) -> bool:
+def is_propensity(value: float) -> bool:
     return (value >= 0.0) & (value < math.inf)
 
 
 @inlined
-def apply(job: Job, event: int, times: float) -> None:
-    for at in range(job.change_from[event], job.change_from[event + 1]):
-        job.slots[job.change[at]] += times * job.change_by[at]
+def apply_stoichiometry(job: Job, event: int, times: float) -> None:
+    """Change the counts and running totals as if `event` had fired `times` times."""
+    for at in range(job.changed_slot_from[event], job.changed_slot_from[event + 1]):
+        job.slots[job.changed_slot[at]] += times * job.stoichiometry[at]
 
 
 @inlined
-def attention(job: Job) -> float:
-    """Note each watch's first time at zero. Gives STOPPED, TRIGGERED or RUNNING."""
+def check_stopping(job: Job) -> float:
+    """Test the stopping thresholds and the triggers. Return STOPPED, TRIGGERED or RUNNING.
+
+    Also records the first time at which each monitored total is zero.
+    """
     slots, status = job.slots, RUNNING
-    for watch in range(job.monitored):
-        people = formula(job, job.first_watch + watch)
-        thresholds = beyond(slots, job.first_bar + 2 * watch)
-        if people <= 0.0:
-            slots[ENDED + watch] = min(slots[ENDED + watch], slots[CLOCK])
-        if (people <= thresholds[0]) | (people >= thresholds[1]):
+    for k in range(job.monitored):
+        total = formula(job, job.first_monitored + k)
+        thresholds = offset_by(slots, job.first_threshold + 2 * k)
+        if total <= 0.0:
+            slots[ENDED + k] = min(slots[ENDED + k], slots[CLOCK])
+        if (total <= thresholds[0]) | (total >= thresholds[1]):
             status = STOPPED
     for trigger in range(job.triggers if status == RUNNING else 0):
         if formula(job, 2 * job.events + trigger) != slots[ENDED + job.monitored + trigger]:
@@ -62,88 +73,95 @@ def attention(job: Job) -> float:
 
 
 @compiled
-def limits(job: Job) -> float:
-    """CANCELLED, TOO_MANY or RUNNING."""
+def check_limits(job: Job) -> float:
+    """Return ABOVE_CEILING for runaway growth, CANCELLED if asked to stop, else RUNNING."""
     for slot in range(job.first_count, job.first_count + job.compartments):
         if job.slots[slot] > job.ceiling:
-            return TOO_MANY
-    return CANCELLED if peek(job.cancel) else RUNNING
+            return ABOVE_CEILING
+    return CANCELLED if atomic_load(job.cancel) else RUNNING
 
 
 @inlined
-def total_rate(job: Job) -> float:
+def total_propensity(job: Job) -> float:
     return job.tree[job.level_from[job.levels - 1] + LANES - 1]
 
 
 @compiled
 def rebuild(job: Job) -> float:
-    """Work out every rate, or its bound if it changes with time, and sum the tree afresh."""
-    sound = True
+    """Recompute the tree from every propensity, or its bound if timed. Return a status."""
+    is_valid = True
     for event in range(job.events):
-        job.rates[event] = formula(job, event)
-        sound &= is_rate(job.rates[event])
+        job.propensities[event] = formula(job, event)
+        is_valid &= is_propensity(job.propensities[event])
         if job.timed[event]:
-            sound &= is_rate(formula(job, job.events + event))
-    below, step, size = job.rates, 1, job.events
+            is_valid &= is_propensity(formula(job, job.events + event))
+    below, step, size = job.propensities, 1, job.events
     for level in range(job.levels):
-        sums, running = beyond(job.tree, job.level_from[level]), 0.0
+        sums, running = offset_by(job.tree, job.level_from[level]), 0.0
         for at in range(job.level_from[level + 1] - job.level_from[level]):
             running = (running if at % LANES else 0.0) + (below[at * step] if at < size else 0.0)
             sums[at] = running
-        below, step, size = beyond(sums, LANES - 1), LANES, (size + LANES - 1) // LANES
-    job.upkeep[0], job.upkeep[1] = 0.0, total_rate(job)
-    return RUNNING if sound and is_rate(total_rate(job)) else BAD_RATE
+        below, step, size = offset_by(sums, LANES - 1), LANES, (size + LANES - 1) // LANES
+    job.since_rebuild[0], job.since_rebuild[1] = 0.0, total_propensity(job)
+    return RUNNING if is_valid and is_propensity(total_propensity(job)) else BAD_RATE
 
 
 @inlined
-def maintain(job: Job) -> float:
-    """After an event: sum afresh if many have passed, or if the total has fallen far."""
-    job.upkeep[0] += 1.0
-    job.upkeep[1] = max(job.upkeep[1], total_rate(job))
-    if job.upkeep[0] < 4096 + 64 * job.events and total_rate(job) >= 1e-3 * job.upkeep[1]:
+def rebuild_if_due(job: Job) -> float:
+    """Rebuild the tree after many events, or once the total has fallen far. Return a status."""
+    job.since_rebuild[0] += 1.0
+    job.since_rebuild[1] = max(job.since_rebuild[1], total_propensity(job))
+    if (
+        job.since_rebuild[0] < 4096 + 64 * job.events
+        and total_propensity(job) >= 1e-3 * job.since_rebuild[1]
+    ):
         return RUNNING
-    return max(rebuild(job), limits(job))
+    return max(rebuild(job), check_limits(job))
 
 
 @inlined
-def update_rates(job: Job, event: int) -> bool:
-    """Bring the tree up to date after `event`. False if a rate is not a rate."""
-    sound, root, leaf = True, job.level_from[job.levels - 1], job.levels > 1
+def update_propensities(job: Job, event: int) -> bool:
+    """Recompute the propensities that depend on `event`. Return False if one is invalid."""
+    is_valid, root, leaf = True, job.level_from[job.levels - 1], job.levels > 1
     top = load(job.tree, root)
     for at in range(job.dependent_from[event], job.dependent_from[event + 1]):
         index = job.dependent[at]
-        rate = formula(job, index)
-        sound &= is_rate(rate)
-        change = rate - job.rates[index]
-        job.rates[index] = rate
+        propensity = formula(job, index)
+        is_valid &= is_propensity(propensity)
+        change = propensity - job.propensities[index]
+        job.propensities[index] = propensity
         if leaf:  # by itself, since few models have a level between this one and the root
-            _raise(job, 0, index, change)
+            _add_to_node(job, 0, index, change)
             index >>= _BITS
             for level in range(1, job.levels - 1):
-                _raise(job, job.level_from[level], index, change)
+                _add_to_node(job, job.level_from[level], index, change)
                 index >>= _BITS
-        top = fma(load(job.ramp, LANES - index), change, top)
+        top = fma(load(job.suffix_mask, LANES - index), change, top)
     store(job.tree, root, top)
-    return sound
+    return is_valid
 
 
 @inlined
-def _raise(job: Job, level_start: int, index: int, change: float) -> None:
-    node, later = level_start + (index & -LANES), load(job.ramp, LANES - (index & (LANES - 1)))
+def _add_to_node(job: Job, level_start: int, index: int, change: float) -> None:
+    """Add `change` to the cumulative sums of one node, from child `index` on."""
+    node, later = (
+        level_start + (index & -LANES),
+        load(job.suffix_mask, LANES - (index & (LANES - 1))),
+    )
     store(job.tree, node, fma(later, change, load(job.tree, node)))
 
 
 @inlined
-def choose(job: Job, share: float) -> int:
-    """The event at `share` of the way through the total rate, or -1 if rounding points at none."""
-    pick, index = share * total_rate(job), 0
+def select_event(job: Job, u_event: float) -> int:
+    """Return the event that a uniform draw selects by propensity, or -1 if rounding gives none."""
+    pick, index = u_event * total_propensity(job), 0
     for level in range(job.levels - 1, -1, -1):
         node = job.level_from[level] + index * LANES
         if node >= job.level_from[level + 1]:
             return -1
-        passed = ones(bitmap(load(job.tree, node) <= pick))
+        passed = popcount(bitmap(load(job.tree, node) <= pick))
         if passed == LANES:
             return -1
         pick -= where(passed > 0, job.tree[node + passed - (passed > 0)], 0.0)
         index = index * LANES + passed
-    return index if index < job.events and job.rates[index] > 0.0 else -1
+    return index if index < job.events and job.propensities[index] > 0.0 else -1

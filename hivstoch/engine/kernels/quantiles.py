@@ -1,6 +1,6 @@
-"""Tallies of values from which quantiles are read: one sorted list of (value, count) for each cell.
+"""A mergeable quantile sketch: a tally, or sorted list of (value, count), for each cell.
 
-A tally is exact up to MOST distinct values. Beyond that, its outer 0.5% on each side is drawn in,
+A tally is exact up to MOST distinct values. Beyond that, its outer 0.5% on each side is clipped,
 and the rest is rounded to a power of two under 1/512 of their range. By Chebyshev's inequality that
 range is at most 20 sd, so a quantile from 2.5% to 97.5% moves by less than 0.04 sd. The grids nest,
 so rounding again on every merge adds nothing to this.
@@ -11,13 +11,15 @@ import math
 from numba import types
 
 from hivstoch.engine.kernels.primitives.simd import as_bits, floor, from_bits
-from hivstoch.engine.kernels.primitives.structs import Floats, Ints, Struct, beyond, inlined
+from hivstoch.engine.kernels.primitives.structs import Floats, Ints, Struct, inlined, offset_by
 
 MOST = 1030
 COUNTING, SORTED, MERGING = range(3)
 
 
 class Tallying(Struct):
+    """A request to build tallies from values, or to merge two sets of tallies."""
+
     mode: int
     cells: int
     # COUNTING and SORTED read `size` values for each cell, `stride` apart. COUNTING takes whole
@@ -47,20 +49,24 @@ SIGNATURE = types.float64(Tallying.numba_type)
 
 def entry(job: Tallying) -> float:
     for cell in range(job.cells):
-        value, count = beyond(job.value, job.starts[cell]), beyond(job.count, job.starts[cell])
+        value, count = (
+            offset_by(job.value, job.starts[cell]),
+            offset_by(job.count, job.starts[cell]),
+        )
         if job.mode == MERGING:
             size = _merge(job, cell, value, count)
         else:
             size = _tally(job, cell, value, count)
-            _moments(value, count, size, beyond(job.moments, 3 * cell))
+            _moments(value, count, size, offset_by(job.moments, 3 * cell))
         job.starts[cell + 1] = job.starts[cell] + (
-            _thin(value, count, size) if size > MOST else size
+            _coarsen(value, count, size) if size > MOST else size
         )
     return 0.0
 
 
 @inlined
 def _add(value: Floats, count: Floats, size: int, item: float, times: float) -> int:
+    """Append `item` to a tally, or add to the last count if it is equal. Return the new size."""
     if size > 0 and value[size - 1] == item:
         count[size - 1] += times
         return size
@@ -70,7 +76,8 @@ def _add(value: Floats, count: Floats, size: int, item: float, times: float) -> 
 
 @inlined
 def _tally(job: Tallying, cell: int, value: Floats, count: Floats) -> int:
-    source, size = beyond(job.source, cell * job.stride), 0
+    """Build one cell's tally from its values and return its size."""
+    source, size = offset_by(job.source, cell * job.stride), 0
     if job.mode == SORTED:
         for at in range(job.size):
             if abs(source[at]) < math.inf:
@@ -79,11 +86,11 @@ def _tally(job: Tallying, cell: int, value: Floats, count: Floats) -> int:
     low, span = job.low[cell], int(job.high[cell] - job.low[cell])
     if span == 0:
         return _add(value, count, 0, low, job.size * 1.0)
-    bins = beyond(job.bins, -4 * int(low))
+    bins = offset_by(job.bins, -4 * int(low))
     for at in range(job.size):  # four bins a value, so that a run of equal values need not queue
         bins[4 * int(source[at]) + (at & 3)] += 1
     for offset in range(span + 1):
-        four = beyond(job.bins, 4 * offset)
+        four = offset_by(job.bins, 4 * offset)
         value[size], count[size] = low + offset, four[0] + four[1] + four[2] + four[3]
         size += count[size] > 0.0
         four[0] = four[1] = four[2] = four[3] = 0
@@ -92,6 +99,7 @@ def _tally(job: Tallying, cell: int, value: Floats, count: Floats) -> int:
 
 @inlined
 def _moments(value: Floats, count: Floats, size: int, moments: Floats) -> None:
+    """Store a tally's count, mean and sum of squared deviations in `moments`."""
     total, above, squares = 0.0, 0.0, 0.0
     for at in range(size):
         total += count[at]
@@ -104,6 +112,7 @@ def _moments(value: Floats, count: Floats, size: int, moments: Floats) -> None:
 
 @inlined
 def _merge(job: Tallying, cell: int, value: Floats, count: Floats) -> int:
+    """Merge one cell's two tallies and return the size of the result."""
     a, b, size = job.a_from[cell], job.b_from[cell], 0
     while a < job.a_from[cell + 1] or b < job.b_from[cell + 1]:
         first = job.a_value[a] if a < job.a_from[cell + 1] else math.inf
@@ -120,7 +129,8 @@ def _merge(job: Tallying, cell: int, value: Floats, count: Floats) -> int:
 
 
 @inlined
-def _thin(value: Floats, count: Floats, size: int) -> int:
+def _coarsen(value: Floats, count: Floats, size: int) -> int:
+    """Clip a tally's tails and round its values to a grid, in place. Return the new size."""
     total, seen, low, high = 0.0, 0.0, value[0], value[0]
     for at in range(size):
         total += count[at]

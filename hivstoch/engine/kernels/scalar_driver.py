@@ -1,27 +1,27 @@
-"""The driver of the kernels that follow one replicate at a time through all of its stops."""
+"""Runs replicates one at a time, calling the method's stepper kernel from each stop to the next."""
 
 from numba import types
 
 from hivstoch.engine.kernels.job import CLOCK, RUNNING, STATUS, STOP, STREAM, TRIGGERED, Job
 from hivstoch.engine.kernels.primitives.samplers import uniform
-from hivstoch.engine.kernels.primitives.structs import beyond, inlined, invoke
+from hivstoch.engine.kernels.primitives.structs import call_address, inlined, offset_by
 
 SIGNATURE = types.float64(Job.numba_type)
-SAME, NEW_WINDOW, NEW_STATE = range(3)  # what has changed since the mover was last called
+UNCHANGED, NEW_WINDOW, NEW_STATE = range(3)  # what has changed since the stepper last ran
 
 
 def entry(job: Job) -> float:
-    """Take each running replicate on from its own STOP. Gives 1 if any needs Python."""
+    """Advance each running replicate from its own STOP. Return 1 if any needs Python, else 0."""
     needs_python = 0.0
     for column in range(job.first_column, job.count):
-        state = beyond(job.state, column)
+        state = offset_by(job.state, column)
         if state[STATUS * job.stride] != RUNNING or state[STOP * job.stride] >= job.stops:
             continue
         for row in range(job.fields):
             job.slots[row] = state[row * job.stride]
         job.column[0] = column
         _sum_totals(job)
-        job.slots[STATUS] = _follow(job, column)
+        job.slots[STATUS] = _run_replicate(job, column)
         for row in range(job.fields):
             state[row * job.stride] = job.slots[row]
         if job.slots[STATUS] > TRIGGERED:
@@ -32,6 +32,7 @@ def entry(job: Job) -> float:
 
 @inlined
 def _sum_totals(job: Job) -> None:
+    """Compute the running totals from the counts."""
     for total in range(job.totals):
         people = 0.0
         for at in range(job.member_from[total], job.member_from[total + 1]):
@@ -40,26 +41,27 @@ def _sum_totals(job: Job) -> None:
 
 
 @inlined
-def _follow(job: Job, column: int) -> float:
+def _run_replicate(job: Job, column: int) -> float:
+    """Take one replicate through its remaining stops, recording rows. Return its status."""
     slots, kept, window = job.slots, job.fields - job.first_count, -1
     for stop in range(int(slots[STOP]), job.stops):
         slots[STOP] = stop
         if slots[CLOCK] > job.stop_limit[stop]:
-            continue  # a replicate that was stopped at a bar goes on from where it was
-        news = NEW_STATE if window < 0 else SAME
+            continue  # a replicate that stopped at a threshold resumes from its own time
+        invalidated = NEW_STATE if window < 0 else UNCHANGED
         if job.stop_window[stop] != window:
-            window, news = job.stop_window[stop], max(news, NEW_WINDOW)
+            window, invalidated = job.stop_window[stop], max(invalidated, NEW_WINDOW)
             for k in range(job.constant_count):
                 slots[job.first_constant + k] = job.constants[window * job.constant_count + k]
-        status = invoke(job.mover, (job, job.stop_limit[stop], news))
+        status = call_address(job.stepper, (job, job.stop_limit[stop], invalidated))
         if status != RUNNING:
             return status
         if job.stop_row[stop] >= 0:
-            rows = beyond(job.rows, job.stop_row[stop] * kept * job.stride + column)
+            rows = offset_by(job.rows, job.stop_row[stop] * kept * job.stride + column)
             for k in range(kept):
                 rows[k * job.stride] = slots[job.first_count + k]
         else:
             slots[CLOCK] = job.stop_restart[stop]
-            uniform(beyond(slots, STREAM))  # known to overshoot the old window
+            uniform(offset_by(slots, STREAM))  # discard the draw that overshot the old window
     slots[STOP] = job.stops
     return RUNNING

@@ -1,53 +1,59 @@
-"""The driver of the lane kernel: takes a whole batch from stop to stop, LANES replicates at a time.
+"""Runs a whole batch from stop to stop with the generated SIMD kernel, LANES replicates at a time.
 
-A group that is left with idle lanes gives up, and its stragglers are packed into new groups. So
-lanes stay busy however unequal the replicates, while rows are written a whole batch at a time.
+A group whose lanes have idled too long is interrupted, and its unfinished replicates are packed
+into new groups. This keeps the lanes busy when replicates differ in their number of events.
 """
 
 from numba import types
 
 from hivstoch.engine.kernels.job import (
+    ABOVE_CEILING,
     CLOCK,
+    EXP_DRAW,
     RUNNING,
     STATUS,
     STOP,
     STOPPED,
-    TOO_MANY,
     TRIGGERED,
-    WAIT,
     Job,
 )
-from hivstoch.engine.kernels.primitives.simd import LANES, bitmap, load, ones, store, where
-from hivstoch.engine.kernels.primitives.structs import Floats, beyond, inlined, invoke, peek
+from hivstoch.engine.kernels.primitives.simd import LANES, bitmap, load, popcount, store, where
+from hivstoch.engine.kernels.primitives.structs import (
+    Floats,
+    atomic_load,
+    call_address,
+    inlined,
+    offset_by,
+)
 
-PATIENCE = 40 * LANES  # idle lane-steps that cost about as much as regrouping does
+IDLE_BUDGET = 40 * LANES  # idle lane-steps that cost about as much as regrouping does
 SIGNATURE = types.float64(Job.numba_type)
 
 
 def entry(job: Job) -> float:
-    """Go on from the stop in the first replicate's STOP row, until Python is needed."""
+    """Resume from the first replicate's STOP. Return 1 if Python is needed, else 0."""
     for stop in range(int(job.state[STOP * job.stride]), job.stops):
         job.state[STOP * job.stride] = stop
-        if not _reach(job, stop):
+        if not _advance_to_stop(job, stop):
             return 1.0
-        _settle(job, stop)
+        _finish_stop(job, stop)
     return 0.0
 
 
 @inlined
-def _reach(job: Job, stop: int) -> bool:
-    """Bring every replicate to the stop. False if one needs Python first, or on a cancel."""
+def _advance_to_stop(job: Job, stop: int) -> bool:
+    """Bring every replicate to the stop. Return False if one needs Python first, or on a cancel."""
     size, in_place = job.count, True
     while size:
         waiting = 0
-        patience = PATIENCE if size > LANES else 1 << 62
+        idle_budget = IDLE_BUDGET if size > LANES else 1 << 62
         for first in range(0, size, LANES):
             width = min(LANES, size - first)
-            group, stride = beyond(job.state, first), job.stride
+            group, stride = offset_by(job.state, first), job.stride
             if not in_place:
                 group, stride = job.group, LANES
                 _gather(job, first, width)
-            live = _step(job, stop, group, stride, patience)
+            live = _run_group(job, stop, group, stride, idle_budget)
             if not in_place:
                 _scatter(job, first, width)
             if live < 0:
@@ -63,25 +69,28 @@ def _reach(job: Job, stop: int) -> bool:
 
 
 @inlined
-def _step(job: Job, stop: int, group: Floats, stride: int, patience: int) -> int:
-    """Run one group for as long as it is worth it. Gives its live lanes, or -1 to give up."""
-    constants = beyond(job.constants, job.stop_window[stop] * job.constant_count)
-    while not peek(job.cancel):
-        live = int(invoke(job.model, (group, stride, constants, job.stop_limit[stop], patience)))
+def _run_group(job: Job, stop: int, group: Floats, stride: int, idle_budget: int) -> int:
+    """Run a group until it is done or too idle. Return a bitmap of unfinished lanes; -1 aborts."""
+    constants = offset_by(job.constants, job.stop_window[stop] * job.constant_count)
+    while not atomic_load(job.cancel):
+        live = int(
+            call_address(job.model, (group, stride, constants, job.stop_limit[stop], idle_budget))
+        )
         if live == 0:
             return 0
         for row in range(job.first_count, job.first_count + job.compartments):
             too_many = load(group, row * stride) > job.ceiling
             if bitmap(too_many) & live:
-                store(group, STATUS * stride, where(too_many, TOO_MANY, STOPPED))
+                store(group, STATUS * stride, where(too_many, ABOVE_CEILING, STOPPED))
                 return -1
-        if ones(live) < LANES and patience == PATIENCE:
+        if popcount(live) < LANES and idle_budget == IDLE_BUDGET:
             return live
     return -1
 
 
 @inlined
 def _gather(job: Job, first: int, width: int) -> None:
+    """Copy queued replicates into `job.group`, and mark any spare lanes as stopped."""
     for lane in range(LANES):
         column = job.queue[first + min(lane, width - 1)]
         for row in range(job.fields):
@@ -92,6 +101,7 @@ def _gather(job: Job, first: int, width: int) -> None:
 
 @inlined
 def _scatter(job: Job, first: int, width: int) -> None:
+    """Copy `job.group` back to the columns that it was gathered from."""
     for lane in range(width):
         column = job.queue[first + lane]
         for row in range(job.fields):
@@ -99,11 +109,11 @@ def _scatter(job: Job, first: int, width: int) -> None:
 
 
 @inlined
-def _settle(job: Job, stop: int) -> None:
-    """Record a row, or open the next window."""
+def _finish_stop(job: Job, stop: int) -> None:
+    """Record an output row, or move the clocks on to the next time window."""
     state, stride, kept = job.state, job.stride, job.fields - job.first_count
     if job.stop_row[stop] >= 0:
-        rows = beyond(job.rows, job.stop_row[stop] * kept * stride)
+        rows = offset_by(job.rows, job.stop_row[stop] * kept * stride)
         for at in range(0, kept * stride, LANES):
             store(rows, at, load(state, job.first_count * stride + at))
         return
@@ -113,6 +123,6 @@ def _settle(job: Job, stop: int) -> None:
             clock < job.stop_restart[stop]
         )
         store(state, CLOCK * stride + first, where(running, job.stop_restart[stop], clock))
-        # The wait in hand is known to overshoot the old window, so it must not be used again.
-        wait = load(state, WAIT * stride + first)
-        store(state, WAIT * stride + first, where(running, 0.0, wait))
+        # The exponential draw overshot the old window, so reusing it would bias the next event.
+        wait = load(state, EXP_DRAW * stride + first)
+        store(state, EXP_DRAW * stride + first, where(running, 0.0, wait))

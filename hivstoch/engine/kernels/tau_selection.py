@@ -1,147 +1,169 @@
-"""How far a leap may go, and which events are left out of it to fire one by one.
+"""Tau selection: the length of a leap, and which events are critical and must fire singly.
 
-Each event is tried once, to see what it does to the rates and gaps that depend on it (as in
-Gillespie and Petzold 2003, J. Chem. Phys. 119:8229). A gap is the distance to a threshold.
+Each event is applied once on trial, to measure how it changes the propensities that depend on it
+(as in Gillespie and Petzold 2003, J. Chem. Phys. 119:8229). Distances to thresholds are measured in
+the same way, so that a leap does not cross one.
 """
 
 import math
 
 from hivstoch.engine.kernels.job import CLOCK, Job
-from hivstoch.engine.kernels.primitives.structs import Floats, beyond, compiled, inlined
-from hivstoch.engine.kernels.propensity_tree import apply, formula
+from hivstoch.engine.kernels.primitives.structs import Floats, compiled, inlined, offset_by
+from hivstoch.engine.kernels.propensity_tree import apply_stoichiometry, formula
 
-SMALL = 100.0  # an event is critical while a count that it alters is under this many of its steps
-DRIFT = 0.03  # the expected change in a rate; growth then errs by 0.015% for each factor of e
-LEAST_DRIFT = 0.003  # to which that is tightened for vast counts
+CRITICAL_COUNT = 100.0  # an event is critical if a count that it alters is under this many steps
+# Bounds on what one leap may do
+DRIFT = 0.03  # a propensity's expected relative change; growth errs by 0.015% per factor of e
+LEAST_DRIFT = 0.003  # the tightest that DRIFT becomes, for very large counts
 NOISE = 0.06  # the sd of that change
-RELAX = 0.3  # a step's share of the relaxation time; the sd at balance then errs by 0.25%
-COUNT_DRIFT, COUNT_NOISE = 0.15, 0.06  # likewise for counts, which keeps zero 14 sd away
-SWING, BEND = 0.1, 0.0015  # the change in a rate with time, and its bow; the error is BEND/3
-MINOR = 0.25  # a rate is judged as if it were at least this share of the flow it is part of
+RELAXATION = 0.3  # tau over the relaxation time; the sd at equilibrium then errs by 0.25%
+COUNT_DRIFT, COUNT_NOISE = 0.15, 0.06  # DRIFT and NOISE for counts, which keeps zero 14 sd away
+TIME_CHANGE = 0.1  # a propensity's relative change with time alone
+TIME_CURVATURE = 0.0015  # its departure from a straight line; the error is a third of this
+LEAST_SHARE = 0.25  # a propensity counts as at least this share of the flow that it is part of
 
-# The rows of `job.work`. Each has room for every event and gap, and for every slot.
-VALUE, CRITICAL, SLOPE, VARIANCE, TURNOVER, FLOW, NET, SPREAD, SAVED, DRAWN, ROWS = range(11)
+# The rows of `job.work`.
+# For each event and distance: its VALUE; and per unit time the mean (SLOPE), VARIANCE and absolute
+# size (TURNOVER) of its changes. For each event: whether it is CRITICAL, and its STAGE_RATE.
+# For each slot: its gross FLOW, NET flow and variance (COUNT_VAR) per unit time, and a SAVED copy.
+VALUE, CRITICAL, SLOPE, VARIANCE, TURNOVER, FLOW, NET, COUNT_VAR = range(8)
+SAVED, STAGE_RATE, ROWS = range(8, 11)
 
 
 @inlined
 def row(job: Job, index: int) -> Floats:
-    return beyond(job.work, index * (job.events + job.gaps + job.first_constant))
+    """Return a pointer to one row of the scratch array `job.work`."""
+    return offset_by(job.work, index * (job.events + job.distances + job.first_constant))
 
 
 @inlined
 def value_now(job: Job, index: int) -> float:
-    """The rate of an event, or for an index past the events, a gap."""
+    """Return an event's propensity or, for an index past the events, a distance to a threshold."""
     return formula(job, job.events + index + (job.triggers if index >= job.events else 0))
 
 
 @compiled
-def classify(job: Job) -> tuple[float, float]:
-    """Mark the critical events. Gives their total rate and that of the rest; NaN for a bad rate."""
-    value, critical, exact, leaping = row(job, VALUE), row(job, CRITICAL), 0.0, 0.0
+def mark_critical(job: Job) -> tuple[float, float]:
+    """Flag the critical events. Return their total propensity (NaN if invalid) and the rest's."""
+    value, critical, critical_total, leaping_total = row(job, VALUE), row(job, CRITICAL), 0.0, 0.0
     for event in range(job.events):
         rate = value[event] = value_now(job, event)
         is_small = False
-        for at in range(job.change_from[event], job.change_from[event + 1]):
-            slot = job.change[at]
-            is_small |= job.slots[slot] < SMALL * abs(job.change_by[at]) * job.matters[slot]
+        for at in range(job.changed_slot_from[event], job.changed_slot_from[event + 1]):
+            slot = job.changed_slot[at]
+            is_small |= (
+                job.slots[slot]
+                < CRITICAL_COUNT * abs(job.stoichiometry[at]) * job.bounds_leap[slot]
+            )
         critical[event] = is_small
-        exact += rate * is_small if rate >= 0.0 else math.nan
-        leaping += rate * (not is_small)
-    return exact, leaping
+        critical_total += rate * is_small if rate >= 0.0 else math.nan
+        leaping_total += rate * (not is_small)
+    return critical_total, leaping_total
 
 
 @compiled
-def longest_leap(job: Job, longest: float) -> float:
-    """The longest step up to `longest` that keeps within the bounds. Leaves each rate's SLOPE."""
-    _try_events(job)
+def select_tau(job: Job, longest: float) -> float:
+    """Return the longest leap, up to `longest`, that keeps within the bounds. Fills in SLOPE."""
+    _estimate_changes(job)
     value, slope, variance = row(job, VALUE), row(job, SLOPE), row(job, VARIANCE)
-    haste = 1.0 / longest  # bounds are gathered as reciprocals, so that no change bounds nothing
+    inverse_tau = 1.0 / longest  # working with 1/tau avoids dividing by a change of zero
     for slot in range(job.first_count, job.first_count + job.compartments):
-        if job.matters[slot] and row(job, FLOW)[slot] > 0.0 and job.slots[slot] > 0.0:
-            per = 1.0 / job.slots[slot]
-            haste = max(haste, abs(row(job, NET)[slot]) * per / COUNT_DRIFT)
-            haste = max(haste, row(job, SPREAD)[slot] * (per / COUNT_NOISE) ** 2)
+        if job.bounds_leap[slot] and row(job, FLOW)[slot] > 0.0 and job.slots[slot] > 0.0:
+            inverse = 1.0 / job.slots[slot]
+            inverse_tau = max(inverse_tau, abs(row(job, NET)[slot]) * inverse / COUNT_DRIFT)
+            inverse_tau = max(inverse_tau, row(job, COUNT_VAR)[slot] * (inverse / COUNT_NOISE) ** 2)
     for event in range(job.events):
         if row(job, TURNOVER)[event] > 0.0:
-            per = 1.0 / _weight(job, event)
-            haste = max(
-                haste,
-                _haste_for_drift(abs(slope[event]) * per, value[event]),
-                row(job, TURNOVER)[event] * per / RELAX,
+            inverse = 1.0 / _reference_rate(job, event)
+            inverse_tau = max(
+                inverse_tau,
+                _inverse_tau_for_drift(abs(slope[event]) * inverse, value[event]),
+                row(job, TURNOVER)[event] * inverse / RELAXATION,
             )
-            haste = max(haste, variance[event] * (per / NOISE) ** 2)
-    for gap in range(job.events, job.events + job.gaps):
-        if variance[gap] > 0.0:
-            per = 1.0 / abs(value[gap])
-            haste = max(haste, 4.0 * abs(slope[gap]) * per, variance[gap] * (10.0 * per) ** 2)
-    return _within_time_bounds(job, min(longest, 1.0 / haste))
+            inverse_tau = max(inverse_tau, variance[event] * (inverse / NOISE) ** 2)
+    for index in range(job.events, job.events + job.distances):
+        if variance[index] > 0.0:
+            inverse = 1.0 / abs(value[index])
+            inverse_tau = max(
+                inverse_tau,
+                4.0 * abs(slope[index]) * inverse,
+                variance[index] * (10.0 * inverse) ** 2,
+            )
+    return _within_time_bounds(job, min(longest, 1.0 / inverse_tau))
 
 
 @inlined
-def _haste_for_drift(pace: float, rate: float) -> float:
-    """Replicates leap unevenly, so in a vast count the error of a leap would pass for noise.
+def _inverse_tau_for_drift(drift: float, rate: float) -> float:
+    """Return the least 1/tau for a propensity `rate` with relative change `drift` per unit time.
 
-    While the rate changes by a factor of e, N = rate/pace events fire. Steps that change it by d
-    err by N·d²/6 in all, which is kept under a fifth of the noise, sqrt(N), up to about N = 1e10.
+    Replicates take different leaps, so in a very large count the leap error would pass for noise.
+    While the propensity changes by a factor of e, N = rate/drift events fire. Leaps that change it
+    by d err by N·d²/6 in all, which is kept under a fifth of the noise, sqrt(N), for N up to about
+    1e10.
     """
-    if rate * DRIFT**4 <= 1.44 * pace:
-        return pace / DRIFT
-    return pace / max(math.sqrt(1.2 * math.sqrt(pace / rate)), LEAST_DRIFT)
+    if rate * DRIFT**4 <= 1.44 * drift:
+        return drift / DRIFT
+    return drift / max(math.sqrt(1.2 * math.sqrt(drift / rate)), LEAST_DRIFT)
 
 
 @inlined
-def _try_events(job: Job) -> None:
+def _estimate_changes(job: Job) -> None:
+    """Fill the work rows from SLOPE to COUNT_VAR, by trying each non-critical event once."""
     value, slope, variance = row(job, VALUE), row(job, SLOPE), row(job, VARIANCE)
-    for at in range((SAVED - SLOPE) * (job.events + job.gaps + job.first_constant)):
+    for at in range((SAVED - SLOPE) * (job.events + job.distances + job.first_constant)):
         slope[at] = 0.0
-    for gap in range(job.events, job.events + job.gaps):
-        value[gap] = value_now(job, gap)
+    for distance in range(job.events, job.events + job.distances):
+        value[distance] = value_now(job, distance)
     for event in range(job.events):
         rate = value[event]
         if rate == 0.0 or row(job, CRITICAL)[event]:
             continue
-        for at in range(job.change_from[event], job.change_from[event + 1]):
-            slot, step = job.change[at], job.change_by[at]
+        for at in range(job.changed_slot_from[event], job.changed_slot_from[event + 1]):
+            slot, step = job.changed_slot[at], job.stoichiometry[at]
             row(job, FLOW)[slot] += abs(step) * rate
             row(job, NET)[slot] += step * rate
-            row(job, SPREAD)[slot] += step * step * rate
-        apply(job, event, 1.0)
-        for at in range(job.gap_from[event], job.gap_from[event + 1]):
-            index = job.gap[at]
+            row(job, COUNT_VAR)[slot] += step * step * rate
+        apply_stoichiometry(job, event, 1.0)
+        for at in range(job.affected_from[event], job.affected_from[event + 1]):
+            index = job.affected[at]
             change = value_now(job, index) - value[index]
             change = change if abs(change) < math.inf else math.inf
             slope[index] += change * rate
             variance[index] += change * change * rate
             row(job, TURNOVER)[index] += abs(change) * rate
-        apply(job, event, -1.0)
+        apply_stoichiometry(job, event, -1.0)
 
 
 @inlined
-def _weight(job: Job, event: int) -> float:
-    """What a change in an event's rate is measured against."""
+def _reference_rate(job: Job, event: int) -> float:
+    """Return the rate against which a change in an event's propensity is measured."""
     flow = math.inf
-    for at in range(job.change_from[event], job.change_from[event + 1]):
-        flow = min(flow, row(job, FLOW)[job.change[at]] / abs(job.change_by[at]))
-    return max(row(job, VALUE)[event], MINOR * flow)
+    for at in range(job.changed_slot_from[event], job.changed_slot_from[event + 1]):
+        flow = min(flow, row(job, FLOW)[job.changed_slot[at]] / abs(job.stoichiometry[at]))
+    return max(row(job, VALUE)[event], LEAST_SHARE * flow)
 
 
 @inlined
 def _within_time_bounds(job: Job, step: float) -> float:
-    """Shorten the step until nothing changes much with time alone, and add that change to SLOPE."""
+    """Return `step`, halved until nothing changes much with time alone. Adds that to SLOPE."""
     now, value = job.slots[CLOCK], row(job, VALUE)
-    for index in range(job.events + job.gaps):
+    for index in range(job.events + job.distances):
         if not job.timed[index]:
             continue
-        is_gap = index >= job.events
-        allowed = 0.25 * abs(value[index]) if is_gap else SWING * _weight(job, index)
+        is_distance = index >= job.events
+        allowed = (
+            0.25 * abs(value[index]) if is_distance else TIME_CHANGE * _reference_rate(job, index)
+        )
         if job.timed[index] == 2 and not formula(job, index) <= value[index] + 10.0 * allowed:
             step = 0.0  # a pulse may lie in this window, where two samples could miss it
         while now + step > now:
             job.slots[CLOCK] = now + step
             change = value_now(job, index) - value[index]
             job.slots[CLOCK] = now + 0.5 * step
-            bend = value_now(job, index) - value[index] - 0.5 * change
-            if abs(change) <= allowed and (is_gap or abs(bend) <= allowed * BEND / SWING):
+            curvature = value_now(job, index) - value[index] - 0.5 * change
+            if abs(change) <= allowed and (
+                is_distance or abs(curvature) <= allowed * TIME_CURVATURE / TIME_CHANGE
+            ):
                 row(job, SLOPE)[index] += change / step
                 break
             step *= 0.5 if allowed > 0.0 else 0.0

@@ -4,12 +4,12 @@ from numba import types
 
 from hivstoch.engine.kernels.job import Draws
 from hivstoch.engine.kernels.primitives.samplers import uniform
-from hivstoch.engine.kernels.primitives.structs import beyond
+from hivstoch.engine.kernels.primitives.structs import offset_by
 
 SIGNATURE = types.float64(Draws.numba_type)
 
 
 def entry(draws: Draws) -> float:
     for k in range(draws.count):
-        draws.values[k] = uniform(beyond(draws.streams, 4 * k))
+        draws.values[k] = uniform(offset_by(draws.streams, 4 * k))
     return 0.0

@@ -6,7 +6,7 @@ import pytest
 
 import hivstoch as hs
 from hivstoch.engine.codegen import cache
-from hivstoch.engine.solver import Solver
+from hivstoch.engine.method_selection import solver_for
 from hivstoch.model.flatten import flatten
 from tests.support import model
 
@@ -57,7 +57,7 @@ def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
 
 
 def source(scenario, method="exact"):
-    return Solver(flatten(scenario), method, scenario.settings.times()).source
+    return solver_for(flatten(scenario), method, scenario.settings.times()).source
 
 
 @pytest.mark.parametrize("method", ["exact", "tau"])

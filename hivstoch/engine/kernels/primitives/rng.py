@@ -18,7 +18,7 @@ _FRACTION = (1 << 52) - 1
 
 @inlined
 def draw(s0: Any, s1: Any, s2: Any, s3: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """A uniform draw strictly between 0 and 1, and the stream after it."""
+    """Return a uniform draw strictly between 0 and 1, and the generator's next four words."""
     a, b, c, d = as_bits(s0), as_bits(s1), as_bits(s2), as_bits(s3)
     word = a + d
     c, d = c ^ a, d ^ b
@@ -52,10 +52,10 @@ def minus_log(x: Any) -> Any:
 
 
 @inlined
-def redraw(spent: Any, wait: Any, share: Any, s0: Any, s1: Any, s2: Any, s3: Any) -> Any:
-    """A new exponential `wait` and uniform `share` in the lanes that have `spent` theirs."""
+def redraw(spent: Any, exp_draw: Any, u_event: Any, s0: Any, s1: Any, s2: Any, s3: Any) -> Any:
+    """Replace the exponential and uniform draws, and advance the streams, in the `spent` lanes."""
     first, a, b, c, d = draw(s0, s1, s2, s3)
     second, a, b, c, d = draw(a, b, c, d)
-    wait, share = where(spent, minus_log(first), wait), where(spent, second, share)
+    exp_draw, u_event = where(spent, minus_log(first), exp_draw), where(spent, second, u_event)
     s0, s1 = where(spent, a, s0), where(spent, b, s1)
-    return wait, share, s0, s1, where(spent, c, s2), where(spent, d, s3)
+    return exp_draw, u_event, s0, s1, where(spent, c, s2), where(spent, d, s3)

@@ -1,4 +1,4 @@
-"""Draws from other distributions, on a stream held in four doubles of memory."""
+"""Uniform, Poisson and waiting-time samplers. A `stream` points to the generator's four words."""
 
 import math
 
@@ -19,7 +19,10 @@ def uniform(stream: Floats) -> float:
 
 @compiled
 def poisson(stream: Floats, mean: float) -> float:
-    """By inversion for a small mean, else by PTRS (Hörmann 1993, Insur. Math. Econ. 12:39)."""
+    """Return a Poisson draw, by inversion if the mean is small.
+
+    Otherwise by transformed rejection (PTRS; Hörmann 1993, Insur. Math. Econ. 12:39).
+    """
     if not mean > 0.0:
         return 0.0
     if mean < POISSON_CUT:
@@ -31,12 +34,12 @@ def poisson(stream: Floats, mean: float) -> float:
         return count if term > 0.0 else 0.0
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = 0.02483 * b - 0.059
-    sure = 0.9277 - 3.6224 / (b - 2.0)
+    squeeze = 0.9277 - 3.6224 / (b - 2.0)
     while True:
         centred, height = uniform(stream) - 0.5, uniform(stream)
         margin = 0.5 - abs(centred)
         count = float(math.floor((2.0 * a / margin + b) * centred + mean + 0.43))
-        if margin >= 0.07 and height <= sure:
+        if margin >= 0.07 and height <= squeeze:
             return count
         if count < 0.0 or (margin < 0.013 and height > margin):
             continue
@@ -47,25 +50,30 @@ def poisson(stream: Floats, mean: float) -> float:
 
 @inlined
 def _is_under_poisson(height: float, count: float, mean: float) -> bool:
-    """From 30 up by Stirling's series, arranged so that no large terms cancel at a huge mean."""
+    """Return whether `height` is at most the Poisson probability of `count`.
+
+    From 30 up this uses Stirling's series, arranged so that no large terms cancel at a huge mean.
+    """
     if count < 30.0:
         return math.log(height) <= count * math.log(mean) - mean - math.lgamma(count + 1.0)
-    gap, inverse = count - mean, 1.0 / count
+    excess, inverse = count - mean, 1.0 / count
     series = inverse * (1 / 12 - inverse * inverse * (1 / 360 - inverse * inverse / 1260))
-    exponent = gap - count * math.log1p(gap / mean) - series
+    exponent = excess - count * math.log1p(excess / mean) - series
     return -minus_log(height * math.sqrt(math.tau * count)) <= exponent
 
 
 @inlined
 def _normal(stream: Floats) -> float:
+    """Return a standard normal draw, by the Box-Muller transform."""
     return math.sqrt(2.0 * minus_log(uniform(stream))) * math.cos(math.tau * uniform(stream))
 
 
 @compiled
 def _gamma(stream: Floats, shape: float) -> float:
-    """Marsaglia and Tsang (2000), ACM Trans. Math. Softw. 26:363, which needs a shape of 1 or more.
+    """Return a gamma draw of scale 1 (Marsaglia and Tsang 2000, ACM Trans. Math. Softw. 26:363).
 
-    A smaller shape is drawn at shape + 1 and multiplied by a uniform to the power 1/shape.
+    Their method needs a shape of 1 or more. A smaller shape is drawn at shape + 1 and multiplied by
+    a uniform to the power 1/shape.
     """
     factor = uniform(stream) ** (1.0 / shape) if shape < 1.0 else 1.0
     centre = shape + (shape < 1.0) - 1.0 / 3.0
@@ -81,7 +89,7 @@ def _gamma(stream: Floats, shape: float) -> float:
 
 @compiled
 def waiting_time(stream: Floats, family: int, shape: float, scale: float) -> float:
-    """For a log-normal wait, `shape` is the sd of its logarithm and `scale` its median."""
+    """Draw a waiting time. If log-normal, `shape` is its logarithm's sd and `scale` its median."""
     if family == GAMMA:
         return scale * _gamma(stream, shape)
     if family == WEIBULL:

@@ -20,6 +20,8 @@ _ELEMENTS = {types.float64: _F64, types.int64: _I64, types.boolean: ir.IntType(1
 
 
 class Vector(types.Type):
+    """The numba type of LANES values of one scalar type."""
+
     def __init__(self, element: Any) -> None:
         self.element = element
         super().__init__(f"Vector({element})")
@@ -40,6 +42,7 @@ def _like(element: Any, *given: Any) -> Any:
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    """Cast a scalar to the `wanted` type, broadcasting it if that is a vector."""
     if isinstance(given, Vector):
         return value
     value = context.cast(builder, value, given, getattr(wanted, "element", wanted))
@@ -96,25 +99,27 @@ for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "
     _operator(getattr(operator, _name), {_REAL: _comparison(_sign)}, compares=True)
 
 
-def _lanewise(reactants: list[Any], products: Any, form: Callable[..., Any]) -> Any:
-    """An intrinsic on scalars or vectors with these types of element."""
+def _lanewise(argument_types: list[Any], result_type: Any, form: Callable[..., Any]) -> Any:
+    """Return an intrinsic that applies `form` to scalars or vectors of these element types."""
 
     def typed(*given: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            parts = zip(args, given, (_like(kind, *given) for kind in reactants), strict=True)
+            parts = zip(args, given, (_like(kind, *given) for kind in argument_types), strict=True)
             return form(builder, *(_widen(context, builder, *part) for part in parts))
 
-        return _like(products, *given)(*given), build
+        return _like(result_type, *given)(*given), build
 
     by_arity = [
         lambda _, a: typed(a),
         lambda _, a, b: typed(a, b),
         lambda _, a, b, c: typed(a, b, c),
     ]
-    return intrinsic(by_arity[len(reactants) - 1])
+    return intrinsic(by_arity[len(argument_types) - 1])
 
 
 def _math(function: str, arity: int = 1) -> Any:
+    """Return the LLVM math function of this name, for scalars or vectors."""
+
     def form(builder: Any, *args: Any) -> Any:
         kind = args[0].type
         label = f"llvm.{function}.{f'v{LANES}' * isinstance(kind, ir.VectorType)}f64"
@@ -135,7 +140,7 @@ def _tanh(builder: Any, value: Any) -> Any:
 
 
 def _extreme(sign: str) -> Any:
-    """The lesser or the greater of two. NaN wins, so that it is never mistaken for a rate."""
+    """Return a minimum ('<') or maximum ('>') that propagates NaN, so a bad rate is not hidden."""
 
     def form(builder: Any, a: Any, b: Any) -> Any:
         best = builder.select(builder.fcmp_ordered(sign, a, b), a, b)
@@ -172,6 +177,8 @@ def _address(builder: Any, pointer: Any, offset: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, pointer: Any, offset: Any) -> Any:
+    """Read LANES doubles, starting at pointer[offset]."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(builder, *args), align=8)
 
@@ -180,6 +187,8 @@ def load(typing: Any, pointer: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, pointer: Any, offset: Any, values: Any) -> Any:
+    """Write LANES doubles, starting at pointer[offset]."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(builder, *args[:2]), align=8)
 
@@ -197,7 +206,7 @@ def bitmap(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def ones(typing: Any, bits: Any) -> Any:
+def popcount(typing: Any, bits: Any) -> Any:
     """The number of bits that are set."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
 

@@ -36,7 +36,10 @@ register_model(StructType)(models.OpaqueModel)
 
 
 class Struct:
-    """Annotate fields as int, float, Floats or Ints. Kernels write only to the arrays."""
+    """A C struct shared with kernels, whose fields are annotated int, float, Floats or Ints.
+
+    Kernels write only to the arrays.
+    """
 
     _fields: dict[str, Any]
     numba_type: StructType
@@ -54,6 +57,7 @@ class Struct:
         self.update(**values)
 
     def update(self, **values: Any) -> None:
+        """Set fields. An array is stored by address, and kept alive as an attribute."""
         for key, value in values.items():
             kind, slot = self._fields[key], self._slots[key]
             if kind is float:
@@ -86,16 +90,16 @@ def _read_field(context: Any, builder: Any, struct: StructType, value: Any, fiel
 
 
 @intrinsic
-def beyond(typing: Any, pointer: Any, offset: Any) -> Any:
-    """The pointer `offset` items further on."""
+def offset_by(typing: Any, pointer: Any, offset: Any) -> Any:
+    """Return the pointer `offset` items further on."""
     return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(
         args[0], args[1:]
     )
 
 
 @intrinsic
-def peek(typing: Any, pointer: Any) -> Any:
-    """pointer[0], read afresh each time, since another thread may set it."""
+def atomic_load(typing: Any, pointer: Any) -> Any:
+    """Return pointer[0], read afresh each time, since another thread may set it."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load_atomic(args[0], "monotonic", 8)
@@ -104,7 +108,7 @@ def peek(typing: Any, pointer: Any) -> Any:
 
 
 @intrinsic
-def invoke(typing: Any, address: Any, arguments: Any) -> Any:
+def call_address(typing: Any, address: Any, arguments: Any) -> Any:
     """Call the compiled function at `address`, which returns a float, on a tuple of arguments.
 
     Calling by address lets the drivers be compiled once, and not again for every model.
