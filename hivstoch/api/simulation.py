@@ -7,7 +7,7 @@ import pandas as pd
 
 from hivstoch.api.parameters import public
 from hivstoch.ensemble.executors import pool
-from hivstoch.ensemble.ode_result import OdeResult, baseline
+from hivstoch.ensemble.ode_result import OdeResult, solve_scenario
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.run import run_ensemble
 from hivstoch.errors import whole_number
@@ -123,7 +123,7 @@ def ode_result(
 ) -> OdeResult:
     """Solve the ODE as `ode` does, but return a result object, which the command line prints."""
     base = load(scenario).with_settings(**settings)
-    return deliver(lambda _: baseline(base), out, overwrite, report)
+    return deliver(lambda _: solve_scenario(base), out, overwrite, report)
 
 
 @public

@@ -36,7 +36,7 @@ def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own:
     if flags.json:
         terminal.as_json(result.to_dict())
     else:
-        terminal.findings(result)
+        terminal.print_result(result)
     return result
 
 

@@ -29,7 +29,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         from hivstoch.cli import terminal
         from hivstoch.progress import listener
 
-        display = terminal.Watcher()
+        display = terminal.ProgressDisplay()
         token = listener.set(display)
         try:
             with warnings.catch_warnings(), contextlib.closing(display):

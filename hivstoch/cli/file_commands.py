@@ -144,11 +144,12 @@ def show(
 def _code(scenario: "Scenario") -> str:
     """Return the source code generated for the scenario's simulation method."""
     from hivstoch.engine.method_selection import solver_for
+    from hivstoch.engine.methods import method_with
     from hivstoch.model.flatten import flatten
 
     system, method = flatten(scenario), scenario.settings.method
     if method == "auto":
-        method = "agents" if system.has_waits else "exact"
+        method = method_with(follows_individuals=system.has_waits)
     return solver_for(system, method, scenario.settings.times()).source
 
 

@@ -11,6 +11,7 @@ import typer
 
 from hivstoch.cli import compute_commands, file_commands
 from hivstoch.cli.error_handling import INTERRUPTED, guarded, stop_soon_after_interrupt
+from hivstoch.kinds import KINDS
 from hivstoch.version import __version__
 
 app = typer.Typer(
@@ -23,13 +24,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "list": file_commands.list_models,
     "new": file_commands.new,
     "show": file_commands.show,
-    "run": compute_commands.run,
-    "ode": compute_commands.ode,
-    "extinction": compute_commands.extinction,
-    "validate": compute_commands.validate,
-    "analyze": compute_commands.analyze,
-    "sweep": compute_commands.sweep,
-    "compare": compute_commands.compare,
+    **{name: getattr(compute_commands, name) for name in KINDS},
     "report": file_commands.report,
     "convert": file_commands.convert,
 }

@@ -109,6 +109,3 @@ class ProgressDisplay:
     def close(self) -> None:
         if self._bar.live.is_started:
             self._bar.stop()
-
-
-findings, Watcher = print_result, ProgressDisplay  # former names

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from hivstoch.engine.agents import AgentSolver
 from hivstoch.engine.kernels.primitives.simd import LANES
 from hivstoch.engine.method_selection import Plan
 from hivstoch.engine.seeding import streams
@@ -130,8 +129,8 @@ def simulate(chunk: Chunk, cancel: np.ndarray) -> ChunkResult:
     kept: dict[str, Trajectories | pa.Table | bytes] = {}
     if keep or not chunk.first:
         kept["trajectories"] = Trajectories(chunk.first, solver.times, paths)
-        if chunk.people and isinstance(solver, AgentSolver):
-            kept["people"] = solver.people_table(batch, chunk.first)
+        if chunk.people:
+            kept |= solver.extra_tables(batch, chunk.first)
     if chunk.encode:
         kept = {folder: encoded(as_table(part)) for folder, part in kept.items()}
     times = {key: batch.ended(key).copy() for key in system.monitored}

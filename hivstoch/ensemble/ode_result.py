@@ -75,6 +75,3 @@ def solve_scenario(scenario: Scenario) -> OdeResult:
         for name in solution.approximated
     ]
     return OdeResult(scenario, {"approximate": bool(notes)}, {"ode": table}, notes=tuple(notes))
-
-
-baseline = solve_scenario  # former name

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hivstoch.engine.method_selection import Plan, plan
+from hivstoch.engine.methods import METHODS, method_with
 from hivstoch.engine.seeding import new_seed
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
@@ -85,11 +86,13 @@ def run_ensemble(
 
 def _plan(scenario: Scenario, people: bool) -> Plan:
     method = scenario.settings.method
-    if people and method not in ("auto", "agents"):
+    if people and method == "auto":
+        method = method_with(follows_individuals=True)
+    if people and not METHODS[method].follows_individuals:
         raise InputError(
             f"--people needs --method agents: the method '{method}' knows only counts."
         )
-    chosen = plan(flatten(scenario), "agents" if people else method, scenario.settings.times())
+    chosen = plan(flatten(scenario), method, scenario.settings.times())
     if chosen.ode:
         chosen.ode.warn_of_limits()
     if chosen.reason:

@@ -11,10 +11,8 @@ import pandas as pd
 from markupsafe import Markup
 
 from hivstoch.model.scenario import Scenario
-from hivstoch.text import numbers
 from hivstoch.text.table import Table
 
-figure, moment = numbers.rounded, numbers.moment  # former names
 MOST_ROWS = 24  # of a table in a terminal or a notebook
 
 

@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 
 from hivstoch.analysis.compare.result import Comparison
 from hivstoch.engine.method_selection import Plan, plan, solver_for
+from hivstoch.engine.methods import METHODS
 from hivstoch.ensemble import resources
 from hivstoch.ensemble.chunks import Chunk, ChunkResult, RunningTotals, Totals, chunks_of, simulate
 from hivstoch.ensemble.executors import Pool
@@ -140,7 +141,7 @@ def _plan(
         chosen.ode.warn_of_limits()
     solver = chosen.solver
     why_unpaired = coupling.obstacle(base, other) if paired else "that was asked for"
-    if solver.method == "agents":
+    if METHODS[solver.method].follows_individuals:
         why_unpaired = why_unpaired or "the coupling does not follow individuals"
     if why_unpaired:
         return chosen, why_unpaired

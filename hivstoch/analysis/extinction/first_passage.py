@@ -9,6 +9,7 @@ from hivstoch.analysis.extinction.problem import ExtinctionProblem
 from hivstoch.engine.batch import Batch
 from hivstoch.engine.kernels.job import CLOCK, EVENTS, RUNNING, STATUS
 from hivstoch.engine.method_selection import Plan, check_exact_work, plan, solver_for
+from hivstoch.engine.methods import METHODS
 from hivstoch.engine.solver import Solver
 from hivstoch.errors import InputError
 
@@ -51,7 +52,7 @@ class FirstPassageSampler:
         for stage, (shorter, longer) in enumerate(
             zip(self.solvers, self.solvers[1:], strict=False), 1
         ):
-            is_cheap = stage == 1 or (stage == 2 and longer.method == "tau")
+            is_cheap = stage == 1 or (stage == 2 and METHODS[longer.method].leaps)
             going = np.flatnonzero(
                 (batch.state[STATUS] == RUNNING) & (is_cheap | (batch.events < _MAX_EVENTS))
             )
@@ -76,9 +77,10 @@ def first_passage_sampler(
         check_exact_work(method, chosen.events, "--before")
         too_large = max(_TOO_LARGE, 1e3 * sum(system.initial.values()))
         return FirstPassageSampler((chosen.solver,), problem.of, too_large), chosen
-    solvers = [] if method == "agents" else [chosen.solver]
+    has_people = METHODS[method].follows_individuals
+    solvers = [] if has_people else [chosen.solver]
     # Individuals cannot pass from one solver to the next, so they get one long horizon.
-    for times in (100,) if method == "agents" else (10, 100, 1000):
+    for times in (100,) if has_people else (10, 100, 1000):
         try:
             solvers.append(
                 solver_for(system.lasting(system.start + times * span), method, _NO_ROWS)

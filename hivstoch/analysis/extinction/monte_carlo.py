@@ -7,7 +7,7 @@ import numpy as np
 
 from hivstoch.analysis.extinction.first_passage import FirstPassageSampler, first_passage_sampler
 from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem
-from hivstoch.engine.seeding import streams
+from hivstoch.engine.seeding import horizon_purpose, streams
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunking
 from hivstoch.ensemble.executors import Pool
@@ -73,7 +73,7 @@ def _simulate_chunk(task: _Task, cancel: np.ndarray) -> tuple[np.ndarray, int, i
     """
 
     def draws(stage: int) -> np.ndarray:
-        return streams(task.seed, (stage,) if stage else (), task.first, task.count)
+        return streams(task.seed, horizon_purpose(stage), task.first, task.count)
 
     batch, undecided = task.sampler(None, draws, 0.0, cancel)
     failed = batch.total("infection") >= task.sampler.upper_threshold

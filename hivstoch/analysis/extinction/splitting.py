@@ -14,7 +14,8 @@ from scipy.special import stdtrit
 from hivstoch.analysis.extinction.first_passage import FirstPassageSampler, first_passage_sampler
 from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, NotApplicable
 from hivstoch.engine.kernels.job import EVENTS
-from hivstoch.engine.seeding import streams
+from hivstoch.engine.methods import METHODS
+from hivstoch.engine.seeding import SPLITTING, streams
 from hivstoch.ensemble import binomial
 from hivstoch.ensemble.executors import Pool
 from hivstoch.model.transforms.linear_chain import without_waits
@@ -23,7 +24,6 @@ from hivstoch.progress import progress
 DEFAULT_REPLICATES = 12_000  # at each level, over all repeats
 _REPEATS = 10
 _MOST_LEVELS = 200
-_PURPOSE = 100
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,12 @@ def _run_repeat(task: _Task, cancel: np.ndarray) -> _Repeat:
     """Take the replicates down through the levels, resampling those that reach each one."""
     sampler, columns, share, events, undecided = task.sampler, None, 1.0, 0.0, 0
     random = np.random.default_rng(
-        np.random.SeedSequence(task.seed, spawn_key=(_PURPOSE, task.repeat))
+        np.random.SeedSequence(task.seed, spawn_key=(SPLITTING, task.repeat))
     )
     for step, level in enumerate(task.levels):
 
         def draws(stage: int, step: int = step) -> np.ndarray:
-            return streams(task.seed, (_PURPOSE, task.repeat, step, stage), 0, task.size)
+            return streams(task.seed, (SPLITTING, task.repeat, step, stage), 0, task.size)
 
         batch, unsure = sampler(columns, draws, level, cancel)
         events, undecided = events + batch.events.sum(), undecided + int(unsure.sum())
@@ -77,9 +77,9 @@ def splitting(
     problem: ExtinctionProblem, method: str, seed: int, replicates: int, pool: Pool
 ) -> tuple[Estimate, dict[str, Any]]:
     """Return the splitting estimate, and details of the simulation."""
-    sampler, chosen = first_passage_sampler(
-        _without_waits(problem), "auto" if method == "agents" else method
-    )
+    if method != "auto" and METHODS[method].follows_individuals:
+        method = "auto"
+    sampler, chosen = first_passage_sampler(_without_waits(problem), method)
     start = sampler.solvers[0].start(streams(seed, (), 0, 1)).total(problem.of)[0]
     below = np.linspace(max(start - 1, 0), 0, int(np.clip(start, 1, _MOST_LEVELS)))
     levels, size = tuple(np.unique(np.round(below))[::-1].tolist()), max(replicates // _REPEATS, 10)

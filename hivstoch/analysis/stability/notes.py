@@ -9,7 +9,7 @@ from hivstoch.expressions.parser import parse
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms.autonomous import AutonomousSystem
-from hivstoch.storage.result_base import figure, moment
+from hivstoch.text.numbers import moment, rounded
 
 _FEW = 20  # an endemic level below this many people would soon die out by chance
 
@@ -94,7 +94,7 @@ def on_equilibria(system: System, facts: Mapping[str, Any]) -> Iterator[str]:
         level = sum(point["state"].get(key, 0.0) for key in members)
         if level < _FEW and point["stable"] is not False:
             yield (
-                f"An endemic equilibrium has only {figure(level, 2)} people in "
+                f"An endemic equilibrium has only {rounded(level, 2)} people in "
                 f"{', '.join(members[:8])}. In whole people the infection would die out by chance "
                 "rather than stay there; `hivstoch extinction` gives the odds."
             )
@@ -103,8 +103,8 @@ def on_equilibria(system: System, facts: Mapping[str, Any]) -> Iterator[str]:
     bound, start = facts["population_bound"], sum(system.initial.values())
     if bound is not None and start > 1.05 * bound:
         yield (
-            f"The population starts at {figure(start)}, above its long-run bound of "
-            f"{figure(bound)}. R0 describes the disease-free state, not the start."
+            f"The population starts at {rounded(start)}, above its long-run bound of "
+            f"{rounded(bound)}. R0 describes the disease-free state, not the start."
         )
     yield (
         "Stability is local, from the eigenvalues; nothing global is claimed. Endemic equilibria "

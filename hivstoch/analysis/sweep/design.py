@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from hivstoch.engine.seeding import SWEEP_DESIGN
 from hivstoch.errors import InputError, suggest, whole_number
 from hivstoch.expressions.lexer import plain
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.values import as_mapping, is_pandas, native
 
 MOST_POINTS = 100_000
-_PURPOSE = 300
 
 
 def axes(
@@ -108,7 +108,7 @@ def points(
         return [dict(zip(values, point, strict=True)) for point in product(*values.values())]
     from scipy.stats import qmc  # slow to import, and a grid does not need it
 
-    random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_PURPOSE,)))
+    random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(SWEEP_DESIGN,)))
     unit_cube = qmc.LatinHypercube(len(values), rng=random).random(sample)
     columns = [
         _in_whole_people(scenario, key, min(ends) + shares * (max(ends) - min(ends))).tolist()

@@ -9,8 +9,9 @@ import pandas as pd
 
 from hivstoch.analysis.validation import scale_levels
 from hivstoch.analysis.validation.departures import NONLINEARITY, SHORTAGE
+from hivstoch.engine.methods import METHODS
 from hivstoch.model.scenario import Scenario
-from hivstoch.storage.result_base import figure, moment
+from hivstoch.text.numbers import moment, rough_percent, rounded
 
 _Z_95 = 1.96
 
@@ -74,11 +75,6 @@ def split_gap(
     }
 
 
-def share(value: float, sign: str = "") -> str:
-    """Format a share as a percentage, to two digits."""
-    return f"{float(f'{100 * value:.2g}'):{sign},g}%"
-
-
 def completed(parts: Mapping[str, Any], means: pd.DataFrame, replicates: int) -> Mapping[str, Any]:
     """Return a stored explanation, with the keys added that release 0.1 did not store.
 
@@ -118,20 +114,20 @@ def in_words(scenario: Scenario, parts: Mapping[str, Any], method: str) -> list[
 def _people(parts: Mapping[str, Any], key: str, *, signed: bool = False) -> str:
     """Format one part of the gap as a number of people."""
     value = float(parts[key] * parts["share_of"])
-    return "+" * (signed and value > 0) + figure(value, 4 if signed else 2)
+    return "+" * (signed and value > 0) + rounded(value, 4 if signed else 2)
 
 
 def _gap(scenario: Scenario, parts: Mapping[str, Any]) -> str:
-    relative = f", or {share(parts['gap'], '+')} of the ODE's value"
+    relative = f", or {rough_percent(parts['gap'], '+')} of the ODE's value"
     if not np.isclose(parts["share_of"], abs(parts["ode"]), atol=0):
-        relative = f", or {share(parts['gap'], '+')} of a tenth of its peak"
-        relative += f" ({figure(parts['share_of'])})"
+        relative = f", or {rough_percent(parts['gap'], '+')} of a tenth of its peak"
+        relative += f" ({rounded(parts['share_of'])})"
     if parts["ode_is_zero"]:
         relative = ""
     return (
         f"At scale {parts['scale']:g} the largest gap{' beyond noise' * (not parts['noise'])} is "
         f"in {parts['variable']} at {moment(scenario, parts['time'])}: a mean of "
-        f"{figure(parts['mean'])} against the ODE's {figure(parts['ode'])}. That is "
+        f"{rounded(parts['mean'])} against the ODE's {rounded(parts['ode'])}. That is "
         f"{_people(parts, 'gap', signed=True)}{relative}."
     )
 
@@ -161,14 +157,15 @@ def _die_out(parts: Mapping[str, Any]) -> str:
     part = _people(parts, "die_out", signed=True) if parts["die_out"] else "none of it"
     is_closer = abs(parts["survivors"] - parts["ode"]) < abs(parts["mean"] - parts["ode"])
     return (
-        f"Die-out accounts for {part}: transmission is over in {share(parts['died_out'])} of "
-        f"replicates, and the mean among the survivors is {figure(parts['survivors'])}"
+        f"Die-out accounts for {part}: transmission is over in "
+        f"{rough_percent(parts['died_out'])} of "
+        f"replicates, and the mean among the survivors is {rounded(parts['survivors'])}"
         + ("." if is_closer else ", no closer to the ODE.")
     )
 
 
 def _leap_bias(parts: Mapping[str, Any], method: str) -> str:
-    if method != "tau":
+    if not METHODS[method].leaps:
         return "There is no leap bias, as every event is simulated."
     if parts["leap_bias_error"] is None:
         return "Leap bias was not measured: that needs the exact method, or a second scale."

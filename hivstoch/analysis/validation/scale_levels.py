@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from hivstoch.engine.method_selection import Plan, plan
+from hivstoch.engine.seeding import VALIDATION
 from hivstoch.ensemble.chunks import RunningTotals, Totals, chunks_of, simulate
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.map_reduce import map_reduce
@@ -105,7 +106,7 @@ def simulate_level(
 ) -> Ensemble:
     """Simulate the ensemble at one scale. The plan's first `counts` variables are the counts."""
     running = RunningTotals(Totals.empty(chosen.solver), replicates)
-    chunks = chunks_of(chosen, seed, replicates, (200, purpose))
+    chunks = chunks_of(chosen, seed, replicates, (VALIDATION, purpose))
     map_reduce(pool, simulate, chunks, running, f"scale × {factor:g}")
     summary, shape = running.totals.summary, (-1, len(chosen.solver.times))
     mean, sd = summary.mean.reshape(shape) / factor, summary.sd.reshape(shape) / factor

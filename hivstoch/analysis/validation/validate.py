@@ -13,6 +13,7 @@ from hivstoch.analysis.validation.explanation import LeapBias, split_gap
 from hivstoch.analysis.validation.linear_noise import NoApproximation, standard_deviations
 from hivstoch.analysis.validation.result import Validation
 from hivstoch.analysis.validation.scale_levels import Ensemble, ScaleLevel
+from hivstoch.engine.methods import METHODS, method_with
 from hivstoch.engine.ode.solve import solve
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.run import seeded
@@ -130,10 +131,10 @@ class _Study:
 
     def _leap_bias(self, ensemble: Ensemble, factor: float, largest: Ensemble) -> LeapBias | None:
         """Estimate the bias of tau-leaping from an exact run, or else from the largest level."""
-        if ensemble.method != "tau":
+        if not METHODS[ensemble.method].leaps:
             return None
         try:
-            exact = self.simulate(factor, "exact", required=False)
+            exact = self.simulate(factor, method_with(leaps=False), required=False)
         except InputError:  # too many events even to plan
             exact = None
         if exact is not None:

@@ -16,7 +16,6 @@ FORMAT = 1
 RECORD = "run.json"
 RESUME = ".resume"  # the subfolder with the saved state for resuming or extending a run
 BACKUP = f"{RESUME}/record.json"  # a second copy of run.json
-RESUMABLE = ("run", "sweep")
 _FIRST_BYTES = b'{\n "format": 1,\n "kind": "'
 _REQUIRED = {
     "kind": str,

@@ -39,7 +39,7 @@ class _ActionReader:
         self, reader: Reader, index: int, entry: Mapping[str, Any], values: Mapping[str, float]
     ) -> None:
         self.reader, self.index, self.entry, self.values = reader, index, entry, values
-        self._errors_before = len(reader.faults)
+        self._errors_before = len(reader.errors)
 
     def action(self, run: Settings) -> Action:
         entry = self.entry
@@ -78,7 +78,7 @@ class _ActionReader:
 
     def _is_known(self, tree: Expr) -> bool:
         """Return False if an earlier error means that the tree's value is only a placeholder."""
-        is_valid = len(self.reader.faults) == self._errors_before
+        is_valid = len(self.reader.errors) == self._errors_before
         return is_valid and self.reader.guessed.isdisjoint(tree.names)
 
     def _changes(self) -> dict[str, Expr]:

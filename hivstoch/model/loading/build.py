@@ -33,12 +33,12 @@ def build(
     actions = read_actions(reader, values, settings)
     infected = _infected(reader)
     notes: list[str] = []
-    if equations and not events and not reader.faults:
+    if equations and not events and not reader.errors:
         with reader.at("equations"):
             events, notes = derive_events(
                 equations, definitions, reader.expansions, values, infected
             )
-    elif equations and not reader.faults:
+    elif equations and not reader.errors:
         for compartment, problem in disagreements(equations, events, reader.expansions, values):
             reader.report(("equations", compartment), problem)
     if len(events) > limits.EVENTS:

@@ -31,7 +31,7 @@ def combined_error(origin: str, errors: Sequence[str]) -> InputError:
 
 
 class Reader:
-    """The state shared while one document is checked: its names, and its errors in `faults`.
+    """The state shared while one document is checked: its names, and its errors in `errors`.
 
     An invalid entry is reported and given the placeholder value 1, so that later checks still run.
     """
@@ -40,7 +40,7 @@ class Reader:
         self, document: Mapping[str, Any], origin: str, provenance: Provenance | None = None
     ) -> None:
         self.document, self.origin = document, origin
-        self.faults: list[str] = []
+        self.errors: list[str] = []
         self.expansions: dict[str, Expr] = {}  # see `Scenario.expansions`
         self.used: set[str] = set()  # every name that some expression mentions
         self.guessed: set[str] = set()  # names given the placeholder value 1 after an error
@@ -76,8 +76,8 @@ class Reader:
 
     def report(self, path: schema.Path, message: str) -> None:
         """Record an error at `path`. Raises once there are too many to list."""
-        self.faults.append(f"{self._provenance.place(path)}: {message}" if path else message)
-        if len(self.faults) >= _MAX_ERRORS:
+        self.errors.append(f"{self._provenance.place(path)}: {message}" if path else message)
+        if len(self.errors) >= _MAX_ERRORS:
             self.finish()
 
     @contextmanager
@@ -92,9 +92,9 @@ class Reader:
 
     def finish(self) -> None:
         """Raise one InputError for all the errors recorded, if there are any."""
-        if self.faults:
+        if self.errors:
             self._finished = True
-            raise combined_error(self.origin, self.faults) from None
+            raise combined_error(self.origin, self.errors) from None
 
     def expression(self, value: Any, *path: str | int, also: Collection[str] = ()) -> Expr:
         """Return the tree for an entry, which may also use the names in `also`; 1 if invalid."""

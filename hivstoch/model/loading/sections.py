@@ -136,7 +136,7 @@ def outputs(
     also = dict.fromkeys(typed)
     if counts_infections:
         also[infections_name({*reader.known, *typed})] = None
-    events_are_valid = not reader.faults
+    events_are_valid = not reader.errors
     index = _EventIndex(known_events, actions, reader.compartments)
     found: dict[str, Expr | tuple[str, ...]] = {}
     for key, entry in reader.entries("outputs"):
