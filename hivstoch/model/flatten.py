@@ -7,14 +7,14 @@ from itertools import pairwise
 
 from hivstoch.errors import warn
 from hivstoch.expressions.evaluate import constant
-from hivstoch.expressions.rounding import ROUNDINGS, tolerant
-from hivstoch.expressions.tree import Expr, num, substitute, walk
+from hivstoch.expressions.rounding import ROUNDINGS, tolerant, with_tolerant_tests
+from hivstoch.expressions.tree import Expr, name, num, substitute, walk
 from hivstoch.model.actions import Action, Move, occurrences
 from hivstoch.model.elements import Event, Schedule, Wait
 from hivstoch.model.infection import infections
 from hivstoch.model.loading.sections import infections_name
 from hivstoch.model.mean_field import drift
-from hivstoch.model.monitored_totals import monitored
+from hivstoch.model.monitored_totals import monitored_totals
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms.scaling import Scaling
@@ -28,7 +28,7 @@ def flatten(scenario: Scenario, factor: float = 1, *, rounding: bool = True) -> 
     infinite population.
     """
     system = _Flattening(scenario, factor, rounding).system()
-    return replace(system, monitored=monitored(system)) if system.infected else system
+    return replace(system, monitored=monitored_totals(system)) if system.infected else system
 
 
 class _Flattening:
@@ -42,7 +42,9 @@ class _Flattening:
         self.counts = [*scenario.compartments, *self.counted, *self.infections]
         self.scaling = Scaling(self.counts, self.scale, rounding=rounding)
         # Steps in time alone are located exactly, so their floor and ceil stay as typed.
-        self.of_time = frozenset({"t", *scenario.schedules})
+        self.of_time = frozenset(
+            {"t", *(key for key, each in scenario.schedules.items() if each.between == "linear")}
+        )
 
     def system(self) -> System:
         scenario = self.scenario
@@ -105,13 +107,16 @@ class _Flattening:
         )
 
     def _action(self, action: Action) -> Action:
-        flat = action.rewritten(self._flat)
-        return replace(
+        flat, self.scaling.has_rounded_early = action.rewritten(self._flat), False
+        scaled = replace(
             flat,
             set={key: tolerant(self._new_value(key, tree)) for key, tree in flat.set.items()},
             moves=tuple(map(self._move, flat.moves)),
             when=flat.when and tolerant(self.scaling.value(flat.when), self.of_time),
         )
+        if self.scaling.has_rounded_early and self.settings.scale != 1:
+            self._warn_of_rounding(action.label)
+        return scaled
 
     def _new_value(self, key: str, tree: Expr) -> Expr:
         """A parameter stays in unscaled units, but if it is in people it is rounded as they are."""
@@ -137,11 +142,13 @@ class _Flattening:
         for place, tree in trees.items():
             rounded = [node for node in walk(self._flat(tree)) if node.op in ROUNDINGS]
             if any(self._rounds_counts(n) and self._units.degree(n) != 0 for n in rounded):
-                warn(
-                    f"In {place}, floor or ceil rounds to a multiple of the scale, "
-                    f"{self.settings.scale:g} people, so that the ODE is the same at every scale. "
-                    "Leave it out if you meant single people."
-                )
+                self._warn_of_rounding(place)
+
+    def _warn_of_rounding(self, place: str) -> None:
+        warn(
+            f"In {place}, floor or ceil rounds before the scale of {self.settings.scale:g} is "
+            "applied, so that the ODE is the same at every scale. It does not round single people."
+        )
 
     @cached_property
     def _units(self) -> Units:
@@ -150,7 +157,11 @@ class _Flattening:
         amounts += [tree for tree in scenario.starts.values() if tree.names]
         for action in scenario.actions:
             amounts += [move.amount for move in action.moves if not move.is_share]
-            amounts += [tree for key, tree in action.set.items() if key in scenario.initial]
+            for key, tree in action.set.items():  # a parameter has the units of what it is set to
+                is_count = key in scenario.initial
+                amounts += [tree if is_count else name(self.counts[0]) * tree / name(key)] * bool(
+                    tree.names or is_count
+                )
         population = sum(scenario.initial.values())
         return Units(self.counts, map(self._flat, amounts), scenario.parameters, population)
 
@@ -161,14 +172,17 @@ class _Flattening:
             for key, is_people in scenario.in_people.items():
                 self._units.declare(trees[key], int(is_people))
             trees = {key: self._output(key, tree) for key, tree in trees.items()}
-        return {key: tolerant(tree) for key, tree in trees.items()}
+        return {
+            key: tolerant(with_tolerant_tests(tree, _reads_time)) for key, tree in trees.items()
+        }
 
     def _output(self, key: str, tree: Expr) -> Expr:
         """A number of people grows with the scale, and a share or a rate per head does not."""
         declared = self.scenario.in_people.get(key)
-        if declared is None and (tree.names.isdisjoint(self.counts) or self.scaling.is_free(tree)):
-            return tree
         degree = self._units.degree(tree) if declared is None else int(declared)
+        is_fixed = tree.names.isdisjoint(self.counts) and degree != 1
+        if is_fixed or (degree is None and self.scaling.is_free(tree)):
+            return tree
         if degree in (0, 1):
             return self.scaling.people(tree) if degree else self.scaling.value(tree)
         if self.settings.scale != 1:
@@ -179,3 +193,7 @@ class _Flattening:
                 "in proportion to one, or people = false for a share or a rate per head."
             )
         return tree
+
+
+def _reads_time(comparison: Expr) -> bool:
+    return "t" in comparison.names

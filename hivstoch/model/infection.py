@@ -49,8 +49,16 @@ class Probe:
         return 0.37 if key in self._varying else self._parameters.get(key, _OTHERS)
 
     def _switched_on(self, node: Expr) -> Expr | None:
+        """Take each condition on time, or on the uninfected alone, to be partly true."""
+        test = node.args[0] if node.op == "if" else node
+        is_on_others = (
+            self._infected.isdisjoint(test.names) and test.names - self._parameters.keys()
+        )
+        if is_on_others and test.op in LOGICAL:
+            either = (rewrite(branch, self._switched_on) for branch in node.args[1:])
+            return call("+", *either) if node.op == "if" else num(0.37)
         if self._varying.isdisjoint(node.names):
-            return node
+            return None
         if all(key in self._varying or key in self._parameters for key in node.names):
             return num(0.37)
         if node.op == "if" and not self._varying.isdisjoint(node.args[0].names):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import cache, partial
 
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.intervals import Enclosure, range_of
@@ -13,10 +14,10 @@ from hivstoch.model.infection import Probe, imports, infectious, transmitting
 from hivstoch.model.system import MonitoredTotal, System
 
 _VAST = 1e30  # stands for an unbounded value in interval arithmetic, where 0*inf would be NaN
-UNSEEDED = 0.5  # what a watch adds until its first case: above zero, yet less than a person
+UNSEEDED = 0.5  # what is added to a total until its first case: above zero, yet less than a person
 
 
-def monitored(system: System) -> dict[str, MonitoredTotal]:
+def monitored_totals(system: System) -> dict[str, MonitoredTotal]:
     """The totals "transmission" and "infection" of a system that has `infected`."""
     last = _transmitting_until(system)
     members = tuple(key for key in system.infected if key in last)
@@ -25,9 +26,9 @@ def monitored(system: System) -> dict[str, MonitoredTotal]:
         "transmission": MonitoredTotal(members, expiry=expiry),
         "infection": MonitoredTotal(system.infected),
     }
-    for key, watch in found.items():
-        if watch.members and not any(system.initial[member] for member in watch.members):
-            found[key] = replace(watch, seeded_until=_last_import(system, watch.members))
+    for key, monitored in found.items():
+        if monitored.members and not any(system.initial[member] for member in monitored.members):
+            found[key] = replace(monitored, seeded_until=_last_import(system, monitored.members))
     return found
 
 
@@ -42,12 +43,11 @@ def _transmitting_until(system: System) -> dict[str, float]:
     """
     probe, arguments = _probe(system), (system.parameters, system.varying)
     last = dict.fromkeys(transmitting(system.events, system.infected, *arguments), math.inf)
+    firings = _Firings(system, empty=last)
     times: dict[tuple[str, Expr], list[float]] = {}
     for action in system.actions:
         for target in action.expected.keys() & set(system.infected):
-            times.setdefault((target, action.expected[target]), []).append(
-                _last_firing(system, action)
-            )
+            times.setdefault((target, action.expected[target]), []).append(firings.last(action))
     routes = [
         (source, target, due)
         for (target, tree), due in times.items()
@@ -75,20 +75,39 @@ def importing_actions(system: System, into: Iterable[str]) -> list[Action]:
 
 def _last_import(system: System, members: tuple[str, ...]) -> float:
     """The time after which no one can enter `members` while no one is infected."""
-    times = [_last_firing(system, action) for action in importing_actions(system, members)]
+    times = list(map(_Firings(system, empty=members).last, importing_actions(system, members)))
     no_one = dict.fromkeys(system.infected, ZERO)
     for event in imports(system.events, system.infected, system.parameters, system.varying):
         if any(event.change.get(key, 0) > 0 for key in members):
             rate = name(event.reactants[0][0]) if event.wait else substitute(event.rate, no_one)
-            times.append(_settling_time(system, rate, lambda _, high: high <= 0, fewest=1.0))
+            times.append(_settling_time(system, rate, _is_zero, fewest=1.0))
     return max(times, default=-math.inf)
 
 
-def _last_firing(system: System, action: Action) -> float:
-    if action.when is None:
-        return math.inf if action.every else action.times[0]
-    truth = call("!=", action.when, ZERO)
-    return _settling_time(system, truth, lambda low, high: low == high, fewest=0.0)
+class _Firings:
+    """When actions can last have an effect, if no one is left in the compartments `empty`."""
+
+    def __init__(self, system: System, empty: Iterable[str]) -> None:
+        self._system, self._no_one = system, dict.fromkeys(empty, ZERO)
+        self._settling_time = cache(partial(_settling_time, system, fewest=0.0))
+
+    def last(self, action: Action) -> float:
+        amount = total(move.amount for move in action.moves)
+        spent = math.inf if action.set else self._settling_time(amount, _is_zero)
+        if action.when is None:
+            time = math.inf if action.every else action.times[0]
+            return -math.inf if action.times[0] >= spent else min(time, spent)
+        truth = call("!=", action.when, ZERO)
+        never = self._settling_time(substitute(truth, self._no_one), _is_zero)
+        return min(spent, never, self._settling_time(truth, _is_constant))
+
+
+def _is_zero(_: float, high: float) -> bool:
+    return high <= 0
+
+
+def _is_constant(low: float, high: float) -> bool:
+    return low == high
 
 
 def _settling_time(
@@ -138,22 +157,25 @@ def _range_from(system: System, key: str, time: float) -> tuple[float, float]:
 
 
 def with_seeding_flags(system: System) -> tuple[System, Mapping[str, str]]:
-    """The system with a parameter for each watch that awaits its first case, and their names.
+    """The system with a parameter for each total that awaits its first case, and their names.
 
-    The parameter is added to the watch's total. Actions take it to zero at the first case, or when
+    The parameter is added to that total. Actions take it to zero at the first case, or when
     none can come any more.
     """
     flags = {
         key: f"{key}.unseeded"
-        for key, watch in system.monitored.items()
-        if watch.seeded_until > system.start
+        for key, monitored in system.monitored.items()
+        if monitored.seeded_until > system.start
     }
     actions = list(system.actions)
     for key, flag in flags.items():
-        watch, lower = system.monitored[key], Action(0, {flag: ZERO}, timing="at the first case")
-        counts = (name(flag), total(map(name, watch.members)))
+        monitored, lower = (
+            system.monitored[key],
+            Action(0, {flag: ZERO}, timing="at the first case"),
+        )
+        counts = (name(flag), total(map(name, monitored.members)))
         actions.append(replace(lower, when=call("and", *(call(">", c, num(0)) for c in counts))))
-        if watch.seeded_until < math.inf:
-            actions.append(replace(lower, times=(watch.seeded_until,)))
+        if monitored.seeded_until < math.inf:
+            actions.append(replace(lower, times=(monitored.seeded_until,)))
     parameters = {**system.parameters, **dict.fromkeys(flags.values(), UNSEEDED)}
     return replace(system, parameters=parameters, actions=tuple(actions)), flags

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hivstoch.model.infection import imports
+from hivstoch.model.infection import imports, transmitting
 from hivstoch.model.monitored_totals import importing_actions
 from hivstoch.model.system import System
 
@@ -23,27 +23,29 @@ def ending_facts(*systems: System) -> dict[str, Any]:
 
 
 def _is_seeded_later(system: System) -> bool:
-    is_pending = any(watch.seeded_until > system.start for watch in system.monitored.values())
+    is_pending = any(
+        monitored.seeded_until > system.start for monitored in system.monitored.values()
+    )
     return is_pending and not _is_seeded_at_start(system, "transmission")
 
 
-def _is_seeded_at_start(system: System, watch: str) -> bool:
-    members = system.monitored[watch].members
+def _is_seeded_at_start(system: System, key: str) -> bool:
+    members = system.monitored[key].members
     starting = system.timetable.get(system.start, [])
     return any(not action.expected.keys().isdisjoint(members) for action in starting)
 
 
-def starts_at_zero(system: System, watch: str) -> bool:
+def starts_at_zero(system: System, key: str) -> bool:
     """Whether the total is zero at the start, with no first case to come."""
-    watched = system.monitored[watch]
-    is_seeded = watched.seeded_until >= system.start or _is_seeded_at_start(system, watch)
-    return not is_seeded and not any(system.initial[key] for key in watched.members)
+    monitored = system.monitored[key]
+    is_seeded = monitored.seeded_until >= system.start or _is_seeded_at_start(system, key)
+    return not is_seeded and not any(system.initial[member] for member in monitored.members)
 
 
 def infection_notes(system: System) -> list[str]:
     if not system.infected:
         return []
-    notes, watch = counting_notes(system), system.monitored["transmission"]
+    notes, monitored = counting_notes(system), system.monitored["transmission"]
     causes = ", ".join(_ways_back(system)[:3])
     if _is_seeded_later(system):
         notes.append(
@@ -56,15 +58,21 @@ def infection_notes(system: System) -> list[str]:
             f"Infection can be imported, by {causes}, so zero is not final. "
             "'Ended' here means the first time at zero."
         )
-    if not watch.members:
+    if not monitored.members:
         notes.append(
             "No rate of infection rises with the number infected, so there is no transmission, and "
             "it counts as ended from the start. The end of infection may say more."
         )
     elif starts_at_zero(system, "transmission"):
         notes.append("No one can infect at the start or later, so transmission has ended by then.")
-    if watch.expiry:
-        listed = ", ".join(f"{key} until t = {time:.10g}" for key, time in watch.expiry.items())
+    by_events = transmitting(system.events, system.infected, system.parameters, system.varying)
+    if lasting := [k for k in monitored.members if k not in (*by_events, *monitored.expiry)]:
+        notes.append(
+            f"People in {', '.join(lasting[:8])} count towards transmission for as long as they "
+            "are there, since an action may make them infectious at any later time."
+        )
+    if monitored.expiry:
+        listed = ", ".join(f"{key} until t = {time:.10g}" for key, time in monitored.expiry.items())
         notes.append(
             f"Those whom an action can yet make infectious count towards transmission: {listed}."
         )

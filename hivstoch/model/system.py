@@ -35,7 +35,7 @@ class MonitoredTotal:
         return np.less(time, self.expiry.get(key, math.inf)) * float(key in self.members)
 
     def renamed(self, names: Callable[[str], Iterable[str]]) -> "MonitoredTotal":
-        """The watch with each compartment replaced by its `names`."""
+        """The total with each compartment replaced by its `names`."""
         members, among = (
             tuple(new for key in keys for new in names(key)) for keys in (self.members, self.among)
         )
@@ -88,8 +88,8 @@ class System:
 
     @cached_property
     def breaks(self) -> list[float]:
-        """The times, in order, at which an action is due or a watch loses a member."""
-        expiries = (time for watch in self.monitored.values() for time in watch.expiry.values())
+        """The times, in order, at which an action is due or a monitored total loses a member."""
+        expiries = (time for each in self.monitored.values() for time in each.expiry.values())
         return sorted({*self.timetable, *expiries})
 
     @cached_property

@@ -47,11 +47,16 @@ def read_transfers(action: Action, compartments: Collection[str]) -> Transfers:
         if (target, source) in flows and source not in flows[source, target].names:
             flows[target, source] -= flows.pop((source, target))
     rest = {key: total(num(c) * term for term, c in some.items()) for key, some in changes.items()}
-    unclear = [
-        key
-        for key, tree in rest.items()
-        if key in tree.names and not tree.names.isdisjoint(changes.keys() - {key})
-    ]
+    unclear = []
+    for key, terms in changes.items():
+        # Its own people fall in number while others come: the net change does not say who stays.
+        is_mixed = key in rest[key].names and any(
+            c > 0 and key not in t.names for t, c in terms.items()
+        )
+        is_read = any(key in tree.names for other, tree in rest.items() if other != key)
+        reads = key in rest[key].names and not rest[key].names.isdisjoint(changes.keys() - {key})
+        if reads or (is_mixed and (is_read or key in action.set[key].names)):
+            unclear.append(key)
     return Transfers(dict(flows), rest, tuple(unclear))
 
 
@@ -79,7 +84,7 @@ def _matched(changes: Mapping[str, _Terms]) -> Iterator[tuple[str, str, Expr]]:
 
 
 def _terms(tree: Expr) -> _Terms:
-    """Return the coefficient of each term of a sum, with numbers multiplied into brackets."""
+    """Return the coefficient of each term of a sum, with its brackets multiplied out."""
     parts: list[tuple[Expr, float]]
     if not tree.names:
         parts = [(ONE, constant(tree, {}))]
@@ -91,7 +96,13 @@ def _terms(tree: Expr) -> _Terms:
         above, below = ([f for f in side if not f.names] for side in factors(tree))
         top, bottom = (sorted((f for f in side if f.names), key=str) for side in factors(tree))
         size, term = constant(product(above) / product(below), {}), product(top) / product(bottom)
-        inner = _terms(term) if term.op in ("+", "neg") else {term: 1.0}
+        inner = {term: 1.0}
+        if term.op in ("+", "neg"):
+            inner = _terms(term)
+        elif bracket := next((f for f in top if f.op in ("+", "neg")), None):
+            top.remove(bracket)
+            rest = product(top) / product(bottom)
+            inner = _terms(total(num(c) * part * rest for part, c in _terms(bracket).items()))
         parts = [(part, size * c) for part, c in inner.items()]
     collected: _Terms = defaultdict(float)
     for term, coefficient in parts:

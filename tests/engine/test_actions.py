@@ -194,3 +194,39 @@ def test_an_action_that_is_not_persistent_can_be_called_off(persistent, fired, m
     first = {"when": "X == 1", "set": {"X": 2}}
     second = {"when": "X == 1", "set": {"Y": 1}, "persistent": persistent}
     assert both(without_events({"X": 1, "Y": 0}, first, second), "Y", method)[-1] == fired
+
+
+@pytest.mark.parametrize("count", ["floor(0.3*S + 0.5)", "2*floor(0.15*N)", "ceil(0.3*S - 0.5)"])
+def test_the_usual_ways_to_round_hold_under_scale(count):
+    document = without_events(
+        {"S": "N", "P": 0}, {"at": 1, "move": "S -> P", "count": count}, parameters={"N": 1}
+    )
+    assert hs.ode(document, scale=1000)["P"].iloc[-1] == 300
+
+
+def test_a_rounding_that_cannot_follow_the_scale_is_named():
+    document = without_events({"P": 0}, {"at": 1, "move": "-> P", "count": "floor(2.5*t)"})
+    with pytest.warns(hs.HivstochWarning, match="In action 1 .* rounds before the scale"):
+        hs.ode(document, scale=1000)
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_clear"),
+    [
+        ({"A": "(1 - q)*A + 7", "B": "B + q*A"}, True),
+        ({"A": "7", "B": "B + A"}, True),
+        ({"A": "7", "B": "B + floor(q*A)"}, False),
+        ({"A": "q*A + 7"}, False),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_newcomers_never_take_over_the_clocks_of_those_who_leave(changes, is_clear):
+    document = without_events(
+        {"A": 20, "B": 0}, {"at": 2, "set": changes}, until=5, parameters={"q": 0.5}
+    )
+    document["events"] = {"end": {"move": "A ->", "wait": {"distribution": "fixed", "mean": 4}}}
+    if is_clear:
+        assert set(values(hs.run(document, replicates=3), "A")) == {7}
+    else:
+        with pytest.raises(hs.InputError, match="how long they have waited"):
+            hs.run(document, replicates=3)

@@ -134,6 +134,7 @@ def test_prevalence_over_a_parameter_is_the_same_at_any_scale():
         ("infections/N", 0),
         ("I/(half + I)", 0),
         ("0.5*I", 1),
+        ("half", 1),
         ("I > half", 0),
         ("beta", 0),
         ({"value": "cost*I", "people": True}, 1),
@@ -155,7 +156,7 @@ def test_an_output_follows_the_scale_by_its_units(output, power):
     )
 
 
-@pytest.mark.parametrize("output", ["cost*I", "I/5000"])
+@pytest.mark.parametrize("output", ["cost*I", "I/5000", "I/10", "0.1*I", "I/(60 + 40)"])
 def test_an_output_of_unknown_units_is_named_in_a_warning(output):
     document = model({"I": 10}, {"I ->": "I"}, parameters={"cost": 3}, outputs={"y": output})
     with pytest.warns(hs.HivstochWarning, match="output y .* people = true"):

@@ -6,6 +6,7 @@ Kernels then depend on the model's structure only, and changing a value compiles
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from hivstoch.engine.time_windows import find_windows
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.intervals import Enclosure
+from hivstoch.expressions.rounding import with_tolerant_tests
 from hivstoch.expressions.tree import (
     COMPARISONS,
     LOGICAL,
@@ -52,7 +54,9 @@ class Layout:
         constant_parameters = {
             k: v for k, v in system.parameters.items() if k not in system.varying
         }
-        self.system = system = with_time_signs(system, constant_parameters)
+        self.system = system = _with_tolerant_equalities(
+            with_time_signs(system, constant_parameters)
+        )
         self.names = (*system.compartments, *system.counters, *system.assigned)
         triggers = [action for action in system.actions if action.when is not None]
         self.first_count = ENDED + len(system.monitored) + len(triggers)
@@ -228,3 +232,16 @@ def is_constant(node: Expr) -> bool:
 
 def constant_index(node: Expr) -> int:
     return int(node.id[2:])
+
+
+def _with_tolerant_equalities(system: System) -> System:
+    """Let a condition such as 0.1*I == 0.3 hold at the whole count that it means."""
+
+    def is_inexact(test: Expr) -> bool:
+        return test.op in ("==", "!=") and any(node.op in ("*", "/") for node in walk(test))
+
+    actions = (
+        replace(a, when=with_tolerant_tests(a.when, is_inexact)) if a.when else a
+        for a in system.actions
+    )
+    return replace(system, actions=tuple(actions))

@@ -254,9 +254,10 @@ class _Integrator:
             return
         state = self._state()
         self.switches.remember(state)
-        if at_edge and not crossing:
-            earlier = state - 1e-6 * self.span * np.append(self._rhs(self.now, self.y), 1.0)
-            self.switches.reach_zero(state, earlier, self._error_bound(state))
+        if crossing or at_edge:
+            motion = 1e-6 * self.span * np.append(self._rhs(self.now, self.y), 1.0)
+            is_leaving = crossing is not None and self.switches.signs[crossing.switch] == 0
+            self.switches.catch_up(state, motion, self._error_bound(state), is_leaving)
         if not crossing:
             return
         self.switches.cross(crossing.switch, crossing.sign)

@@ -169,12 +169,23 @@ class Switches:
             self.signs[switch], self.sliding[switch] = 0.0, _SLIDING_WIDTH * float(error)
         return switch in self.sliding
 
-    def reach_zero(self, state: np.ndarray, earlier: np.ndarray, error: np.ndarray) -> None:
-        """Give a sign of zero to each distance that has just come within its error of zero."""
-        errors, distances = self.errors(state, error), self.values(state)
-        is_there = (np.abs(distances) <= errors) & (np.abs(self.values(earlier)) > 10 * errors)
-        for k in np.flatnonzero(is_there).tolist():
-            if self.signs[k]:
+    def catch_up(
+        self, state: np.ndarray, motion: np.ndarray, error: np.ndarray, leaving: bool
+    ) -> None:
+        """Move on the signs of the distances that are at zero, so that crossings which differ only
+        by the solver's error happen together. `motion` is the state's change over a short time.
+
+        Those that are arriving take a sign of zero, or with `leaving`, those at zero leave it.
+        """
+        errors, near = (
+            self.errors(state, error),
+            self.values(state + motion * (1 if leaving else -1)),
+        )
+        is_passing = (np.abs(self.values(state)) <= errors) & (np.abs(near) > 10 * errors)
+        for k in np.flatnonzero(is_passing).tolist():
+            if leaving and self.signs[k] == 0 and k >= self._count_in_rhs:
+                self.cross(k, math.copysign(1, near[k]))
+            elif not leaving and self.signs[k] * near[k] > 0:
                 self.cross(k, 0.0)
 
     def _allowed(self, switch: int, error: Any) -> tuple[Any, Any]:

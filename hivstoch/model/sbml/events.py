@@ -110,12 +110,10 @@ def _fixed_time(condition: Expr) -> float | None:
 def _interacts(trigger: Trigger, setters: dict[str, list[Trigger]], quantities: Quantities) -> bool:
     """Return True if a simultaneous event can make this one's SBML options matter.
 
-    That is so if it sets a value that this event reads at trigger time, or one that can cancel this
-    event's non-persistent trigger.
+    That is so if it sets a value that this event reads at trigger time, or one in its trigger.
     """
     action, time = trigger.action, _fixed_time(trigger.condition)
-    trees = [*action.set.values()] * action.values_from_trigger
-    trees += [trigger.condition] * (not action.persistent)
+    trees = [trigger.condition, *[*action.set.values()] * action.values_from_trigger]
     read = set().union(*(quantities.expanded(tree).names for tree in trees))
     others = (other for key in read for other in setters.get(key, ()) if other is not trigger)
     return any(time is None or _fixed_time(other.condition) in (None, time) for other in others)

@@ -6,7 +6,7 @@ Rates become W·f(x/W), the density-dependent scaling of Kurtz 1970, J. Appl. Pr
 from collections.abc import Collection
 
 from hivstoch.expressions.rounding import ROUNDINGS
-from hivstoch.expressions.tree import Expr, call, num, walk
+from hivstoch.expressions.tree import Expr, call, num, total, walk
 
 
 class Scaling:
@@ -20,6 +20,7 @@ class Scaling:
         self, compartments: Collection[str], size: float, *, rounding: bool = True
     ) -> None:
         self._compartments, self._size, self._rounding = frozenset(compartments), size, rounding
+        self.has_rounded_early = False  # whether `people` has had to leave a rounding unscaled
         self._done: dict[Expr, tuple[Expr, int]] = {}
 
     def value(self, tree: Expr) -> Expr:
@@ -36,14 +37,20 @@ class Scaling:
         if not _rounds(tree) or (self._size == 1 and self._rounding):
             return self.amount(tree)
         if op in ROUNDINGS and (self._reads_counts(tree) or "t" not in tree.names):
-            return call(op, self.people(args[0])) if self._rounding else self.people(args[0])
+            # The half in floor(x + 0.5) is half a person at any scale.
+            terms = args[0].args if args[0].op == "+" else args
+            halves = [term for term in terms if term in (num(0.5), num(-0.5))]
+            inside = self.people(total(t for t in terms if t not in halves) if halves else args[0])
+            return call(op, total([inside, *halves])) if self._rounding else inside
         if op in ("+", "neg", "abs", "min", "max"):
             return call(op, *map(self.people, args))
         if op == "if":
             return call(op, self.value(args[0]), *map(self.people, args[1:]))
         counted = [k for k, arg in enumerate(args) if self._reads_counts(arg)]
+        counted = counted or [k for k, arg in enumerate(args) if _rounds(arg)]
         if (op == "*" and len(counted) == 1) or (op == "/" and counted == [0]):
             return call(op, *(self.people(a) if k in counted else a for k, a in enumerate(args)))
+        self.has_rounded_early |= op in ROUNDINGS or len(counted) > 1
         return self.amount(tree)
 
     def is_free(self, tree: Expr) -> bool:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 
+from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.rounding import ROUNDINGS
 from hivstoch.expressions.tree import COMPARISONS, LOGICAL, ONE, ZERO, Expr, name, walk
 
@@ -76,8 +77,20 @@ class Units:
 
     def _recognise_totals(self, trees: Iterable[Expr]) -> None:
         for divisor in _divisors(*trees):
-            if math.isclose(self._values.get(divisor.id, divisor.value), self._population):
+            is_named = divisor.id or not self._is_strict
+            if is_named and math.isclose(
+                self._values.get(divisor.id, divisor.value), self._population
+            ):
                 self._equations.equate(self._form(divisor) or {}, {None: Fraction(1)})
+
+    def _may_be_population(self, node: Expr) -> bool:
+        """In I/1000 or 0.001*I, the 1000 may be the population, or a change of unit."""
+        numbers = [arg for arg in node.args[node.op == "/" :] if not arg.names]
+        sizes = (constant(arg if node.op == "/" else ONE / arg, {}) for arg in numbers)
+        return node.op in ("*", "/") and any(
+            math.isclose(size, self._population) or (node.op == "/" and size >= 100)
+            for size in sizes
+        )
 
     def declare(self, tree: Expr, degree: int) -> None:
         """Set the degree of an expression, as the user has declared it."""
@@ -87,18 +100,17 @@ class Units:
         """Return the degree of an expression, or None if the model does not determine it."""
         settled = self._equations
         self._equations, self._forms = _Equations(settled.solved), {}
-        # In I/1000, the 1000 may be the population or a change of unit.
-        self._ambiguous |= {n for n in _divisors(tree) if n.value >= 100} - self._numbers
+        is_unclear = any(map(self._may_be_population, walk(tree)))
         try:
             form = self._form(tree) or {}
-            self._recognise_totals([tree] * all(n not in self._ambiguous for n in _divisors(tree)))
+            self._recognise_totals([tree])
             form = self._equations.reduced(form)
         except _MixedUnits:
             return None
         finally:
             self._equations = settled
         degree = form.pop(None, Fraction(0))
-        return None if form or degree.denominator != 1 else int(degree)
+        return None if form or (is_unclear and degree) or degree.denominator != 1 else int(degree)
 
     def _equate(self, forms: list[_Form | None], node: Expr) -> _Form | None:
         """Equate the degrees in `forms`, and return that degree. None matches any."""

@@ -88,3 +88,25 @@ def test_repeats_go_on_past_the_run_for_a_question_with_no_time_limit():
     assert found.probability == 1
     with pytest.raises(hs.InputError, match="repeats for ever"):
         hs.extinction(document, of="infection", before=9, estimator="master")
+
+
+@pytest.mark.parametrize(
+    "action", [{"when": "I > 50", "share": 0.5}, {"at": 1, "every": 1, "share": "c"}]
+)
+@pytest.mark.filterwarnings("ignore:.*nothing uses")
+def test_an_action_that_can_no_longer_act_keeps_no_one_counting(action):
+    document = model(
+        {"S": 5, "I": 1, "T": 2},
+        {"S -> I": "1e-12*S*I", "I ->": "I"},
+        until=30,
+        infected=["I", "T"],
+        actions=[{"move": "T -> I"} | action],
+        schedules={"c": {"times": [0, 3], "values": [0.3, 0], "between": "step"}},
+    )
+    assert chances(document, "simulate") == [1]
+
+
+def test_a_first_case_at_the_last_instant_or_within_a_band_is_seen():
+    assert chances(birth_death({"at": 3, "set": {"I": 1}}), "branching", "master") == [0, 0]
+    banded = birth_death({"at": 1, "move": "S -> I", "count": "if(400 < S < 600, 1, 0)"})
+    assert chances(banded, "simulate") == pytest.approx([died_out(2)], abs=ERROR)

@@ -184,3 +184,23 @@ def test_fading_costs_few_evaluations(monkeypatch):
 def test_a_negative_parameter_is_named_before_the_ode_can_fail(start):
     with pytest.raises(hs.InputError, match="u1 is negative"):
         hs.run(hs.load("sicat").set(u1=-1, **start))
+
+
+@pytest.mark.parametrize("other", ["C >= K", "2*C >= 10", "C + 1 == 6", "C > K"])
+def test_conditions_that_turn_true_together_all_fire(other):
+    document = clocked(other, parameters={"K": 5})
+    document["actions"].insert(
+        0, {"when": "C > 5" if ">" in other[:3] and "=" not in other else "C >= 5", "set": {"C": 0}}
+    )
+    assert end(document, until=12)["Y"] == 2
+
+
+def test_an_output_on_time_meets_its_row():
+    document = model({"X": 0}, {"X ->": "X"}, until=0.4, every=0.1, outputs={"y": "t >= 3*0.1"})
+    assert hs.ode(document)["y"].tolist() == [0, 0, 0, 1, 1]
+
+
+def test_a_simulation_meets_an_equality_that_floats_would_miss():
+    actions = [{"when": "0.1*I == 0.3", "move": "I -> T", "share": 1}]
+    document = model({"I": 10, "T": 0}, {"I ->": "I"}, until=50, actions=actions)
+    assert set(values(hs.run(document, replicates=20, seed=1), "T")) == {3}

@@ -50,7 +50,8 @@ def _estimate(question: ExtinctionProblem, system: System, arrivals: Arrivals) -
     if not counts[system.start].any():
         counts = {time: people for time, people in counts.items() if people.any()}
         if not counts or monitored.seeded_until <= system.start:
-            return _with_no_first_case(question, max(monitored.seeded_until, system.start))
+            after_seeding = float(np.nextafter(monitored.seeded_until, np.inf))
+            return _with_no_first_case(question, max(after_seeding, system.start))
     linear = linearise(system.events, system.infected)
     trajectory = DiseaseFreeTrajectory(system, linear)
     generating = GeneratingFunctions(linear, members)
