@@ -14,11 +14,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from hivstoch.model.derivation.monomials import Algebra, as_expr
 
 import hivstoch as hs
 from benchmarks.workloads import named
 from hivstoch.expressions.evaluate import constant
-from hivstoch.model.derivation.monomials import Algebra, as_expr
 from hivstoch.model.flatten import flatten
 
 Reaction = tuple[float, list[str], list[str]]  # the rate constant, reactants and products

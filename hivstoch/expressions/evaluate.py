@@ -1,7 +1,7 @@
 """Numerical evaluation and symbolic differentiation of expression trees."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -49,6 +49,13 @@ def evaluate(root: Expr, values: Mapping[str, Any], *, snap: bool = False) -> An
     `snap`, a sum that cancels to within rounding error is exactly zero, so that `1 - 0.9 - 0.1`
     does not give a negative rate.
     """
+    return evaluate_all([root], values, snap=snap)[0]
+
+
+def evaluate_all(
+    roots: Iterable[Expr], values: Mapping[str, Any], *, snap: bool = False
+) -> list[Any]:
+    """Return the value of each of several expressions, working out their shared parts once."""
     done: dict[Expr, Any] = {}
 
     def visit(node: Expr) -> Any:
@@ -66,7 +73,7 @@ def evaluate(root: Expr, values: Mapping[str, Any], *, snap: bool = False) -> An
         return done[node]
 
     with np.errstate(all="ignore"):
-        return visit(root)
+        return [visit(root) for root in roots]
 
 
 def constant(root: Expr, values: Mapping[str, float]) -> float:

@@ -76,6 +76,7 @@ class _Flattening:
             start=self.settings.start,
             until=self.settings.until,
             every=self.settings.every,
+            refusal=scenario.refusal,
         )
 
     def _flat(self, tree: Expr) -> Expr:

@@ -13,7 +13,7 @@ from hivstoch.expressions.lexer import plain
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Schedule, Settings
-from hivstoch.model.values import as_mapping, native
+from hivstoch.model.values import as_mapping, native, overridden
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +82,7 @@ class Scenario:
     printed: Mapping[str, Any]
     settings: Settings
     notes: tuple[str, ...]
+    refusal: str = field(repr=False)  # why its derived events must not be simulated, if so
     # Definitions and derived parameters, with every definition that they use substituted in.
     expansions: Mapping[str, Expr] = field(repr=False)
     starts: Mapping[str, Expr] = field(repr=False)  # start values, in dependency order
@@ -145,10 +146,26 @@ class Scenario:
             if value is None or isinstance(value, Mapping):
                 raise InputError(f"Cannot set '{key}' to {value}: give a number or an expression.")
             section = document.setdefault("initial" if key in self.initial else "parameters", {})
-            about = self.meanings.get(key)
-            section[key] = {"value": value, "about": about} if about else value
+            old = section.get(key)
+            section[key] = overridden(
+                old, value, is_read="equations" in document and key in self.parameters
+            )
             document.get("schedules", {}).pop(key, None)
-        return self.rebuild(document, self.name)
+        return self._keeping_events(document)
+
+    def _keeping_events(self, document: dict[str, Any]) -> Scenario:
+        """Build `document`, with the present values as `read_as` if that keeps the same events."""
+        moves = [event.move for event in self.events]
+        changed = self.rebuild(document, self.name)
+        if [event.move for event in changed.events] == moves:
+            return changed
+        parameters = dict(document.get("parameters", {}))
+        for key, entry in parameters.items():
+            if changed.parameters[key] != self.parameters[key] and key not in self.expansions:
+                table = entry if isinstance(entry, dict) else {"value": entry}
+                parameters[key] = table | {"read_as": table.get("read_as", self.parameters[key])}
+        kept = self.rebuild(document | {"parameters": parameters}, self.name)
+        return kept if [event.move for event in kept.events] == moves else changed
 
     def with_settings(self, **settings: Any) -> Scenario:
         """Return a copy with other [run] settings.

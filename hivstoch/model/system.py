@@ -68,6 +68,7 @@ class System:
     start: float
     until: float
     every: float
+    refusal: str = ""  # why the events must not be simulated, if so
 
     @property
     def grid(self) -> Grid:

@@ -1,5 +1,6 @@
 """Converts numpy and pandas values to Python's own types, and defines a read-only dict."""
 
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn, TypeVar
@@ -76,3 +77,23 @@ def names(label: str, value: Any) -> list[str]:
     if not all(isinstance(item, str) for item in items):
         raise InputError(f"{label} must be a name or a list of names, not {str(value)[:80]}.")
     return [str(item) for item in items]
+
+
+def overridden(old: Any, new: Any, *, is_read: bool) -> Any:
+    """Return the entry of a parameter or start value once `new` has taken the place of `old`.
+
+    It keeps its description. If equations are read with it (`is_read`), it keeps a formula such as
+    "tau + mu" as `read_as`, which says which flows it is made of.
+    """
+    table = dict(old) if isinstance(old, dict) else {"value": old}
+    value = new.get("value") if isinstance(new, dict) else new
+    if is_read and _has_names(table.get("value")) and value not in (None, table["value"]):
+        table.setdefault("read_as", table["value"])
+    table |= new if isinstance(new, dict) else {"value": new}
+    if "read_as" in table and table["read_as"] == table.get("value"):
+        del table["read_as"]
+    return table if table.keys() != {"value"} or isinstance(new, dict) else table["value"]
+
+
+def _has_names(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.search(r"(?<![\d.])[^\W\d]", value))

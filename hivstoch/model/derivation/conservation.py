@@ -1,64 +1,91 @@
-"""Sees to it that people whom the equations conserve are conserved by the events too."""
+"""The totals that equations conserve from every start, which their events must conserve too."""
 
 from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from fractions import Fraction
+from math import lcm
 
 import numpy as np
+from scipy.linalg import null_space, qr
 
-from hivstoch.expressions.evaluate import evaluate
-from hivstoch.expressions.tree import ZERO, Expr, call, substitute, total
-from hivstoch.model.derivation.monomials import Key, Term, as_expr
-from hivstoch.model.derivation.term_table import TermTable
-from hivstoch.model.elements import Side
+from hivstoch.expressions.evaluate import evaluate_all
+from hivstoch.expressions.tree import Expr, num, total
+from hivstoch.model.derivation.algebra import Algebra
+from hivstoch.model.derivation.doubts import Doubt
+from hivstoch.model.derivation.identity import arbitrary
+from hivstoch.model.derivation.matching import Entry, Flow
+from hivstoch.model.derivation.terms import Key, Term
 
-_Flow = tuple[tuple[Side, Side], Term]
-
-
-def restore_balance(ledger: TermTable) -> None:
-    """Terms of different flows can coincide and be paired wrongly, leaving arrivals and exits that
-    cancel. Those become moves, with each loss shared among the gains in proportion."""
-    groups: dict[Key, list[_Flow]] = defaultdict(list)
-    for move, terms in ledger.flows.items():
-        if sum(count for _, count in move[0]) != sum(count for _, count in move[1]):
-            for term in terms:
-                groups[ledger.algebra.people(term)].append((move, term))
-    for people, flows in groups.items():
-        shared = Term(1.0, {a: p for a, p in flows[0][1].powers.items() if (a, p) in people})
-        losses, gains = (_coefficients(ledger, flows, side, shared) for side in (0, 1))
-        if (
-            people
-            and losses
-            and gains
-            and len(losses | gains) > 1
-            and _cancel(ledger, losses, gains)
-        ):
-            for move, term in flows:
-                ledger.flows[move].remove(term)
-            whole = total(gains.values())
-            for source, loss in losses.items():
-                for target, gain in gains.items():
-                    part = call("if", call(">", whole, ZERO), loss * gain / whole, ZERO)
-                    ledger.move(source, target, Term(1.0, {part: 1}) * shared)
-            ledger.note(
-                f"Read the remaining terms in {ledger.text(shared)} as moves from "
-                f"{', '.join(losses)} to {', '.join(gains)}, in proportion",
-                "another pairing",
-            )
+Weights = Mapping[str, int]
 
 
-def _coefficients(
-    ledger: TermTable, flows: list[_Flow], side: int, shared: Term
-) -> dict[str, Expr]:
-    parts = defaultdict(list)
-    for move, term in flows:
-        for key, count in move[side]:
-            parts[key].append(as_expr(term / shared * Term(count), ledger.algebra.spelling))
-    return {key: total(some) for key, some in parts.items()}
+def conserved_totals(algebra: Algebra, unread: Collection[str]) -> list[Weights]:
+    """Totals of two or more compartments, with whole weights, whose derivative is always zero.
+
+    A compartment that no rate reads can hold any multiple of a flow, so it counts only in totals
+    of equal weights.
+    """
+    equations = dict(algebra.structure.equations)
+    read = {key: tree for key, tree in equations.items() if key not in unread}
+    found = [dict.fromkeys(equations, 1), *_null_vectors(algebra, read)]
+    if unread:
+        found += [w for w in _null_vectors(algebra, equations) if set(w.values()) == {1}]
+    return [
+        weights
+        for weights in found
+        if len(weights) > 1
+        and min(weights.values()) > 0
+        and not algebra.fingerprint(total(num(n) * equations[key] for key, n in weights.items()))
+    ]
 
 
-def _cancel(ledger: TermTable, losses: dict[str, Expr], gains: dict[str, Expr]) -> bool:
-    """Whatever the values, as found by trying arbitrary ones."""
-    sums = [substitute(total(side.values()), ledger.algebra.expansions) for side in (losses, gains)]
-    random = np.random.default_rng(0)
-    points = {key: random.uniform(0.1, 0.9, 4) for key in sorted(sums[0].names | sums[1].names)}
-    lost, gained = (evaluate(tree, points) for tree in sums)
-    return bool(np.allclose(lost, gained, rtol=1e-11, atol=0))
+def _null_vectors(algebra: Algebra, equations: Mapping[str, Expr]) -> Iterator[Weights]:
+    """A sparse basis, rounded to whole numbers, of the weights under which the equations add up to
+    zero at many random points."""
+    trees = [algebra.inlined(tree) for tree in equations.values()]
+    if len(trees) < 2:
+        return
+    names, size = set().union(*(tree.names for tree in trees)), len(trees) + 8
+    point = {key: np.random.default_rng(arbitrary(key)).uniform(0.1, 0.9, size) for key in names}
+    rows = [row + np.zeros(size) for row in evaluate_all(trees, point)]
+    samples = np.nan_to_num(rows, posinf=0, neginf=0)
+    scales = np.abs(samples).max(axis=1, keepdims=True)
+    scales[scales < 1e-100] = 1
+    basis = null_space((samples / scales).T, rcond=1e-10) / scales
+    if not basis.size:
+        return
+    pivots = qr(basis.T, pivoting=True, mode="r")[1][: basis.shape[1]]
+    for row in np.linalg.lstsq(basis[pivots].T, basis.T)[0]:
+        ratios = {k: Fraction(w).limit_denominator(12) for k, w in zip(equations, row, strict=True)}
+        unit = lcm(*(ratio.denominator for ratio in ratios.values()))
+        yield {key: int(ratio * unit) for key, ratio in ratios.items() if ratio}
+
+
+def breaks(flow: Flow, weights: Weights) -> bool:
+    before, after = (
+        sum(weights.get(key, 0) * count for key, count in side)
+        for side in (flow.reactants, flow.products)
+    )
+    return before != after
+
+
+def as_single_events(algebra: Algebra, entries: list[Entry]) -> Iterator[Flow]:
+    """A family with each like term, across all equations, as one event in whole numbers."""
+    changes: dict[Key, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    terms: dict[Key, Term] = {}
+    for entry in entries:
+        key = algebra.coefficient(entry.term).key
+        changes[key][entry.compartment] += entry.term.number
+        terms.setdefault(key, entry.term)
+    for key, change in changes.items():
+        unit = min((abs(step) for step in change.values() if step), default=0)
+        ratios = {
+            k: Fraction(step / unit).limit_denominator(12) for k, step in change.items() if step
+        }
+        parts = lcm(*(ratio.denominator for ratio in ratios.values()))
+        reactants, products = (
+            tuple((k, int(abs(ratio) * parts)) for k, ratio in ratios.items() if ratio * sign > 0)
+            for sign in (-1, 1)
+        )
+        if unit:
+            yield Flow(reactants, products, terms[key].sized(unit / parts), Doubt.JOINT)

@@ -1,246 +1,227 @@
-"""From [equations] to events that have exactly those equations as their ODE."""
+"""From [equations] to events that have exactly those equations as their ODE.
 
-from collections.abc import Callable, Collection, Mapping
-from functools import partial
+The steps: multiply out (`algebra`), pair the terms of each shape (`matching`), rewrite terms that
+found no partner (`term_table`), try a state as a total (`totals`), and check (`conservation`).
+"""
 
-import numpy as np
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
-from hivstoch import limits
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import constant
-from hivstoch.expressions.tree import ZERO, Expr, call, name, total
-from hivstoch.model.derivation import matching
-from hivstoch.model.derivation.conservation import restore_balance
-from hivstoch.model.derivation.monomials import Algebra, Term, as_expr, collect
-from hivstoch.model.derivation.term_table import Entry, TermTable
+from hivstoch.expressions.tree import ZERO, Expr, call, substitute, total
+from hivstoch.model.derivation import doubts, totals
+from hivstoch.model.derivation.algebra import Algebra, Structure
+from hivstoch.model.derivation.conservation import as_single_events, breaks, conserved_totals
+from hivstoch.model.derivation.doubts import CHOOSE, Doubt
+from hivstoch.model.derivation.matching import Flow
+from hivstoch.model.derivation.signs import Question, Signs
+from hivstoch.model.derivation.term_table import TermTable
+from hivstoch.model.derivation.terms import Term, as_sum, collect, common_factor
 from hivstoch.model.elements import Event, Side, move_text
 from hivstoch.model.mean_field import disagreements
 
+_WRITE = "Write the [events]; `show --events` prints some to start from."
+_MOST_TOTALS = 24  # that are tried
 
-def derive_events(
-    equations: Mapping[str, Expr],
-    definitions: Mapping[str, Expr],
-    expansions: Mapping[str, Expr],
-    values: Mapping[str, float],
-    infected: Collection[str],
-) -> tuple[list[Event], list[str]]:
-    """The events, one for each move, and a note for each choice between two readings.
 
-    Few values bear on the reading, so the last one is used again while those stay the same. A
-    sweep then derives its events once.
-    """
-    global _last
-    model = [list(part.items()) for part in (equations, definitions, expansions)], list(infected)
-    known, consulted, reading = _last
-    if model != known or any(values.get(key) != value for key, value in consulted.items()):
-        watched = _Consulted(values)
-        reading = _derived(
-            Algebra(equations, definitions, expansions, watched), equations, infected
+@dataclass(frozen=True)
+class Reading:
+    """If there is a `refusal`, the events add up to the equations but must not be simulated."""
+
+    events: tuple[Event, ...]
+    notes: tuple[str, ...]
+    refusal: str = ""
+    reversals: tuple[tuple[Expr, str, bool], ...] = ()  # a negative bracket, its move, if a share
+
+
+def derive_events(structure: Structure, signs: Signs, expansions: Mapping[str, Expr]) -> Reading:
+    """The events of a structure. They are found again only if a sign that mattered turns."""
+    known = _readings(structure)
+    reading = next((found for asked, found in known if signs.agrees_with(asked)), None)
+    if reading is None:
+        reading = _checked(_read(structure, signs), structure, expansions, signs.values)
+        known.append((signs.asked, reading))
+    return replace(reading, notes=(*reading.notes, *_reversal_notes(reading, signs.values)))
+
+
+@lru_cache(maxsize=32)
+def _readings(_: Structure) -> list[tuple[Mapping[Question, bool], Reading]]:
+    return []
+
+
+def _read(structure: Structure, signs: Signs) -> Reading:
+    table, found = _best_table(structure, signs)
+    algebra = table.algebra
+    flows, refusal = _conserving(table)
+    flows = list(_with_steady_signs(algebra, flows))
+    back = _differences(found)
+    for each in (each for each in found if not signs.at_start(back[each.rest])):
+        refusal = (
+            f"The equations make {each.key} a total that includes {', '.join(each.members)}, but "
+            f"it starts below their sum. Raise it, or: {_WRITE}"
         )
-        for key, _ in disagreements(equations, reading[0], expansions, values):
-            raise InputError(
-                f"could not be turned into events that give back {key}'s. Write the [events]."
-            )
-        _last = model, watched, reading
-    return list(reading[0]), list(reading[1])
-
-
-class _Consulted(dict[str, float]):
-    """Holds those of some values that have been looked up."""
-
-    def __init__(self, values: Mapping[str, float]) -> None:
-        self._values = values
-
-    def __missing__(self, key: str) -> float:
-        return self.setdefault(key, self._values[key])
-
-
-_last: tuple[object, Mapping[str, float], tuple[list[Event], list[str]]] = None, {}, ([], [])
-
-
-def _derived(
-    algebra: Algebra, equations: Mapping[str, Expr], infected: Collection[str]
-) -> tuple[list[Event], list[str]]:
-    ledger = TermTable(algebra, equations)
-    if len(ledger.open) > limits.EQUATION_TERMS:
-        raise InputError(f"have more than the limit of {limits.EQUATION_TERMS:,} terms.")
-    if not all(0 < entry.size < np.inf for entry in ledger.open):
-        raise InputError("hold numbers whose product is too large or too small to represent.")
-    _open(ledger, _is_a_net_flow)
-    matching.net_reductions(ledger)
-    matching.match_counted_splits(ledger)
-    matching.match_equal_terms(ledger)
-    matching.match_shares(ledger)
-    matching.match_multiplied_out(ledger)
-    if _open(ledger, partial(_is_gain_and_loss, infected=infected)):
-        matching.match_equal_terms(ledger)
-        matching.match_shares(ledger)
-    _attach_running_totals(ledger)
-    _book_arrivals_and_exits(ledger)
-    restore_balance(ledger)
-    _check_brackets(ledger)
-    _settle_signs(ledger)
-    order = {key: position for position, key in enumerate(equations)}
+    moves: dict[tuple[Side, Side], list[Term]] = defaultdict(list)
+    spelled: dict[tuple[frozenset[Any], ...], tuple[Side, Side]] = {}
+    noted, reversals = defaultdict(list), {}
+    order = {key: position for position, (key, _) in enumerate(structure.equations)}
+    for flow in flows:
+        move = flow.reactants, flow.products
+        for each in reversed(found):
+            move = each.restored(*move)
+        reactants, products = spelled.setdefault((frozenset(move[0]), frozenset(move[1])), move)
+        text = move_text(reactants, products) if reactants != products else ""
+        if text:
+            moves[reactants, products].append(flow.term)
+        if doubt := flow.doubt or _bracket_doubt(algebra, flow):
+            noted[doubt].append((str(substitute(flow.term.origin, back)).lstrip("-"), text))
+        for atom in flow.term.powers.keys() & algebra.reversed.keys():
+            has_one = any(term.size == 1 and not term.powers for term in algebra.brackets[atom])
+            is_share = has_one and bool(flow.reactants and flow.products)
+            way = move_text(products, reactants) if is_share else text
+            reversals[substitute(algebra.reversed[atom], back), way, is_share] = None
 
     def rank(move: tuple[Side, Side]) -> tuple[int, int, int]:
-        reactants, products = ([order[key] for key, _ in side] for side in move)
-        return (reactants or products)[0], bool(reactants), products[0] if products else len(order)
+        sources, targets = ([order[key] for key, _ in side] for side in move)
+        return (sources or targets)[0], bool(sources), targets[0] if targets else len(order)
 
-    events = [
-        Event(move_text(*move), *move, _written(ledger, ledger.flows[move]))
-        for move in sorted(ledger.flows, key=rank)
-        if ledger.flows[move]
+    events = tuple(
+        Event(move_text(*move), *move, substitute(_rate(algebra, moves[move]), back))
+        for move in sorted(moves, key=rank)
+    )
+    notes = [
+        f"Read {each.key} as a total that includes {', '.join(each.members)}, so that one event "
+        f"changes both. {CHOOSE}"
+        for each in found
     ]
-    return events, list(ledger.notes)
+    return Reading(events, (*notes, *doubts.notes(noted)), refusal, tuple(reversals))
 
 
-def _open(ledger: TermTable, is_wanted: Callable[[Algebra, Entry, Expr], bool]) -> bool:
-    """Multiply out the brackets that `is_wanted`. Gives whether there were any."""
-    algebra, changed = ledger.algebra, False
-    for entry in list(ledger.open):
-        terms = [entry.term]
-        for atom, power in entry.term.powers.items():
-            if power == 1 and atom in algebra.brackets and is_wanted(algebra, entry, atom):
-                rest = [term / Term(1.0, {atom: 1}) for term in terms]
-                terms = algebra.multiply(rest, algebra.brackets[atom])
-        if len(terms) > 1:
-            ledger.note(
-                f"Read {ledger.text(entry.term)} as a gain and a loss",
-                "one event at the net rate, with less variance",
+def _differences(found: list[totals.Total]) -> dict[str, Expr]:
+    """Each implied compartment in terms of the file's own."""
+    back: dict[str, Expr] = {}
+    for each in found:
+        back[each.rest] = substitute(each.difference, back)
+    return back
+
+
+def _best_table(structure: Structure, signs: Signs) -> tuple[TermTable, list[totals.Total]]:
+    """A state is taken as a total if no one then leaves what it implies when that is empty."""
+    table, found = TermTable(Algebra(structure, signs, {})), list[totals.Total]()
+    tried: set[totals.Total] = set()
+    while len(tried) < _MOST_TOTALS:
+        fresh = (each for each in totals.candidates(table) if each not in tried)
+        if (each := next(fresh, None)) is None:
+            break
+        tried.add(each)
+        implied = each.implied(table.algebra.structure)
+        other = TermTable(Algebra(implied, signs, _differences([*found, each])))
+        leaving = (flow for flow in other.flows if each.rest in dict(flow.reactants))
+        is_valid = not any(map(other.is_unstoppable, leaving))
+        if is_valid and other.unpaired() <= table.unpaired():
+            table, found = other, [*found, each]
+    return table, found
+
+
+def _conserving(table: TermTable) -> tuple[list[Flow], str]:
+    """The table's flows, as joint events where a conserved total needs that, or else a refusal."""
+    algebra, flows = table.algebra, table.flows
+    for weights in conserved_totals(algebra, table.unread):
+        families = {algebra.family(flow.term) for flow in flows if breaks(flow, weights)}
+        joint = [
+            flow
+            for entries in table.entries()
+            if entries and algebra.family(entries[0].term) in families
+            for flow in as_single_events(algebra, entries)
+        ]
+        if broken := [flow for flow in joint if breaks(flow, weights)]:
+            kept = " + ".join(f"{n}*{key}" if n > 1 else key for key, n in weights.items())
+            return flows, (
+                f"The equations keep {kept[:200]} constant, but no reading of the term "
+                f"{str(broken[0].term.origin)[:200]} as events does. {_WRITE}"
             )
-            ledger.replace([entry], entry.compartment, terms)
-            changed = True
-    return changed
+        flows = [flow for flow in flows if algebra.family(flow.term) not in families] + joint
+    return flows, ""
 
 
-def _is_a_net_flow(algebra: Algebra, entry: Entry, atom: Expr) -> bool:
-    """In k*(K - X) the bracket is the flow itself. In k*I*(K - X) it only scales one."""
-    return algebra.people(entry.term) == {(atom, 1)}
-
-
-def _is_gain_and_loss(
-    algebra: Algebra, entry: Entry, atom: Expr, infected: Collection[str]
-) -> bool:
-    """With no partner, (b - d)*X and r*X*(1 - X/K) are births and deaths.
-
-    Among the infected, b*I*(N - I) is instead infection, with the susceptible left implicit.
-    """
-    if name(entry.compartment) not in entry.term.powers:
-        return False
-    if not algebra.counts_people(atom):
-        return "t" not in atom.names and _is_net_rate(algebra.brackets[atom])
-    has_capacity = [part.number for part in algebra.brackets[atom] if not algebra.people(part)]
-    return entry.term.number * has_capacity[0] > 0 and entry.compartment not in infected
-
-
-def _is_net_rate(inside: list[Term]) -> bool:
-    """b - d, but neither 1 - p nor mu - p*mu."""
-    gains = [term for term in inside if term.number > 0]
-    losses = [term for term in inside if term.number < 0]
-    is_reduction = all(any(gain.key < loss.key for gain in gains) for loss in losses)
-    return all(term.powers for term in inside) and not is_reduction
-
-
-def _attach_running_totals(ledger: TermTable) -> None:
-    """A gain that nothing reads, and that equals part of a move, counts that part."""
-    for entry in [e for e in ledger.open if e.compartment in ledger.unread and e.term.number > 0]:
-        same = (
-            (move, term)
-            for move, terms in ledger.flows.items()
-            for term in terms
-            if (term.key, term.number) == (entry.term.key, entry.size)
-            and entry.compartment not in dict(move[1])
-        )
-        if entry.term.powers and (found := next(same, None)):
-            (reactants, products), term = found
-            ledger.flows[reactants, products].remove(term)
-            ledger.book(reactants, (*products, (entry.compartment, 1)), term)
-            ledger.replace([entry])
-            ledger.note(
-                f"Read {entry.compartment} as a running count of {move_text(reactants, products)}",
-                "independent arrivals",
-            )
-
-
-def _book_arrivals_and_exits(ledger: TermTable) -> None:
-    algebra = ledger.algebra
-    for people, entries in ledger.by_people().items():
-        if len(people) > 1:  # what is left of two opposed moves is no birth and death
-            keys = dict.fromkeys(entry.compartment for entry in entries)
-            entries = [
-                Entry(k, t)
-                for k in keys
-                for t in collect(e.term for e in entries if e.compartment == k)
-            ]
-        exits = [entry for entry in entries if entry.term.number < 0 and people]
-        for entry in entries:
-            side, text = ((entry.compartment, 1),), ledger.text(entry.term)
-            reactants, products = (side, ()) if entry.term.number < 0 else ((), side)
-            ledger.book(reactants, products, entry.term)
-            other = next((e for e in exits if e.compartment != entry.compartment), None)
-            if entry.term.number > 0 and other:
-                ledger.note(
-                    f"Read {text} as an arrival in {entry.compartment}",
-                    f"a move {other.compartment} -> {entry.compartment}",
-                )
-            if any(atom in algebra.brackets for atom, _ in people):
-                ledger.note(f"Read {text} as one event", "a gain and a loss, with more variance")
-
-
-def _check_brackets(ledger: TermTable) -> None:
-    """A bracket that is negative as typed turns its flow round, which is seldom what was meant."""
-    algebra = ledger.algebra
-    for move, terms in ledger.flows.items():
-        for atom in {
-            atom: None for term in terms for atom in term.powers if atom in algebra.negative
-        }:
-            parts = algebra.negative[atom]
-            typed = total(as_expr(part, algebra.spelling) for part in parts)
-            value = constant(total(map(as_expr, parts)), algebra.values)
-            fact = f"({typed}) is {value:.6g} at the start"
-            if all(move) and any(part.number == 1 and not part.powers for part in parts):
-                raise InputError(
-                    f"{fact}, which gives {move_text(*move[::-1])} a negative rate. A share lies "
-                    "between 0 and 1."
-                )
-            ledger.note(
-                f"Since {fact}, its term runs the other way, as {move_text(*move)}",
-                "a mistake in the values",
-            )
-
-
-def _written(ledger: TermTable, terms: list[Term]) -> Expr:
-    """A flow's rate, in the user's own words where a whole summand of theirs went into it."""
-    left, found = {(term.key, term.number): term for term in terms}, []
-    if len(left) < max(len(terms), 2):
-        return ledger.algebra.written(terms)
-    for summand, parts in ledger.typed:
-        if (parts[0].key, parts[0].number) in left:
-            wanted = {(part.key, part.number) for part in parts}
-            if len(wanted) == len(parts) and wanted <= left.keys():
-                found.append(summand)
-                left = {key: term for key, term in left.items() if key not in wanted}
-    return total([*found, ledger.algebra.written(list(left.values())) if left else ZERO])
-
-
-def _settle_signs(ledger: TermTable) -> None:
-    """A term such as a*sin(t) joins the flow it modulates, or else runs in both directions."""
-    algebra = ledger.algebra
-    loose = [(m, t) for m, terms in ledger.flows.items() for t in terms if algebra.changes_sign(t)]
-    for move, term in loose:
-        ledger.flows[move].remove(term)
-    steady = {(move, algebra.people(t)) for move, terms in ledger.flows.items() for t in terms}
-    for move, term in loose:
-        back = move[::-1]
-        if (move, algebra.people(term)) in steady:
-            ledger.flows[move].append(term)
-        elif (back, algebra.people(term)) in steady:
-            ledger.flows[back].append(-term)
+def _with_steady_signs(algebra: Algebra, flows: list[Flow]) -> Iterator[Flow]:
+    """A term such as a*sin(t) joins the flow that it modulates, or else runs in both directions."""
+    steady = {
+        (flow.reactants, flow.products, algebra.family(flow.term))
+        for flow in flows
+        if not algebra.changes_sign(flow.term)
+    }
+    for flow in flows:
+        family, back = algebra.family(flow.term), Flow(flow.products, flow.reactants, -flow.term)
+        if (flow.reactants, flow.products, family) in steady:
+            yield flow
+        elif (back.reactants, back.products, family) in steady:
+            yield back
         else:
-            for way, signed in ((move, term), (back, -term)):
-                rate = call("max", ZERO, as_expr(signed, algebra.spelling))
-                ledger.flows[way].append(Term(1.0, {rate: 1}))
-            ledger.note(
-                f"Read {ledger.text(term)}, which can change sign, as running both ways",
-                "a one-way event",
+            for way in (flow, back):
+                rate = Term(1.0, {call("max", ZERO, way.term.as_expr()): 1}, flow.term.origin)
+                yield replace(way, term=rate, doubt=Doubt.BOTH_WAYS)
+
+
+def _bracket_doubt(algebra: Algebra, flow: Flow) -> Doubt | None:
+    """An arrival or exit with a bracket that some state makes negative could be both."""
+    brackets = [
+        algebra.brackets[a] for a in algebra.shape(flow.term).powers if a in algebra.brackets
+    ]
+    is_lone = not (flow.reactants and flow.products)
+    return Doubt.ONE_EVENT if is_lone and not all(map(algebra.never_negative, brackets)) else None
+
+
+def _rate(algebra: Algebra, terms: list[Term]) -> Expr:
+    """The sum of `terms`, in the user's own words where a whole summand of theirs went into it."""
+    by_origin = defaultdict(list)
+    for term in terms:
+        by_origin[term.origin].append(term)
+    whole = [
+        origin
+        for origin, parts in by_origin.items()
+        if algebra.fingerprint(origin) == algebra.fingerprint(as_sum(parts))
+    ]
+    rest = collect(term for term in terms if term.origin not in whole)
+    if not rest:
+        return total(whole)
+    shared = common_factor(rest)
+    inside = Term(1.0, {as_sum(term / shared for term in rest): 1} if len(rest) > 1 else {})
+    return total([*whole, (algebra.coefficient(shared) * inside * algebra.shape(shared)).as_expr()])
+
+
+def _checked(
+    reading: Reading,
+    structure: Structure,
+    expansions: Mapping[str, Expr],
+    values: Mapping[str, float],
+) -> Reading:
+    """If the events do not add up, each equation's net change stands in for the ODE's sake."""
+    equations = dict(structure.equations)
+    for key, _ in disagreements(equations, reading.events, expansions, values):
+        net = [
+            Event(move_text(*move), *move, call("max", ZERO, rate))
+            for other, tree in equations.items()
+            for move, rate in ((((), ((other, 1),)), tree), ((((other, 1),), ()), -tree))
+        ]
+        return Reading(
+            tuple(net), (), f"No events were found that give back the equation of {key}. {_WRITE}"
+        )
+    return reading
+
+
+def _reversal_notes(reading: Reading, values: Mapping[str, float]) -> Iterator[str]:
+    """A bracket that is negative as typed turns its flow round, which is seldom what was meant."""
+    for bracket, move, is_share in reading.reversals:
+        fact = f"({bracket}) is {constant(bracket, values):.6g} at the start"
+        if is_share:
+            raise InputError(
+                f"{fact}, which gives {move} a negative rate. A share lies between 0 and 1."
             )
+        yield (
+            f"Since {fact}, its term runs the other way, as {move}. It could be a mistake in the "
+            f"values. {CHOOSE}"
+        )

@@ -1,295 +1,382 @@
-"""Pairs what leaves one compartment with what enters another.
+"""Reads one family of terms, those with the same shape, as flows of people.
 
-Each step takes terms out of the ledger and books them as flows. None changes the ODE.
+A gain in one equation that is part of a loss in another is a move. What is left of the losses is
+exits, and of the gains, arrivals. No step changes what the flows add up to in any equation.
 """
 
-import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations
 
-import numpy as np
+from hivstoch.expressions.tree import ZERO, call, name
+from hivstoch.model.derivation.algebra import Algebra
+from hivstoch.model.derivation.doubts import Doubt
+from hivstoch.model.derivation.terms import ROUNDING, Term, as_sum, collect, has_both_signs
+from hivstoch.model.elements import Side
 
-from hivstoch.expressions.evaluate import evaluate
-from hivstoch.expressions.tree import name, substitute
-from hivstoch.model.derivation.monomials import Algebra, Key, Term, as_expr, collect, common_factor
-from hivstoch.model.derivation.term_table import ROUNDING, Entry, TermTable
-from hivstoch.model.elements import move_text
-
-_MOST_SHARES = 10  # the subsets of this many are searched for one that adds up to the whole
+_MOST_SHARES = 8  # the subsets of this many gains are searched for one that a loss accounts for
 
 
-def _share(part: Term, whole: Term) -> Term | None:
-    """part/whole without its sign, if `part` has every factor of `whole`."""
-    if any(part.powers.get(atom, 0) / power < 1 for atom, power in whole.powers.items()):
-        return None
-    return (part / whole).sized(abs(part.number / whole.number))
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A term of one compartment's equation."""
+
+    compartment: str
+    term: Term
+    is_birth: bool = False  # part of a term such as b*N, where N holds this compartment
+    doubt: Doubt | None = None  # about the way in which the term was rewritten
 
 
-def _is_related(ledger: TermTable, whole: Entry, share: Term) -> bool:
-    """p*a*X is a share of a*X, and p*0.5*X of 0.5*X. But b*X is no share of X or of 0.5*X."""
-    has_parameter = whole.term.key != ledger.algebra.people(whole.term)
-    return has_parameter or (share.number == 1 and whole.size != 1)
+@dataclass(frozen=True)
+class Flow:
+    """Part of an event's rate. An arrival keeps the `entry` that it came from."""
+
+    reactants: Side
+    products: Side
+    term: Term
+    doubt: Doubt | None = None
+    entry: Entry | None = None
 
 
-def net_reductions(ledger: TermTable) -> None:
-    """Within one equation, beta*S*I - eps*beta*S*I is one flow at a reduced rate."""
-    algebra = ledger.algebra
-    groups = defaultdict(list)
-    for entry in ledger.open:
-        people = algebra.people(entry.term)
-        if {atom for atom, _ in people} != {name(entry.compartment)}:
-            groups[entry.compartment, people].append(entry)
-    for (compartment, _), entries in groups.items():
-        for whole in entries[:100]:
-            cuts, left = {}, 1.0
-            for entry in entries:
-                opposed = entry in ledger.open and entry.term.number * whole.term.number < 0
-                share = _share(entry.term, whole.term) if opposed else None
-                if not (share and share.powers and _is_related(ledger, whole, share)):
-                    continue
-                if 0 <= algebra.value(share) <= left:
-                    cuts[entry] = -share
-                    left -= algebra.value(share)
-            if cuts and whole in ledger.open:
-                reduced = algebra.bracket([Term(1.0), *cuts.values()]) * whole.term
-                ledger.replace([whole, *cuts], compartment, [reduced])
+class Family:
+    """`unread` are the compartments that no rate reads, and `pairs` those that hold two people."""
 
+    def __init__(
+        self,
+        algebra: Algebra,
+        entries: Sequence[Entry],
+        unread: Collection[str],
+        pairs: Collection[str] = (),
+    ) -> None:
+        self.algebra, self.unread, self.flows = algebra, unread, list[Flow]()
+        self.shape = algebra.shape(entries[0].term)
+        self.entries = self._netted(entries)
+        gains = (entry for entry in self.entries if entry.term.number > 0)
+        self.gains = sorted(gains, key=lambda entry: entry.compartment in unread)
+        self.losses: dict[str, list[Entry]] = defaultdict(list)  # whole, so far
+        self.taken: dict[str, list[Term]] = defaultdict(list)  # what moves take from their sum
+        for entry in self.entries:
+            if entry.term.number < 0:
+                self.losses[entry.compartment].append(replace(entry, term=-entry.term))
+        for key in self.losses.keys() & pairs:
+            self._break_up(key)
+        for side in self._reactants():
+            self._match_equal_terms(side)
+            self._match_parts(side)
+        self._match_the_rest()
+        self._book_what_is_left()
+        self._restore_balance()
 
-def match_equal_terms(ledger: TermTable) -> None:
-    """The same term, up to a number, with opposite signs in different equations."""
-    groups: dict[Key, dict[tuple[str, bool], Entry]] = defaultdict(dict)
-    for entry in list(ledger.open):
-        side = (entry.compartment, entry.term.number > 0)
-        first = groups[entry.term.key].setdefault(side, entry)
-        if first is not entry:
-            first.term = first.term.sized(first.term.number + entry.term.number)
-            ledger.replace([entry])
-    alike = ledger.by_people()
-    for key, sides in groups.items():
-        for (compartment, gains), entry in sides.items():
-            loss = sides.get((compartment, False))
-            if gains and loss and len(sides) == 2 and _is_replacement(entry, loss):
-                ledger.replace([entry, loss])
-                ledger.note(
-                    f"Read the gain and loss of {ledger.text(entry.term)} in {compartment} as "
-                    "cancelling, so that each exit is replaced at once",
-                    "independent births and deaths",
-                )
-        entries = [entry for entry in sides.values() if entry in ledger.open]
-        sources = [entry for entry in entries if entry.term.number < 0]
-        targets = [entry for entry in entries if entry.term.number > 0]
-        if not sources:
-            continue
-        # A loss that is shared out by fractions is not also one joint event.
-        near = alike[ledger.algebra.people(sources[0].term)]
-        is_shared = any(e.term.number > 0 and key < e.term.key and e in ledger.open for e in near)
-        if is_shared or not _book_joint(ledger, sources, targets):
-            _book_pairs(ledger, sources, targets)
+    def _coefficient(self, entry: Entry) -> Term:
+        return self.algebra.coefficient(entry.term)
 
+    def _power(self, key: str) -> int:
+        return self.shape.powers.get(name(key), 0)
 
-def _is_replacement(gain: Entry, loss: Entry) -> bool:
-    """mu*N - mu*S, where N holds S."""
-    return gain.term.spread and not loss.term.spread and math.isclose(gain.size, loss.size)
+    def _netted(self, entries: Sequence[Entry]) -> list[Entry]:
+        """The entries, with each term that only reduces another in its equation joined to it."""
+        equations = defaultdict(list)
+        for entry in entries:
+            equations[entry.compartment].append(entry)
+        found = []
+        for key, own in equations.items():
+            if not has_both_signs(entry.term for entry in own):
+                found += own
+            elif not self.algebra.stops_when_empty(own[0].term, key):
+                found += self._joined(own)  # no one can leave at such a rate
+            elif self.shape.powers == {name(key): 1}:
+                found += self._without_replacements(own)
+            else:
+                found += self._with_reductions(own)
+        return found
 
+    def _joined(self, entries: list[Entry]) -> list[Entry]:
+        parts = collect(self._coefficient(entry) for entry in entries)
+        parts = [self.algebra.bracket(parts)] if has_both_signs(parts) else parts
+        shape = self.algebra.shape(entries[0].term)
+        is_birth = any(entry.is_birth for entry in entries)
+        return [replace(entries[0], term=part * shape, is_birth=is_birth) for part in parts]
 
-def _book_joint(ledger: TermTable, sources: list[Entry], targets: list[Entry]) -> bool:
-    """One event that takes or gives several at once, as in A + B -> C or S -> I + Cases."""
-    entries = [*sources, *targets]
-    unit = min(entries, key=lambda entry: entry.size).term
-    counts = {entry: entry.size / abs(unit.number) for entry in entries}
-    if len({entry.compartment for entry in entries}) < len(entries):
+    def _without_replacements(self, entries: list[Entry]) -> list[Entry]:
+        """In mu*N - mu*S, where N holds S, each death in S is replaced at once."""
+        left = list(entries)
+        for birth in (entry for entry in entries if entry.is_birth and entry.term.number > 0):
+            equal = (e for e in left if e.term.number < 0 and e.term.equals(birth.term))
+            if death := next(equal, None):
+                left = [entry for entry in left if entry not in (birth, death)]
+                self.flows.append(Flow((), (), birth.term, Doubt.REPLACEMENT))
+        return left
+
+    def _with_reductions(self, entries: list[Entry]) -> list[Entry]:
+        """beta*S*I - eps*beta*S*I is one flow at a reduced rate."""
+        left = list(entries)
+        for whole in sorted(entries, key=lambda entry: len(entry.term.powers)):
+            multiples = [
+                e for e in left if _is_share_of(self._coefficient(e), self._coefficient(whole))
+            ]
+            group = [whole, *multiples]
+            parts = [self._coefficient(e).sized(e.term.number / whole.term.number) for e in group]
+            if whole in left and has_both_signs(parts) and self.algebra.never_negative(parts):
+                left = [entry for entry in left if entry not in group] + self._joined(group)
+        return left
+
+    def _reactants(self) -> list[Side]:
+        """Those who may go in one event: first all who lose by meeting, then each by itself."""
+        meeting = tuple((key, 1) for key in self.losses if self._power(key) > 0)
+        if len(meeting) == 1 and self._power(key := meeting[0][0]) > 1:
+            doubled = [entry.term.sized(2 * entry.term.number) for entry in self.gains]
+            is_pairing = not self._left(key, doubled)
+            meeting = ((key, 2),) * is_pairing
+        singly = sorted(self.losses, key=lambda key: self._power(key) <= 0)
+        is_joint = sum(count for _, count in meeting) > 1
+        return [meeting] * is_joint + [((key, 1),) for key in singly]
+
+    def _left(self, key: str, more: Iterable[Term] = ()) -> list[Term]:
+        """What a compartment's losses come to, less what moves take and less `more`."""
+        taken = (-term for term in (*self.taken[key], *more))
+        return self.algebra.polynomial([*(entry.term for entry in self.losses[key]), *taken])
+
+    def _book(self, side: Side, gain: Entry, doubt: Doubt | None = None, count: int = 1) -> None:
+        self.gains.remove(gain)
+        if sum(n for _, n in side) > 1 or count > 1:
+            doubt = Doubt.JOINT
+        elif gain.is_birth:
+            doubt = Doubt.REPLACEMENT
+        elif self.shape.powers and not self.algebra.stops_when_empty(gain.term, side[0][0]):
+            doubt = Doubt.UNRELATED
+        term = gain.term.sized(gain.term.number / count)
+        self.flows.append(Flow(side, ((gain.compartment, count),), term, doubt or gain.doubt))
+
+    def _take_whole(self, side: Side, term: Term) -> bool:
+        """Remove from each of `side` a loss that equals its part in `term`, if each has one."""
+        wanted = self.algebra.coefficient(term)
+        found = [
+            next((e for e in self.losses[k] if self._coefficient(e).equals(wanted * Term(n))), None)
+            for k, n in side
+        ]
+        if None in found or any(self.taken[key] for key, _ in side):
+            return False
+        for (key, _), entry in zip(side, found, strict=True):
+            self.losses[key].remove(entry)  # type: ignore[arg-type]
+        return True
+
+    def _match_equal_terms(self, side: Side) -> None:
+        """A gain that equals a loss is that loss, unless other gains may be shares of it."""
+        for gain in list(self.gains):
+            whole = self._coefficient(gain)
+            is_shared = any(_is_share_of(self._coefficient(e), whole) for e in self.gains)
+            is_move = gain.compartment not in dict(side) and not is_shared
+            if is_move and self._take_whole(side, gain.term):
+                self._book(side, gain)
+
+    def _match_parts(self, side: Side) -> None:
+        """The most gains that the losses are sure to cover, such as p*f and (1 - p)*f of f."""
+        if not all(self.losses[key] for key, _ in side):
+            return
+        gains = [gain for gain in self.gains if self._may_be_part(gain)]
+        few = gains[:_MOST_SHARES]
+        subsets = [some for size in range(len(few), 0, -1) for some in combinations(few, size)]
+        subsets.sort(key=lambda some: -sum(e.compartment not in self.unread for e in some))
+        tried = [*([tuple(gains)] if gains != few else []), *subsets]
+        chosen = next((some for some in tried if self._is_covered(side, some)), ())
+        self._take(side, chosen)
+        for gain in gains[_MOST_SHARES:]:
+            if gain in self.gains and self._is_covered(side, [gain]):
+                self._take(side, [gain])
+
+    def _may_be_part(self, gain: Entry) -> bool:
+        """Plain numbers that differ have nothing in common if they are births, or constants."""
+        return bool(self._coefficient(gain).powers or (self.shape.powers and not gain.is_birth))
+
+    def _take(self, side: Side, gains: Sequence[Entry], doubt: Doubt | None = None) -> None:
+        for key, count in side:
+            self.taken[key] += [gain.term * Term(count) for gain in gains]
+        for gain in gains:
+            is_number = not self._coefficient(gain).powers
+            is_part = is_number and any(not term.powers for term in self._left(side[0][0]))
+            self._book(side, gain, Doubt.SHARE if is_part else doubt)
+
+    def _is_covered(self, side: Side, gains: Sequence[Entry]) -> bool:
+        """Whether the losses hold `gains` whatever the values. Some may return to their source,
+        but only as shares of a flow of which all the rest moves on."""
+        staying = [gain for gain in gains if gain.compartment in dict(side)]
+        if len(staying) == len(gains) or any(not self._coefficient(e).powers for e in staying):
+            return False
+        for key, count in side:
+            left = self._left(key, (gain.term * Term(count) for gain in gains))
+            before = {term.key: term.number for term in self._left(key)}
+            if any(t.number < min(before.get(t.key, 0), 0) * (1 + ROUNDING) for t in left):
+                return False
+            moving = (gain.term * Term(count) for gain in gains if gain not in staying)
+            parts = {term.key for term in self.algebra.polynomial(e.term for e in staying)}
+            is_reduction = not parts & before.keys() and parts <= {
+                t.key for t in self._left(key, moving)
+            }
+            if not _is_reduced(left) or not is_reduction:
+                return False
+        return True
+
+    def _match_the_rest(self) -> None:
+        """A gain may yet be a share of a loss, or one more product of a move that was found."""
+        for gain in list(self.gains):
+            counts = gain.compartment in self.unread and self._add_product(gain)
+            if not (counts or self._match_share(gain) or self._add_product(gain)):
+                half = gain.term.sized(gain.term.number / 2)
+                sides = (side for side in self._reactants() if gain.compartment not in dict(side))
+                is_possible = self._may_be_part(gain)
+                if side := next(
+                    (s for s in sides if is_possible and self._take_whole(s, half)), None
+                ):
+                    self._book(side, gain, count=2)
+
+    def _match_share(self, gain: Entry) -> bool:
+        """p*f is taken to be a share of f while p is at most 1."""
+        for key in self.losses.keys() - {gain.compartment} if self.shape.powers else ():
+            left = self._left(key, [gain.term])
+            cuts = [term for term in left if term.number < 0]
+            related = cuts + [t for t in left if any(_is_share_of(cut, t) for cut in cuts)]
+            if (
+                _is_reduced(left)
+                and self._may_be_part(gain)
+                and self.algebra.never_negative(related)
+            ):
+                self._take(((key, 1),), [gain], Doubt.SHARE)
+                return True
         return False
-    if any(count not in (1, 2) for count in counts.values()):
+
+    def _add_product(self, gain: Entry) -> bool:
+        """A gain that equals some moves from one place is one more thing that they produce."""
+        moves = [
+            k
+            for k, flow in enumerate(self.flows)
+            if flow.reactants and gain.compartment not in dict(flow.reactants + flow.products)
+        ][:_MOST_SHARES]
+        subsets = (some for n in range(1, len(moves) + 1) for some in combinations(moves, n))
+        for some in subsets if gain.term.powers and not gain.is_birth else ():
+            if not self.algebra.polynomial([-gain.term, *(self.flows[k].term for k in some)]):
+                doubt = Doubt.COUNT if gain.compartment in self.unread else Doubt.JOINT
+                for k in some:
+                    products = (*self.flows[k].products, (gain.compartment, 1))
+                    self.flows[k] = replace(self.flows[k], products=products, doubt=doubt)
+                self.gains.remove(gain)
+                return True
         return False
-    if any(unit.powers.get(name(entry.compartment), 0) < counts[entry] for entry in sources):
-        return False
-    reactants, products = (
-        tuple((entry.compartment, int(counts[entry])) for entry in side)
-        for side in (sources, targets)
-    )
-    taken, given = (sum(count for _, count in side) for side in (reactants, products))
-    if (taken == 1 and given <= 1) or (len(sources) == 1 and given in (0, taken)):
-        return False
-    ledger.book(reactants, products, unit)
-    ledger.replace(entries)
-    ledger.note(
-        f"Read {ledger.text(unit)} as the one event {move_text(reactants, products)}",
-        "separate events",
-    )
-    return True
 
+    def _break_up(self, pair: str) -> None:
+        """Where more people come out of pairs than pairs end, the excess is pairs that part."""
+        for key in {self._coefficient(entry).key: None for entry in self.losses[pair]}:
+            losses, gains = (
+                [entry for entry in side if self._coefficient(entry).key == key]
+                for side in (self.losses[pair], self.gains)
+            )
+            gained: Counter[str] = Counter()
+            for gain in gains:
+                gained[gain.compartment] += gain.term.number  # type: ignore[assignment]
+            lost = sum(entry.term.number for entry in losses)
+            excess, each = gained.total() - lost, 2 // max(len(gained), 1)
+            if not (
+                each
+                and pair not in gained
+                and 0 < excess <= min(lost, *gained.values()) * (1 + ROUNDING)
+            ):
+                continue
+            parting = gains[0].term.sized(excess)
+            products = tuple((target, each) for target in gained)
+            self.flows.append(Flow(((pair, 1),), products, parting, Doubt.JOINT))
+            self.gains = [entry for entry in self.gains if entry not in gains]
+            self.losses[pair] = [entry for entry in self.losses[pair] if entry not in losses]
+            for target, size in gained.items():
+                rest = collect([parting.sized(size), parting.sized(-each * excess)])
+                self.gains += [Entry(target, term) for term in rest]
+            rest = collect([losses[0].term.sized(lost), losses[0].term.sized(-excess)])
+            self.losses[pair] += [Entry(pair, term) for term in rest]
 
-def _book_pairs(ledger: TermTable, sources: list[Entry], targets: list[Entry]) -> None:
-    term = sources[0].term
-    balanced = math.isclose(sum(e.size for e in sources), sum(e.size for e in targets))
-    if not term.powers and not balanced:
-        return  # unequal plain numbers have nothing in common
-    sources.sort(key=lambda entry: name(entry.compartment) not in term.powers)
-    moves = []
-    for source in sources:
-        whole = source.size * (1 + ROUNDING)
-        for target in sorted(targets, key=lambda entry: not math.isclose(entry.size, source.size)):
-            fits = balanced or target.size <= source.size + whole * ROUNDING
-            if fits and source.size and target.size and target.compartment != source.compartment:
-                amount = min(source.size, target.size)
-                ledger.move(source.compartment, target.compartment, term.sized(amount))
-                ledger.use(source, amount)
-                ledger.use(target, amount)
-                moves.append(f"{source.compartment} -> {target.compartment}")
-    if moves and (not balanced or min(len(sources), len(targets)) > 1):
-        what = ledger.text(term.sized(1)) if term.powers else "the constant"
-        ledger.note(f"Read the terms in {what} as {', '.join(moves)}", "exits and arrivals")
-
-
-def match_counted_splits(ledger: TermTable) -> None:
-    """-f, split as p*f and (1 - p)*f, and also added to a running total that nothing reads."""
-    totals = defaultdict(list)
-    losses = Counter(entry.term.key for entry in ledger.open if entry.term.number < 0)
-    for entry in ledger.open:
-        if entry.term.number > 0 and entry.compartment in ledger.unread:
-            totals[entry.term.key, entry.size].append(entry)
-    for source, shares in _sources_and_shares(ledger) if totals else ():
-        counted = [e for e in totals[source.term.key, source.size] if e in ledger.open]
-        parts = {
-            entry: share for entry, share in shares.items() if share.powers or share.number < 1
+    def _book_what_is_left(self) -> None:
+        for key, losses in self.losses.items():
+            touched = self._touched(key)
+            rest = [entry for entry in losses if entry not in touched]
+            rest += [Entry(key, term) for term in self._remainder(key, touched)]
+            for entry in rest:
+                sides = (((key, 1),), ())[:: 1 if entry.term.number > 0 else -1]
+                self.flows.append(Flow(*sides, abs(entry.term), entry.doubt))
+        exits = {
+            flow.reactants[0][0]: flow
+            for flow in self.flows
+            if flow.reactants and not flow.products
         }
-        chosen = _whole_split(ledger, source, parts)[0] if counted and parts else []
-        # If the equations balance without it, the total is a destination like any other.
-        if losses[source.term.key] > 1 or {e.compartment for e in counted} & {
-            e.compartment for e in chosen
-        }:
-            continue
-        also = tuple(Counter(entry.compartment for entry in counted).items())
-        for target in chosen:
-            ledger.move(source.compartment, target.compartment, target.term, also)
-        if chosen:
-            ledger.replace([source, *chosen, *counted])
-            ledger.note(
-                f"Read {counted[0].compartment} as a running count of those who leave "
-                f"{source.compartment}",
-                "where they go",
-            )
+        for gain in self.gains:
+            doubt, own = gain.doubt, exits.get(gain.compartment)
+            if self.shape.powers and exits.keys() - {gain.compartment} and not gain.is_birth:
+                doubt = Doubt.ARRIVAL
+            elif own and any(
+                _is_share_of(self._coefficient(gain), self._coefficient(e))
+                for e in self.losses[gain.compartment]
+            ):
+                doubt = Doubt.GAIN_AND_LOSS
+            self.flows.append(Flow((), ((gain.compartment, 1),), gain.term, doubt, gain))
+
+    def _touched(self, key: str) -> list[Entry]:
+        """The losses that moves have taken from. -p*f and -(1 - p)*f go together."""
+        found: list[Entry] = []
+        reached = self.algebra.polynomial(self.taken[key])
+        while reached:
+            parts = {e: self.algebra.polynomial([e.term]) for e in self.losses[key] if e not in found}
+            near = [
+                entry
+                for entry, own in parts.items()
+                if any(a.key == b.key or _is_share_of(a, b) for a in reached for b in own)
+            ]
+            found += near
+            reached = [part for entry in near for part in parts[entry]]
+        return found
+
+    def _remainder(self, key: str, losses: list[Entry]) -> list[Term]:
+        """Losses less moves. With k = "a + b", k - a is written b unless k has been cut loose."""
+        terms = [*(entry.term for entry in losses), *(-term for term in self.taken[key])]
+        parts = self.algebra.polynomial(terms, tied=False)
+        if any(part.number < 0 for part in parts) and not self.algebra.is_loose(terms):
+            parts = self.algebra.polynomial(terms)
+        parts = [self.algebra.bracket(parts)] if has_both_signs(parts) else parts
+        return [part * self.algebra.shape(terms[0]) for part in parts]
+
+    def _restore_balance(self) -> None:
+        """If the family adds up to zero but exits and arrivals are left, terms of different flows
+        have coincided. Each loss is then shared among the gains, in proportion."""
+        uneven = [f for f in self.flows if _people(f.reactants) != _people(f.products)]
+        if (
+            not uneven
+            or not self.shape.powers
+            or self.algebra.polynomial(e.term for e in self.entries)
+        ):
+            return
+        sides: tuple[dict[str, list[Term]], ...] = (defaultdict(list), defaultdict(list))
+        for flow in uneven:
+            for found, side in zip(sides, (flow.reactants, flow.products), strict=True):
+                for key, count in side:
+                    found[key].append(self.algebra.coefficient(flow.term) * Term(count))
+        if len(sides[0].keys() | sides[1].keys()) < 2:
+            return
+        self.flows = [flow for flow in self.flows if flow not in uneven]
+        whole = as_sum(term for terms in sides[1].values() for term in terms)
+        for source, losses in sides[0].items():
+            for target, gains in sides[1].items():
+                share = as_sum(losses) * as_sum(gains) / whole
+                term = self.shape * Term(1.0, {call("if", call(">", whole, ZERO), share, ZERO): 1})
+                self.flows.append(Flow(((source, 1),), ((target, 1),), term, Doubt.PROPORTION))
 
 
-def match_shares(ledger: TermTable) -> None:
-    """An outflow split by fractions: -f here, and p*f and (1 - p)*f elsewhere."""
-    for choose in (_whole_split, _partial_split):
-        for source, shares in _sources_and_shares(ledger):
-            chosen, rest = choose(ledger, source, shares)
-            for target in chosen:
-                ledger.move(source.compartment, target.compartment, target.term)
-            if chosen:
-                ledger.replace([source, *chosen], source.compartment, rest)
-            if chosen and chosen[0].term.spread and not source.term.spread:
-                ledger.note(
-                    "Read births that balance deaths as replacing each at once",
-                    "independent births and deaths",
-                )
+def _people(side: Side) -> int:
+    return sum(count for _, count in side)
 
 
-def _sources_and_shares(ledger: TermTable) -> Iterator[tuple[Entry, dict[Entry, Term]]]:
-    """Each open loss with the open gains that hold all its factors, those in dead ends last."""
-    gains = defaultdict(list)
-    for entry in sorted(ledger.open, key=lambda entry: entry.compartment in ledger.unread):
-        for atom in entry.term.powers if entry.term.number > 0 else ():
-            gains[atom].append(entry)
-    sources = [entry for entry in ledger.open if entry.term.number < 0 and entry.term.powers]
-    for source in sorted(sources, key=lambda entry: -len(entry.term.powers)):
-        nearby = min((gains[atom] for atom in source.term.powers), key=len)
-        shares = {e: s for e in nearby if e in ledger.open and (s := _share(e.term, source.term))}
-        if shares:
-            yield source, shares
+def _is_share_of(part: Term, whole: Term) -> bool:
+    """p*a is a share of a, and p*0.5 of 0.5. But b is no share of 1 or of 0.5."""
+    is_related = bool(whole.powers) or (part.size == whole.size != 1)
+    return is_related and part.key != whole.key and part.has_factors_of(whole)
 
 
-_Split = tuple[list[Entry], list[Term]]
-
-
-def _whole_split(ledger: TermTable, source: Entry, shares: Mapping[Entry, Term]) -> _Split:
-    """Shares that add up to 1 whatever the values, found by trying arbitrary ones."""
-    trees = {e: substitute(as_expr(s), ledger.algebra.expansions) for e, s in shares.items()}
-    random = np.random.default_rng(0)
-    names = sorted(set().union(*(tree.names for tree in trees.values())))
-    points = {key: random.uniform(0.1, 0.9, 4) for key in names}
-    sampled = {entry: evaluate(tree, points) for entry, tree in trees.items()}
-    few = list(shares)[:_MOST_SHARES]
-    subsets = (subset for size in range(1, len(few) + 1) for subset in combinations(few, size))
-    for subset in (tuple(shares), *subsets):
-        with np.errstate(invalid="ignore"):
-            adds_up = np.all(np.abs(sum(sampled[entry] for entry in subset) - 1) < ROUNDING)
-        if adds_up and any(entry.compartment != source.compartment for entry in subset):
-            return list(subset), []
-    return [], []
-
-
-def _partial_split(ledger: TermTable, source: Entry, shares: Mapping[Entry, Term]) -> _Split:
-    """Shares whose present values add up to 1 or less. The rest of the outflow is an exit."""
-    algebra = ledger.algebra
-    chosen, left = [], 1.0
-    for entry, share in shares.items():
-        related = _is_related(ledger, source, share)
-        if not related or algebra.people(share) or entry.compartment == source.compartment:
-            continue
-        if 0 <= algebra.value(share) <= left + ROUNDING:
-            chosen.append(entry)
-            left -= algebra.value(share)
-    if not chosen:
-        return [], []
-    moves = ", ".join(f"{source.compartment} -> {entry.compartment}" for entry in chosen)
-    ledger.note(
-        f"Read {', '.join(ledger.text(entry.term) for entry in chosen)} as a share of "
-        f"{ledger.text(source.term)} ({moves}), with any remainder an exit",
-        "an exit and an independent arrival",
-    )
-    return chosen, [algebra.bracket([Term(1.0), *(-shares[e] for e in chosen)]) * source.term]
-
-
-def match_multiplied_out(ledger: TermTable) -> None:
-    """A gain that is part of a loss once every bracket and derived parameter is written out."""
-    algebra = ledger.algebra
-    opened: dict[Entry, list[Term]] = {}
-
-    def parts(entry: Entry) -> list[Term]:
-        if entry not in opened:
-            opened[entry] = collect(algebra.expand(as_expr(entry.term), fully=True))
-        return opened[entry]
-
-    holders = defaultdict(list)
-    for entry in ledger.open:
-        for part in parts(entry) if entry.term.number < 0 else ():
-            holders[part.key].append(entry)
-    for target in [entry for entry in ledger.open if entry.term.number > 0]:
-        wanted = parts(target)
-        near = dict.fromkeys(e for part in wanted for e in holders[part.key] if e in ledger.open)
-        for source in dict.fromkeys(entry.compartment for entry in near):
-            # Terms that share a part go together: -p*f and -(1 - p)*f make -f.
-            touching = (p for entry in near if entry.compartment == source for p in parts(entry))
-            linked = dict.fromkeys(entry for part in touching for entry in holders[part.key])
-            group = [e for e in linked if e.compartment == source and e in ledger.open]
-            held = {part.key: part for part in collect(p for e in group for p in parts(e))}
-            covered = all(
-                part.powers and part.key in held and 0 < -part.number / held[part.key].number <= 1
-                for part in wanted
-            )
-            if source != target.compartment and covered:
-                ledger.move(source, target.compartment, target.term)
-                rest = _regrouped(algebra, collect([*held.values(), *wanted]))
-                ledger.replace([target, *group], source, rest)
-                for entry in list(ledger.open)[len(ledger.open) - len(rest) :]:
-                    for part in parts(entry) if entry.term.number < 0 else ():
-                        holders[part.key].append(entry)
-                break
-
-
-def _regrouped(algebra: Algebra, terms: list[Term]) -> list[Term]:
-    """`terms`, with those in the same people under one bracket where their signs differ."""
-    groups = defaultdict(list)
-    for term in terms:
-        groups[algebra.people(term)].append(term)
-    result = []
-    for like in groups.values():
-        if len({term.number < 0 for term in like}) == 2:
-            shared = common_factor(like)
-            like = [algebra.bracket([term / shared for term in like]) * shared]
-        result += like
-    return result
+def _is_reduced(terms: list[Term]) -> bool:
+    """Whether each negative term only reduces a positive one, as in a - p*a, or 1 - p."""
+    positive = [term for term in terms if term.number > 0]
+    return all(any(_is_share_of(t, whole) for whole in positive) for t in terms if t.number < 0)

@@ -1,84 +1,269 @@
-"""The terms of the equations that are not yet accounted for, and the flows booked so far."""
+"""All the terms of a model by family, rewritten until the fewest are left without a partner."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
 
-from hivstoch.expressions.tree import Expr
-from hivstoch.model.derivation.monomials import Algebra, Key, Term, as_expr
-from hivstoch.model.elements import Side
+import numpy as np
 
-ROUNDING = 1e-12
+from hivstoch import limits
+from hivstoch.errors import InputError
+from hivstoch.expressions.tree import Expr, name
+from hivstoch.model.derivation.algebra import Algebra
+from hivstoch.model.derivation.doubts import Doubt
+from hivstoch.model.derivation.matching import Entry, Family, Flow
+from hivstoch.model.derivation.terms import Term, as_sum, tidy
 
-
-@dataclass(eq=False)
-class Entry:
-    """A term of one compartment's equation that no flow accounts for yet."""
-
-    compartment: str
-    term: Term
-
-    @property
-    def size(self) -> float:
-        return abs(self.term.number)
+_MOST_PARTS = 6  # the subsets of this many gains are searched for one that makes up a loss
 
 
 class TermTable:
-    def __init__(self, algebra: Algebra, equations: Mapping[str, Expr]) -> None:
+    """Every rewriting replaces some terms of an equation by others with the same sum."""
+
+    def __init__(self, algebra: Algebra) -> None:
         self.algebra = algebra
-        self.open: dict[Entry, None] = {}
-        self.typed: list[tuple[Expr, list[Term]]] = []  # each summand that is several terms
-        for key, tree in equations.items():
-            for summand in tree.args if tree.op == "+" else [tree]:
-                terms = algebra.expand(summand)
-                self.replace([], key, terms)
-                if len(terms) > 1:
-                    self.typed.append(
-                        (-summand, [-t for t in terms]) if summand.op == "neg" else (summand, terms)
+        equations = algebra.structure.equations
+        entries = [e for key, tree in equations for e in self._entries(key, algebra.summands(tree))]
+        if len(entries) > limits.EQUATION_TERMS:
+            raise InputError(f"have more than the limit of {limits.EQUATION_TERMS:,} terms.")
+        if not all(0 < entry.term.size < math.inf for entry in entries):
+            raise InputError("hold numbers whose product is too large or too small to represent.")
+        atoms = {atom for entry in entries for atom in entry.term.powers}
+        self.unread = algebra.compartments.difference(*(algebra.inlined(a).names for a in atoms))
+        self._pairs: set[str] = set()
+        self._families: dict[int, list[Entry]] = {}
+        self._flows: dict[int, list[Flow]] = {}
+        self._rewrite([], entries)
+        while self._open_sums():
+            pass
+        self._open_brackets()
+        self._join_reductions()
+        self._split_losses()
+        self._find_pairs()
+
+    @property
+    def flows(self) -> list[Flow]:
+        return [flow for some in self._flows.values() for flow in some]
+
+    def entries(self) -> list[list[Entry]]:
+        return list(self._families.values())
+
+    def _entries(self, key: str, terms: list[Term]) -> list[Entry]:
+        """b*N is births if N holds the compartment itself, as well as others."""
+        linear = defaultdict(list)
+        for term in terms:
+            if term.number > 0 and list(self.algebra.shape(term).powers.values()) == [1]:
+                linear[self.algebra.coefficient(term).key, term.number].append(term)
+        own = (some for some in linear.values() if any(name(key) in t.powers for t in some))
+        births = {term for some in own if len(some) > 1 for term in some}
+        losses = {term.origin for term in terms if term.number < 0 and name(key) in term.powers}
+        net = {
+            t
+            for t in terms
+            if t.number > 0 and t.origin in losses and not self.algebra.shape(t).powers
+        }
+        return [
+            Entry(key, t, t in births, Doubt.GAIN_AND_LOSS if t in net else None) for t in terms
+        ]
+
+    def unpaired(self, flows: Iterable[Flow] | None = None) -> int:
+        """A score that is zero if only constants arrive and every exit is at a rate per head."""
+        found = set()
+        for flow in self.flows if flows is None else flows:
+            shape, sides = self.algebra.shape(flow.term), flow.reactants + flow.products
+            if self.is_unstoppable(flow):
+                found |= {(k, flow.reactants, flow.term.origin) for k in range(3)}
+            elif len(sides) == 1 and shape.powers:
+                is_per_head = flow.reactants and shape.powers == {name(sides[0][0]): 1}
+                if not is_per_head:
+                    found.add((len(flow.products), sides, flow.term.origin))
+        return len(found)
+
+    def is_unstoppable(self, flow: Flow) -> bool:
+        """Whether a flow goes on taking people from a compartment that is empty."""
+        return not all(self.algebra.stops_when_empty(flow.term, key) for key, _ in flow.reactants)
+
+    def _rewrite(
+        self, old: Sequence[Entry], new: Sequence[Entry], *, if_better: bool = False
+    ) -> bool:
+        changed: dict[int, list[Entry]] = {}
+        gone = set(old)
+        for entry in (*old, *new):
+            family = self.algebra.family(entry.term)
+            if family not in changed:
+                changed[family] = [e for e in self._families.get(family, []) if e not in gone]
+            changed[family] += [entry] * (entry not in gone)
+        flows = {
+            family: Family(self.algebra, entries, self.unread, self._pairs).flows if entries else []
+            for family, entries in changed.items()
+        }
+        if if_better:
+            before = self.unpaired(flow for key in flows for flow in self._flows.get(key, []))
+            if self.unpaired(flow for some in flows.values() for flow in some) >= before:
+                return False
+        self._families |= changed
+        self._flows |= flows
+        return True
+
+    def _doubtful(self) -> list[list[Entry]]:
+        """The families that have a term without a partner."""
+        return [self._families[key] for key, flows in self._flows.items() if self.unpaired(flows)]
+
+    def _opened(self, entry: Entry, atom: Expr, doubt: Doubt | None = None) -> list[Entry]:
+        terms = self.algebra.opened(entry.term, atom)
+        return [replace(e, doubt=doubt) for e in self._entries(entry.compartment, terms)]
+
+    def _open_sums(self) -> bool:
+        """Multiply out the sums in terms without a partner, which may be typed apart elsewhere."""
+        algebra, old, new = self.algebra, [], []
+        for entry in (entry for family in self._doubtful() for entry in family):
+            sums = (a for a, p in entry.term.powers.items() if p == 1 and algebra.is_sum(a))
+            if atom := next((a for a in sums if a not in algebra.brackets), None):
+                old.append(entry)
+                new += self._opened(entry, atom)
+        return bool(old) and self._rewrite(old, new)
+
+    def _open_brackets(self) -> None:
+        """Multiply out a difference if that finds partners, or if it is births less deaths."""
+        for family, entries in list(self._families.items()):
+            for entry in entries:
+                for atom in entry.term.powers.keys() & self.algebra.brackets.keys():
+                    if entry.term.powers[atom] == 1 and self._is_alone(family, entry):
+                        parts = self._opened(entry, atom)
+                        is_found = self._rewrite([entry], parts, if_better=True)
+                        if not is_found and self._is_net_growth(entry, atom):
+                            self._rewrite([entry], self._opened(entry, atom, Doubt.GAIN_AND_LOSS))
+
+    def _is_alone(self, family: int, entry: Entry) -> bool:
+        """Whether some of a term is left as an exit or an arrival, or was joined to another."""
+        lone = (f for f in self._flows[family] if not (f.reactants and f.products))
+        sides = (dict(f.reactants + f.products) for f in lone if f.term.origin is entry.term.origin)
+        return entry in self._families[family] and any(entry.compartment in side for side in sides)
+
+    def _is_net_growth(self, entry: Entry, atom: Expr) -> bool:
+        """(b - d)*X and r*X*(1 - X/K) are. Among the infected, b*I*(K - I) is infection."""
+        algebra, inside = self.algebra, self.algebra.brackets[atom]
+        if name(entry.compartment) not in entry.term.powers or "t" in atom.names:
+            return False
+        if not algebra.is_state(atom):
+            gains, losses = ([t for t in inside if t.number * sign > 0] for sign in (1, -1))
+            if atom in algebra.reversed:
+                gains, losses = losses, gains
+            return not all(any(cut.has_factors_of(t) for t in gains) for cut in losses)
+        fixed = [term for term in inside if not algebra.shape(term).powers]
+        is_capacity = bool(fixed) and fixed[0].number * entry.term.number > 0
+        is_infection = is_capacity and entry.compartment in algebra.structure.infected
+        return not is_infection and not algebra.never_negative(inside)
+
+    def _join_reductions(self) -> None:
+        """Join E - f*E, or b*I - b*I^2/N, into one term, wherever the two stand together."""
+        algebra, equations = self.algebra, defaultdict(list)
+        for entry in (entry for family in self._families.values() for entry in family):
+            equations[entry.compartment].append(entry)
+        suspects = {entry: None for family in self._doubtful() for entry in family}
+        for key, own in equations.items():
+            for whole in own if not suspects.keys().isdisjoint(own) else ():
+                near = own if whole in suspects else [e for e in own if e in suspects]
+                cuts = [e for e in near if e.term.has_factors_of(whole.term) and self._may_reduce(e, whole)]
+                group, sign = [whole, *cuts], Term(math.copysign(1, whole.term.number))
+                parts = [entry.term * sign for entry in group]
+                if not cuts or not all(map(self._holds, group)):
+                    continue
+                is_infection = key in algebra.structure.infected and sign.number > 0
+                if algebra.never_negative(parts) or (
+                    is_infection and algebra.positive_at_start(as_sum(parts))
+                ):
+                    self._join_everywhere(group, equations.values())
+
+    def _holds(self, entry: Entry) -> bool:
+        return entry in self._families[self.algebra.family(entry.term)]
+
+    def _may_reduce(self, cut: Entry, whole: Entry) -> bool:
+        algebra, key = self.algebra, whole.compartment
+        if cut.term.number * whole.term.number > 0 or algebra.family(cut.term) == algebra.family(
+            whole.term
+        ):
+            return False
+        loss, gain = (cut, whole) if cut.term.number < 0 else (whole, cut)
+        if not algebra.stops_when_empty(loss.term, key):
+            return True
+        flows = self._flows[algebra.family(gain.term)]
+        is_named = bool(algebra.coefficient(whole.term).powers) or cut.term.size == whole.term.size
+        is_alone = self._is_alone(algebra.family(loss.term), loss)
+        return is_named and is_alone and gain is whole and any(f.entry is gain for f in flows)
+
+    def _join_everywhere(self, group: list[Entry], equations: Iterable[list[Entry]]) -> None:
+        old, new = [], []
+        for own in equations:
+            for sign in (1, -1):
+                same = [
+                    next(
+                        (
+                            e
+                            for e in own
+                            if e.term.number == sign * m.term.number and e.term.key == m.term.key
+                        ),
+                        None,
                     )
-        read = {used for entry in self.open for atom in entry.term.powers for used in atom.names}
-        self.unread = set(equations) - read  # dead ends, or running totals such as cumulative cases
-        self.flows: dict[tuple[Side, Side], list[Term]] = defaultdict(list)
-        self.notes: dict[str, None] = {}
+                    for m in group
+                ]
+                if (found := [e for e in same if e and self._holds(e)]) == same:
+                    old += found
+                    joined = self.algebra.bracket([entry.term for entry in found])
+                    new.append(Entry(found[0].compartment, joined))
+        self._rewrite(old, new)
 
-    def book(self, reactants: Side, products: Side, term: Term) -> None:
-        if reactants != products:
-            self.flows[reactants, products].append(term.sized(abs(term.number)))
+    def _split_losses(self) -> None:
+        """Write a loss as the sum of gains elsewhere that make it up, in other shapes.
 
-    def move(self, source: str, target: str, term: Term, also: Side = ()) -> None:
-        self.book(((source, 1),), ((target, 1), *also), term)
-        people = self.algebra.people(term)
-        if people and source != target and not any(source in atom.names for atom, _ in people):
-            self.note(
-                f"Read {self.text(term)} as a move {source} -> {target}, though it does not "
-                f"depend on {source}",
-                f"arrivals that go to {target} in place of {source}",
-            )
+        So rho*X0, the singles who find a partner, becomes the pairs that they form with each type.
+        """
+        arrivals = defaultdict(list)
+        for flow in self.flows:
+            for atom, power in flow.term.powers.items() if flow.entry else ():
+                if power > 0 and atom.id in self.algebra.compartments - {flow.products[0][0]}:
+                    arrivals[atom.id].append(flow.term)
+        entries = [entry for family in self._families.values() for entry in family]
+        for loss in (e for e in entries if e.term.number < 0 and e.compartment in arrivals):
+            family = self.algebra.family(loss.term)
+            gains = [
+                term
+                for term in arrivals[loss.compartment]
+                if term.has_factors_of(loss.term) and self.algebra.family(term) != family
+            ]
+            for parts, doubt in self._ways_to_split(loss, gains):
+                new = [Entry(loss.compartment, -part, doubt=doubt) for part in parts]
+                if self._rewrite([loss], new, if_better=True):
+                    break
 
-    def replace(
-        self, old: Iterable[Entry], compartment: str = "", new: Iterable[Term] = ()
-    ) -> None:
-        for entry in old:
-            del self.open[entry]
-        self.open.update((Entry(compartment, term), None) for term in new)
+    def _ways_to_split(
+        self, loss: Entry, gains: list[Term]
+    ) -> Iterator[tuple[list[Term], Doubt | None]]:
+        algebra, whole = self.algebra, abs(loss.term)
+        few = gains[:_MOST_PARTS]
+        subsets = [gains, *(list(s) for n in range(len(few), 0, -1) for s in combinations(few, n))]
+        for some in subsets if gains else ():
+            times = [term * Term(term.powers[name(loss.compartment)]) for term in some]
+            for parts in (times, some):
+                with np.errstate(all="ignore"):
+                    share = algebra.sampled(as_sum(parts)) / algebra.sampled(whole.as_expr())
+                if np.ptp(share) < 1e-12 and 0 < share[0] < 1 + 1e-12:
+                    rest = [whole.sized(tidy(whole.size * (1 - float(share[0]))))] * bool(share[0] < 1 - 1e-12)
+                    yield parts + rest, None
+        rest = [whole, *(-term for term in gains)]
+        if gains and algebra.coefficient(whole).powers and algebra.never_negative(rest):
+            yield [*gains, algebra.bracket(rest)], Doubt.SHARE
 
-    def use(self, entry: Entry, amount: float) -> None:
-        """Take `amount` off an entry's number, and close the entry when nothing is left."""
-        left = entry.size - amount
-        if left <= ROUNDING * entry.size:
-            del self.open[entry]
-            left = 0.0
-        entry.term = entry.term.sized(math.copysign(left, entry.term.number))
-
-    def note(self, taken: str, other: str) -> None:
-        self.notes[f"{taken}. It could also be {other}; to choose, write the [events]."] = None
-
-    def text(self, term: Term) -> str:
-        return str(as_expr(term.sized(abs(term.number)), self.algebra.spelling))
-
-    def by_people(self) -> dict[Key, list[Entry]]:
-        groups = defaultdict(list)
-        for entry in self.open:
-            groups[self.algebra.people(entry.term)].append(entry)
-        return groups
+    def _find_pairs(self) -> None:
+        """Read again what leaves a compartment that two people enter together."""
+        self._pairs = {
+            flow.products[0][0]
+            for flow in self.flows
+            if [sum(n for _, n in side) for side in (flow.reactants, flow.products)] == [2, 1]
+        }
+        for key in sorted(self._pairs):
+            family = self.algebra.family(Term(1.0, {name(key): 1}))
+            if entries := self._families.get(family):
+                self._flows[family] = Family(self.algebra, entries, self.unread, self._pairs).flows

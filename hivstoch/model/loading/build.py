@@ -8,12 +8,13 @@ from hivstoch import limits
 from hivstoch.errors import suggest
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.tree import Expr, number_text
-from hivstoch.model.derivation.derive import derive_events
+from hivstoch.model.derivation.derive import Reading
 from hivstoch.model.elements import Schedule
 from hivstoch.model.loading import sections
 from hivstoch.model.loading.action_section import read_actions
 from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.loading.document import tidy
+from hivstoch.model.loading.equation_section import read_equations
 from hivstoch.model.loading.provenance import Provenance
 from hivstoch.model.mean_field import disagreements
 from hivstoch.model.scenario import Scenario
@@ -32,12 +33,11 @@ def build(
     events = sections.events(reader, values)
     actions = read_actions(reader, values, settings)
     infected = _infected(reader)
-    notes: list[str] = []
+    reading = Reading(tuple(events), ())
     if equations and not events and not reader.errors:
         with reader.at("equations"):
-            events, notes = derive_events(
-                equations, definitions, reader.expansions, values, infected
-            )
+            reading = read_equations(reader, equations, definitions, values, infected)
+            events = list(reading.events)
     elif equations and not reader.errors:
         for compartment, problem in disagreements(equations, events, reader.expansions, values):
             reader.report(("equations", compartment), problem)
@@ -67,7 +67,8 @@ def build(
         ),
         printed=ReadOnlyDict(reader.section("printed")),
         settings=settings,
-        notes=tuple(notes),
+        notes=reading.notes,
+        refusal=reading.refusal,
         expansions=ReadOnlyDict(reader.expansions),
         starts=ReadOnlyDict(starts),
         in_people=ReadOnlyDict(

@@ -11,7 +11,7 @@ from typing import Any
 from hivstoch import limits
 from hivstoch.errors import InputError
 from hivstoch.expressions.lexer import plain
-from hivstoch.model.values import as_mapping, is_pandas, native
+from hivstoch.model.values import overridden, as_mapping, is_pandas, native
 
 _NAMED = ("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep")
 _DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(?:\(t\))?")
@@ -118,15 +118,10 @@ def merged(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any
         before = result.get(key)
         if isinstance(value, dict) and isinstance(before, dict) and key != "sweep":
             described = key in ("parameters", "initial")
+            is_read = key == "parameters" and "equations" in parent and "equations" not in child
             value = before | {
-                k: _merged_entry(before.get(k), v) if described else v for k, v in value.items()
+                k: overridden(before.get(k), v, is_read=is_read) if described else v
+                for k, v in value.items()
             }
         result[key] = value
     return result
-
-
-def _merged_entry(old: Any, new: Any) -> Any:
-    """Return an overridden parameter or start value, keeping the old entry's description."""
-    if not isinstance(old, dict):
-        return new
-    return old | (new if isinstance(new, dict) else {"value": new})

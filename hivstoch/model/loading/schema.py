@@ -38,6 +38,7 @@ class _Table(BaseModel):
 class _Described(_Table):
     value: Formula
     about: str = ""
+    read_as: Formula | None = None
 
 
 class _Wait(_Table):

@@ -199,9 +199,9 @@ def test_events_that_disagree_with_the_equations_are_refused():
         hs.load(document | {"events": {"die": {"move": "X ->", "rate": "1.01*X"}}})
 
 
-def test_numbers_that_underflow_end_in_our_own_error_or_a_scenario():
-    scenario = derived(S="0", L="S/(1e-200*1e-200*L)")
-    assert np.isinf(evaluate(scenario.events[0].rate, {"S": 1.0, "L": 1.0}))
+def test_numbers_that_underflow_end_in_our_own_error():
+    with pytest.raises(hs.InputError, match="too large or too small"):
+        derived(S="0", L="S/(1e-200*1e-200*L)")
 
 
 def test_infection_with_the_susceptible_left_implicit_is_one_event():

@@ -1,0 +1,121 @@
+"""Models in which one state is a total that includes others, such as N and I.
+
+Their events are found in the compartments that the total implies, here I and N - I, so that one
+death lowers both N and I.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from hivstoch.expressions.tree import Expr, name, total
+from hivstoch.model.derivation.algebra import Algebra, Structure
+from hivstoch.model.derivation.matching import Flow
+from hivstoch.model.derivation.term_table import TermTable
+from hivstoch.model.derivation.terms import Term
+from hivstoch.model.elements import Side
+
+
+@dataclass(frozen=True)
+class Total:
+    key: str
+    members: tuple[str, ...]
+
+    @property
+    def rest(self) -> str:
+        """The name of the implied compartment: those in the total who are in no member."""
+        return f"({' - '.join([self.key, *self.members])})"
+
+    @property
+    def difference(self) -> Expr:
+        return total([name(self.key), *(-name(member) for member in self.members)])
+
+    def implied(self, structure: Structure) -> Structure:
+        """The structure with the rest in place of the total, which becomes a definition."""
+        equations = dict(structure.equations)
+        summands = [*_summands(equations.pop(self.key))]
+        summands += [-part for key in self.members for part in _summands(equations[key])]
+        whole = total(map(name, [self.rest, *self.members]))
+        return replace(
+            structure,
+            equations=(*equations.items(), (self.rest, total(summands))),
+            definitions=((self.key, whole), *structure.definitions),
+        )
+
+    def restored(self, reactants: Side, products: Side) -> tuple[Side, Side]:
+        """A move among the implied compartments, as a change in the file's own."""
+        inside = {self.rest, *self.members}
+        lost, gained = (
+            sum(n for key, n in side if key in inside) for side in (reactants, products)
+        )
+        before, after = (Counter(dict(side)) for side in (reactants, products))
+        (before if lost > gained else after)[self.key] += abs(gained - lost)
+        del before[self.rest], after[self.rest]
+        return tuple((+before).items()), tuple((+after).items())
+
+
+def _summands(tree: Expr) -> tuple[Expr, ...]:
+    return tree.args if tree.op == "+" else (tree,)
+
+
+def candidates(table: TermTable) -> Iterator[Total]:
+    """The states that may be totals, each with the others that it would include.
+
+    A total loses people at a rate that belongs to a member, has members subtracted from it, or
+    divides them and starts as their sum.
+    """
+    algebra = table.algebra
+    hints: dict[str, set[str]] = defaultdict(set)
+    divided: dict[str, set[str]] = defaultdict(set)
+    equations = defaultdict(list)
+    for entry in (entry for family in table.entries() for entry in family):
+        shape = algebra.shape(entry.term)
+        counted = {a.id: p for a, p in shape.powers.items() if a.id in algebra.compartments}
+        for key in (key for key, power in counted.items() if power < 0):
+            divided[key] |= counted.keys() & algebra.structure.infected or counted.keys()
+        if entry.term.number < 0 and len(shape.powers) == len(counted) == 1:
+            hints[entry.compartment] |= counted.keys()
+        brackets = [atom for atom in shape.powers if atom in algebra.brackets]
+        parts = algebra.opened(entry.term, brackets[0]) if brackets else [entry.term]
+        equations[entry.compartment] += parts
+    for terms in equations.values():
+        for whole, part in _differences(terms, algebra):
+            hints[whole].add(part)
+    linked = _linked(table.flows, table)
+    order = [key for key, _ in algebra.structure.equations]
+    for key in order:
+        named = hints[key] - {key}
+        near = (frozenset(linked.get(k, [k])) - {key} for k in sorted(named or divided[key] - {key}))
+        groups = list(dict.fromkeys(near))
+        for members in dict.fromkeys([frozenset().union(*groups), *groups[:4]]) if groups else ():
+            found = Total(key, tuple(other for other in order if other in members))
+            gap = found.difference
+            if named or (algebra.positive_at_start(gap) and algebra.positive_at_start(-gap)):
+                yield found
+
+
+def _differences(terms: list[Term], algebra: Algebra) -> Iterator[tuple[str, str]]:
+    """Each N and I for which the terms hold f*N and -f*I, where f counts people too."""
+    losses = defaultdict(list)
+    for term in (term for term in terms if term.number < 0):
+        losses[algebra.coefficient(term).key, term.size].append(term)
+    for gain in (term for term in terms if term.number > 0):
+        for loss in losses[algebra.coefficient(gain).key, gain.size]:
+            ratio = {power: atom.id for atom, power in (loss / gain).powers.items()}
+            is_linear = list(algebra.shape(loss).powers.values()) == [1]
+            is_plain = (
+                len((loss / gain).powers) == 2 and set(ratio.values()) <= algebra.compartments
+            )
+            if ratio.keys() == {1, -1} and is_plain and not is_linear:
+                yield ratio[-1], ratio[1]
+
+
+def _linked(flows: list[Flow], table: TermTable) -> dict[str, set[str]]:
+    """For each compartment that people move to or from, all that they can reach or come from."""
+    groups: dict[str, set[str]] = {}
+    for flow in flows:
+        if flow.reactants and flow.products and not table.is_unstoppable(flow):
+            keys = [key for key, _ in flow.reactants + flow.products[:1]]
+            merged = set(keys).union(*(groups.get(key, ()) for key in keys))
+            groups |= dict.fromkeys(merged, merged)
+    return groups
