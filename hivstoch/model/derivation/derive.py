@@ -66,7 +66,7 @@ def _read(structure: Structure, signs: Signs) -> Reading:
         )
     moves: dict[tuple[Side, Side], list[Term]] = defaultdict(list)
     spelled: dict[tuple[frozenset[Any], ...], tuple[Side, Side]] = {}
-    noted, reversals = defaultdict(list), {}
+    noted, reversals = defaultdict(list), dict[tuple[Expr, str, bool], None]()
     order = {key: position for position, (key, _) in enumerate(structure.equations)}
     for flow in flows:
         move = flow.reactants, flow.products
@@ -202,11 +202,10 @@ def _checked(
     """If the events do not add up, each equation's net change stands in for the ODE's sake."""
     equations = dict(structure.equations)
     for key, _ in disagreements(equations, reading.events, expansions, values):
-        net = [
-            Event(move_text(*move), *move, call("max", ZERO, rate))
-            for other, tree in equations.items()
-            for move, rate in ((((), ((other, 1),)), tree), ((((other, 1),), ()), -tree))
-        ]
+        net = []
+        for other, tree in equations.items():
+            net.append(Event(f"-> {other}", (), ((other, 1),), call("max", ZERO, tree)))
+            net.append(Event(f"{other} ->", ((other, 1),), (), call("max", ZERO, -tree)))
         return Reading(
             tuple(net), (), f"No events were found that give back the equation of {key}. {_WRITE}"
         )

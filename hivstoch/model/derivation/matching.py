@@ -298,8 +298,8 @@ class Family:
             rest = [entry for entry in losses if entry not in touched]
             rest += [Entry(key, term) for term in self._remainder(key, touched)]
             for entry in rest:
-                sides = (((key, 1),), ())[:: 1 if entry.term.number > 0 else -1]
-                self.flows.append(Flow(*sides, abs(entry.term), entry.doubt))
+                reactants, products = (((key, 1),), ())[:: 1 if entry.term.number > 0 else -1]
+                self.flows.append(Flow(reactants, products, abs(entry.term), entry.doubt))
         exits = {
             flow.reactants[0][0]: flow
             for flow in self.flows
@@ -321,7 +321,9 @@ class Family:
         found: list[Entry] = []
         reached = self.algebra.polynomial(self.taken[key])
         while reached:
-            parts = {e: self.algebra.polynomial([e.term]) for e in self.losses[key] if e not in found}
+            parts = {
+                e: self.algebra.polynomial([e.term]) for e in self.losses[key] if e not in found
+            }
             near = [
                 entry
                 for entry, own in parts.items()

@@ -166,7 +166,11 @@ class TermTable:
         for key, own in equations.items():
             for whole in own if not suspects.keys().isdisjoint(own) else ():
                 near = own if whole in suspects else [e for e in own if e in suspects]
-                cuts = [e for e in near if e.term.has_factors_of(whole.term) and self._may_reduce(e, whole)]
+                cuts = [
+                    e
+                    for e in near
+                    if e.term.has_factors_of(whole.term) and self._may_reduce(e, whole)
+                ]
                 group, sign = [whole, *cuts], Term(math.copysign(1, whole.term.number))
                 parts = [entry.term * sign for entry in group]
                 if not cuts or not all(map(self._holds, group)):
@@ -250,7 +254,9 @@ class TermTable:
                 with np.errstate(all="ignore"):
                     share = algebra.sampled(as_sum(parts)) / algebra.sampled(whole.as_expr())
                 if np.ptp(share) < 1e-12 and 0 < share[0] < 1 + 1e-12:
-                    rest = [whole.sized(tidy(whole.size * (1 - float(share[0]))))] * bool(share[0] < 1 - 1e-12)
+                    rest = [whole.sized(tidy(whole.size * (1 - float(share[0]))))] * bool(
+                        share[0] < 1 - 1e-12
+                    )
                     yield parts + rest, None
         rest = [whole, *(-term for term in gains)]
         if gains and algebra.coefficient(whole).powers and algebra.never_negative(rest):

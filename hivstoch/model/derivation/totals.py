@@ -67,7 +67,7 @@ def candidates(table: TermTable) -> Iterator[Total]:
     algebra = table.algebra
     hints: dict[str, set[str]] = defaultdict(set)
     divided: dict[str, set[str]] = defaultdict(set)
-    equations = defaultdict(list)
+    equations: dict[str, list[Term]] = defaultdict(list)
     for entry in (entry for family in table.entries() for entry in family):
         shape = algebra.shape(entry.term)
         counted = {a.id: p for a, p in shape.powers.items() if a.id in algebra.compartments}
@@ -85,7 +85,9 @@ def candidates(table: TermTable) -> Iterator[Total]:
     order = [key for key, _ in algebra.structure.equations]
     for key in order:
         named = hints[key] - {key}
-        near = (frozenset(linked.get(k, [k])) - {key} for k in sorted(named or divided[key] - {key}))
+        near = (
+            frozenset(linked.get(k, [k])) - {key} for k in sorted(named or divided[key] - {key})
+        )
         groups = list(dict.fromkeys(near))
         for members in dict.fromkeys([frozenset().union(*groups), *groups[:4]]) if groups else ():
             found = Total(key, tuple(other for other in order if other in members))

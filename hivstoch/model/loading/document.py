@@ -11,7 +11,7 @@ from typing import Any
 from hivstoch import limits
 from hivstoch.errors import InputError
 from hivstoch.expressions.lexer import plain
-from hivstoch.model.values import overridden, as_mapping, is_pandas, native
+from hivstoch.model.values import as_mapping, is_pandas, native, overridden
 
 _NAMED = ("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep")
 _DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(?:\(t\))?")
