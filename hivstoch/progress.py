@@ -1,11 +1,10 @@
 """Passes progress and remarks to a listener, which only the command line sets."""
 
 from contextvars import ContextVar
-from typing import Protocol
 
 
-class Listener(Protocol):
-    """Shows progress and remarks to the user."""
+class Listener:
+    """Shows progress and remarks to the user. This base class shows nothing."""
 
     def say(self, message: str) -> None: ...
 
@@ -14,16 +13,14 @@ class Listener(Protocol):
     def close(self) -> None: ...
 
 
-listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+listener = ContextVar("listener", default=Listener())  # noqa: B039 (it has no state)
 
 
 def say(message: str) -> None:
-    """Show a remark, if there is a listener."""
-    if current := listener.get():
-        current.say(message)
+    """Show a remark."""
+    listener.get().say(message)
 
 
 def progress(label: str, done: float, total: float) -> None:
     """Report that `done` of `total` units of the work called `label` are finished."""
-    if current := listener.get():
-        current.progress(label, done, total)
+    listener.get().progress(label, done, total)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import pandas as pd
 
+from hivstoch.ensemble.executors import Pool, pool
 from hivstoch.ensemble.ode_result import OdeResult
 from hivstoch.errors import InputError, RunError
 from hivstoch.kinds import KINDS
@@ -138,13 +139,21 @@ def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = F
 
 
 def deliver(
-    make: Callable[[Folder | None], AnyResult],
+    compute: Callable[[Pool, Folder | None], AnyResult],
     out: Destination | None,
     overwrite: bool,
     with_report: bool,
     resume: bool = False,
+    *,
+    workers: int | None = None,
+    client: Any = None,
 ) -> AnyResult:
-    """Compute a result with `make`. With `out`, store it and return it as read from there."""
+    """Compute a result on a pool of workers. With `out`, store it and return it as read back."""
+
+    def make(folder: Folder | None) -> AnyResult:
+        with pool(workers, client) as opened:
+            return compute(opened, folder)
+
     if out is None:
         if resume:
             raise InputError("resume=True needs `out`, the folder to go on from.")

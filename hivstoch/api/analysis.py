@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from hivstoch.api.parameters import public
-from hivstoch.ensemble.executors import pool
 from hivstoch.model.files.load import Source, load
-from hivstoch.model.values import names
 from hivstoch.results import deliver
-from hivstoch.storage.writer import Destination, Folder
+from hivstoch.storage.writer import Destination
 
 if TYPE_CHECKING:
     from hivstoch.analysis.extinction.result import Extinction
@@ -71,16 +69,18 @@ def extinction(
     """
     from hivstoch.analysis.extinction.estimate import Request, estimate
 
-    settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
-    base = load(scenario).with_settings(**settings, every=every, scale=scale)
-    estimators = None if estimator is None else names("estimator", estimator)
-    request = Request.checked(base, by, before, of, estimators, precision, replicates)
-
-    def make(_: Folder | None) -> "Extinction":
-        with pool(workers, client) as opened:
-            return estimate(base, request, opened)
-
-    return deliver(make, out, overwrite, report)
+    base = load(scenario).with_settings(
+        replicates=replicates, method=method, seed=seed, until=until, every=every, scale=scale
+    )
+    request = Request.checked(base, by, before, of, estimator, precision, replicates)
+    return deliver(
+        lambda pool, _: estimate(base, request, pool),
+        out,
+        overwrite,
+        report,
+        workers=workers,
+        client=client,
+    )
 
 
 @public
@@ -126,16 +126,19 @@ def validate(
     """
     from hivstoch.analysis.validation.validate import convergence_study
 
-    settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
-    base = load(scenario).with_settings(**settings, every=every, scale=scale)
+    base = load(scenario).with_settings(
+        replicates=replicates, method=method, seed=seed, until=until, every=every, scale=scale
+    )
 
-    def make(_: Folder | None) -> "Validation":
-        with pool(workers, client) as opened:
-            return convergence_study(
-                base, opened, tolerance, scales, replicates and base.settings.replicates
-            )
-
-    return deliver(make, out, overwrite, report)
+    replicates = replicates and base.settings.replicates  # as checked, or None if not given
+    return deliver(
+        lambda pool, _: convergence_study(base, pool, tolerance, scales, replicates),
+        out,
+        overwrite,
+        report,
+        workers=workers,
+        client=client,
+    )
 
 
 @public
@@ -171,4 +174,4 @@ def analyze(
     from hivstoch.analysis.stability import analyze as module
 
     base = load(scenario).with_settings(scale=scale)
-    return deliver(lambda _: module.analyze(base, at=at), out, overwrite, report)
+    return deliver(lambda *_: module.analyze(base, at=at), out, overwrite, report)

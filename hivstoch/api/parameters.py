@@ -38,7 +38,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import pandas as pd
 
@@ -46,9 +46,6 @@ from hivstoch.errors import InputError
 from hivstoch.model.files.load import result_folder
 from hivstoch.model.files.run_record import recalled
 from hivstoch.model.values import native
-
-if TYPE_CHECKING:
-    pass
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _CHECKED_ELSEWHERE = ("scenario", "others", "vary", "client")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 from hivstoch.api.parameters import public
-from hivstoch.ensemble.executors import pool
+from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.ode_result import OdeResult, solve_scenario
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.run import run_ensemble
@@ -71,13 +71,12 @@ def run(
     base = load(scenario).with_settings(until=until, every=every, scale=scale)
     kept = None if keep is None else whole_number("keep", keep, 0)
 
-    def make(folder: Folder | None) -> Result:
+    def compute(pool: Pool, folder: Folder | None) -> Result:
         resumed = _with_resumed_settings(base, folder, replicates, method, seed)
         own = inherited(folder, keep=kept, people=people or None)
-        with pool(workers, client) as opened:
-            return run_ensemble(resumed, opened, folder, own["keep"], bool(own["people"]))
+        return run_ensemble(resumed, pool, folder, own["keep"], bool(own["people"]))
 
-    return deliver(make, out, overwrite, report, resume)
+    return deliver(compute, out, overwrite, report, resume, workers=workers, client=client)
 
 
 @public
@@ -123,7 +122,7 @@ def ode_result(
 ) -> OdeResult:
     """Solve the ODE as `ode` does, but return a result object, which the command line prints."""
     base = load(scenario).with_settings(**settings)
-    return deliver(lambda _: solve_scenario(base), out, overwrite, report)
+    return deliver(lambda *_: solve_scenario(base), out, overwrite, report)
 
 
 @public
@@ -174,12 +173,11 @@ def sweep(
 
     base = load(scenario).with_settings(until=until, every=every, scale=scale)
 
-    def make(folder: Folder | None) -> "Sweep":
+    def compute(pool: Pool, folder: Folder | None) -> "Sweep":
         resumed = _with_resumed_settings(base, folder, replicates, method, seed)
-        with pool(workers, client) as opened:
-            return run_sweep(resumed, opened, folder, **inherited(folder, vary=vary, sample=sample))
+        return run_sweep(resumed, pool, folder, **inherited(folder, vary=vary, sample=sample))
 
-    return deliver(make, out, overwrite, report, resume)
+    return deliver(compute, out, overwrite, report, resume, workers=workers, client=client)
 
 
 @public
@@ -225,8 +223,9 @@ def compare(
     """
     from hivstoch.analysis.compare.compare import run_comparison
 
-    settings = {"replicates": replicates, "method": method, "seed": seed, "until": until}
-    base = load(scenario).with_settings(**settings, every=every, scale=scale)
+    base = load(scenario).with_settings(
+        replicates=replicates, method=method, seed=seed, until=until, every=every, scale=scale
+    )
     sources = [
         s
         for other in map(native, others)
@@ -234,11 +233,14 @@ def compare(
     ]
     arms = [load(cast(Source, source)).with_settings(scale=scale) for source in sources]
 
-    def make(_: Folder | None) -> "Comparison":
-        with pool(workers, client) as opened:
-            return run_comparison(base, arms, opened, paired)
-
-    return deliver(make, out, overwrite, report)
+    return deliver(
+        lambda pool, _: run_comparison(base, arms, pool, paired),
+        out,
+        overwrite,
+        report,
+        workers=workers,
+        client=client,
+    )
 
 
 def _with_resumed_settings(

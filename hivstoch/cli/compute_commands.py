@@ -29,8 +29,7 @@ def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own:
         arguments.setdefault("out", inputs.default_folder(scenarios[0].name, kind))
     function = getattr(api, "ode_result" if kind == "ode" else kind)
     result = function(*scenarios, **arguments, report=False)
-    if display := listener.get():
-        display.close()
+    listener.get().close()
     if result.out:
         results.report(result.out, csv=flags.csv)
     if flags.json:
@@ -86,9 +85,15 @@ def extinction(
     ] = None,
 ) -> None:
     """Estimate the chance that the epidemic dies out."""
-    question: dict[str, Any] = {"by": by, "before": before, "of": of}
     _compute(
-        "extinction", model, flags, **question, estimator=estimator or None, precision=precision
+        "extinction",
+        model,
+        flags,
+        by=by,
+        before=before,
+        of=of,
+        estimator=estimator or None,
+        precision=precision,
     )
 
 

@@ -30,10 +30,12 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         from hivstoch.progress import listener
 
         display = terminal.ProgressDisplay()
+        warn_once = functools.cache(lambda text: terminal.aside(text, "Warning", "yellow"))
         token = listener.set(display)
         try:
             with warnings.catch_warnings(), contextlib.closing(display):
-                _show_warnings_once()
+                warnings.simplefilter("always", HivstochWarning)
+                warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
                 command(**arguments)
         except (HivstochError, OSError, MemoryError) as error:
             if isinstance(error, BrokenPipeError):
@@ -47,20 +49,6 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             listener.reset(token)
 
     return wrapper
-
-
-def _show_warnings_once() -> None:
-    from hivstoch.cli import terminal
-
-    seen = set()
-
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            terminal.aside(str(message), "Warning", "yellow")
-
-    warnings.simplefilter("always", HivstochWarning)
-    warnings.showwarning = show
 
 
 def _interrupt_message(folder: os.PathLike[str] | None) -> str:

@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -11,15 +12,11 @@ import typer
 
 def _whole(text: str) -> int:
     """Parse a whole number, also when written as 1e6 or 1_000_000."""
-    try:
+    with suppress(ValueError):
         return int(text)
-    except ValueError:
-        pass
-    try:
+    with suppress(ValueError):
         if float(text).is_integer():
             return int(float(text))
-    except ValueError:
-        pass
     raise typer.BadParameter(f"{text!r} is not a whole number.")
 
 
@@ -57,23 +54,9 @@ Scale = Annotated[
 ]
 Until = Annotated[float | None, option("The end time.", "TIME", panel=_RUN)]
 Every = Annotated[float | None, option("The time between output rows.", "TIME", panel=_RUN)]
-Replicates = Annotated[int | None, count("How many replicates to simulate.", _RUN)]
 Method = Annotated[str | None, option("auto, exact, tau or agents.", "NAME", panel=_RUN)]
-Seed = Annotated[
-    int | None, count("Fixes the results. If not given, one is drawn and printed.", _RUN)
-]
-Workers = Annotated[int | None, count("Threads; by default one for each core.", _WHERE)]
-Scheduler = Annotated[
-    str | None, option("Use the Dask cluster whose scheduler is here.", "ADDRESS", panel=_WHERE)
-]
-Out = Annotated[
-    str | None, option("The result folder; by default a new one in outputs/.", "DIR", panel=_OUTPUT)
-]
 Overwrite = Annotated[
     bool, option("Replace what hivstoch wrote there before.", None, "--overwrite", panel=_OUTPUT)
-]
-Resume = Annotated[
-    bool, option("Continue the work in that folder, or extend it.", None, "--resume", panel=_OUTPUT)
 ]
 Csv = Annotated[bool, option("Also write the summaries as CSV.", None, "--csv", panel=_OUTPUT)]
 Json = Annotated[
@@ -93,23 +76,32 @@ class Flags:
     scale: Scale = None
     until: Until = None
     every: Every = None
-    replicates: Replicates = None
+    replicates: Annotated[int | None, count("How many replicates to simulate.", _RUN)] = None
     method: Method = None
-    seed: Seed = None
-    workers: Workers = None
-    scheduler: Scheduler = None
-    out: Out = None
+    seed: Annotated[
+        int | None, count("Fixes the results. If not given, one is drawn and printed.", _RUN)
+    ] = None
+    workers: Annotated[int | None, count("Threads; by default one for each core.", _WHERE)] = None
+    scheduler: Annotated[
+        str | None, option("Use the Dask cluster whose scheduler is here.", "ADDRESS", panel=_WHERE)
+    ] = None
+    out: Annotated[
+        str | None,
+        option("The result folder; by default a new one in outputs/.", "DIR", panel=_OUTPUT),
+    ] = None
     overwrite: Overwrite = False
-    resume: Resume = False
+    resume: Annotated[
+        bool,
+        option("Continue the work in that folder, or extend it.", None, "--resume", panel=_OUTPUT),
+    ] = False
     csv: Csv = False
     json: Json = False
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments for a function of the API, with None for any not given."""
-        same = ("scale", *ENSEMBLE_FLAGS, "out", "overwrite")
-        given = {name: getattr(self, name) for name in same} | {"resume": self.resume or None}
-        given["client"] = given.pop("scheduler")
-        return given
+        same = {"scale", *ENSEMBLE_FLAGS, "out", "overwrite"} - {"scheduler"}
+        given = {name: value for name, value in vars(self).items() if name in same}
+        return given | {"client": self.scheduler, "resume": self.resume or None}
 
 
 _BASIC_FLAGS = ("changes", "infected", "scale", "out", "overwrite", "csv", "json")

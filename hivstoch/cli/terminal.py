@@ -12,6 +12,8 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from hivstoch.progress import Listener
+
 if TYPE_CHECKING:
     from hivstoch.storage.result_base import ResultBase
     from hivstoch.text.table import Table
@@ -77,7 +79,7 @@ def print_result(result: "ResultBase") -> None:
         line(f"\nSaved in {result.out}. For the figures, open {result.out / 'report.html'}")
 
 
-class ProgressDisplay:
+class ProgressDisplay(Listener):
     """Shows progress as a bar on a terminal, and otherwise as a line every ten seconds."""
 
     def __init__(self) -> None:

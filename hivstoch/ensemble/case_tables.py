@@ -34,8 +34,7 @@ def cases(people: pd.DataFrame, infected: Sequence[str]) -> pd.DataFrame:
     )
     links = pd.merge_asof(
         caused, sources, on="order", by=["replicate", "infector"], suffixes=("", "_source")
-    )
-    links = links.set_index("case")
+    ).set_index("case")
     # Someone present at the start was infected at a time that is not known.
     generation = (links["time"] - links["time_source"]).where(links["event_source"] != "start")
     offspring = np.bincount(links["case_source"].to_numpy(np.int64), minlength=len(first))

@@ -26,8 +26,8 @@ def check(
     """
     solver = plan.solver
     rows, variables = len(solver.times), len(solver.system.variables)
-    people = _PERSON_BYTES * (plan.events + sum(solver.system.initial.values()))
-    people *= with_people
+    people = with_people * _PERSON_BYTES * (plan.events + sum(solver.system.initial.values()))
+
     # Histograms: the running one, the one being made from it, and those of the chunks in flight.
     memory = 3 * 16 * rows * float(np.minimum(_distinct(plan), min(replicates, MOST)).sum())
     memory += workers * (people + 8 * 3 * 16 * rows * variables + solver.bytes_per_replicate)

@@ -9,7 +9,7 @@ from hivstoch.ensemble import case_tables
 from hivstoch.errors import InputError, suggest
 from hivstoch.model.values import names
 from hivstoch.storage.reader import Tables
-from hivstoch.storage.result_base import ResultBase, has_ended
+from hivstoch.storage.result_base import ResultBase, has_ended, stored_fact, stored_table
 from hivstoch.text.numbers import counted, moment, percent, rounded
 from hivstoch.text.table import Table
 
@@ -50,29 +50,23 @@ class Result(ResultBase):
     kind = "run"
     tables: Tables
 
-    @property
-    def summary(self) -> pd.DataFrame:
-        """Each variable's mean, sd, quantiles and ODE value at each time, over all replicates."""
-        return self.tables["summary"]
-
-    @property
-    def trajectories(self) -> pd.DataFrame:
-        """A row for each kept replicate and time."""
-        return self.tables["trajectories"]
-
-    @property
-    def outcomes(self) -> pd.DataFrame:
-        """A row for each replicate: its events, and when transmission and infection ended."""
-        return self.tables["outcomes"]
-
-    @property
-    def people(self) -> pd.DataFrame:
-        """A row for each move of each person in the kept replicates."""
-        if "people" not in self.tables:
-            raise InputError(
-                "This run did not record people. Run it with people=True, or --people."
-            )
-        return self.tables["people"]
+    summary = stored_table(
+        "summary",
+        "Each variable's mean, sd, quantiles and ODE value at each time, over all replicates.",
+    )
+    trajectories = stored_table("trajectories", "A row for each kept replicate and time.")
+    outcomes = stored_table(
+        "outcomes",
+        "A row for each replicate: its events, and when transmission and infection ended.",
+    )
+    people = stored_table(
+        "people",
+        "A row for each move of each person in the kept replicates.",
+        "This run did not record people. Run it with people=True, or --people.",
+    )
+    seed: int = stored_fact("seed", "The seed that fixes the results.")
+    method: str = stored_fact("method", "The method that was used, also when `auto` picked it.")
+    replicates: int = stored_fact("replicates", "The number of replicates.")
 
     @property
     def cases(self) -> pd.DataFrame:
@@ -134,19 +128,6 @@ class Result(ResultBase):
             return {}
         moves = self.first_moves(_MOST_MOVES_READ)
         return case_tables.summaries(moves, self.scenario.infected, self.scenario.settings.until)
-
-    @property
-    def seed(self) -> int:
-        return self.facts["seed"]
-
-    @property
-    def method(self) -> str:
-        """The method that was used, also when `auto` picked it."""
-        return self.facts["method"]
-
-    @property
-    def replicates(self) -> int:
-        return self.facts["replicates"]
 
     def headline(self) -> list[str]:
         end, lines = moment(self.scenario, self.scenario.settings.until), []

@@ -74,9 +74,12 @@ def run_ensemble(
         with suppress(OSError):
             sink.save()
         raise
+    ended = zip(
+        chosen.solver.system.monitored, sink.totals.ended / sink.totals.replicates, strict=True
+    )
     small = {
         "summary": pd.DataFrame(summary_columns(chosen, sink.totals)),
-        "ended": _ended_table(chosen, sink.totals),
+        "ended": pd.DataFrame({"time": chosen.solver.times, **dict(ended)}),
     }
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
     facts = _facts(chosen, sink.totals, small["summary"]) | {"seed": seed, "kept": kept}
@@ -119,14 +122,6 @@ def summary_columns(chosen: Plan, totals: Totals) -> dict[str, Any]:
     """Return the columns of the summary table, including the plan's ODE solution."""
     solver, ode = chosen.solver, chosen.ode.values if chosen.ode else None
     return totals.summary.columns(solver.times, solver.system.variables, ode)
-
-
-def _ended_table(chosen: Plan, totals: Totals) -> pd.DataFrame:
-    """Return the share of replicates in which each monitored total has reached zero, by time."""
-    shares = dict(
-        zip(chosen.solver.system.monitored, totals.ended / totals.replicates, strict=True)
-    )
-    return pd.DataFrame({"time": chosen.solver.times, **shares})
 
 
 def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any]:

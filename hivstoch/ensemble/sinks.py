@@ -29,7 +29,7 @@ from hivstoch.ensemble.summary import Summary
 from hivstoch.errors import warn
 from hivstoch.model.files.run_record import RESUME
 from hivstoch.storage.ownership import CHECKPOINT, first_of
-from hivstoch.storage.reader import as_frame, is_intact
+from hivstoch.storage.reader import as_frame, checksum
 from hivstoch.storage.writer import Folder, encoded
 
 _SAVE_SECONDS = 2.0
@@ -41,12 +41,12 @@ class MemorySink(RunningTotals):
 
     def __init__(self, totals: Totals, replicates: int) -> None:
         super().__init__(totals, replicates)
-        self._outcomes: list[dict[str, np.ndarray]] = []
+
         self._kept: dict[str, list[Any]] = defaultdict(list)
 
     def add(self, chunk: Chunk, result: ChunkResult) -> None:
         super().add(chunk, result)
-        self._outcomes.append(result.columns)
+        self._kept["outcomes"].append(outcomes_table([result.columns]))
         for name, part in result.kept.items():
             self._kept[name].append(part)
 
@@ -55,16 +55,11 @@ class MemorySink(RunningTotals):
 
     def tables(self) -> dict[str, Callable[..., pd.DataFrame]]:
         """Return, for each table's name, a function that builds it."""
-        makers = {name: partial(_joined, parts) for name, parts in self._kept.items()}
-        return {"outcomes": partial(_outcomes_frame, self._outcomes), **makers}
+        return {name: partial(_joined, parts) for name, parts in self._kept.items()}
 
 
 def _joined(parts: list[Any], replicates: int | None = None) -> pd.DataFrame:
     return as_frame(map(as_table, parts), replicates)
-
-
-def _outcomes_frame(parts: list[dict[str, np.ndarray]]) -> pd.DataFrame:
-    return outcomes_table(parts).to_pandas()
 
 
 class FolderSink(RunningTotals):
@@ -146,7 +141,7 @@ class FolderSink(RunningTotals):
             if not all((path / part).exists() for part in self._parts):  # they have been joined
                 self._parts, self._earlier = [], totals.replicates
             files_are_intact = all(
-                is_intact(path / name, checksum) for name, checksum in state["files"].items()
+                checksum(path / name) == stored for name, stored in state["files"].items()
             )
             if files_are_intact and self._outcomes_are_valid(totals):
                 self._folder.files |= state["files"]

@@ -46,8 +46,15 @@ class Summary:
         (n, mean, squares), (m, other_mean, other_squares) = self.moments.T, other.moments.T
         share, gap = m / np.maximum(n + m, 1), other_mean - mean
         moments = [n + m, mean + gap * share, squares + other_squares + gap * gap * n * share]
-        job = Tallying(mode=MERGING, a_from=self.starts, a_value=self.value, a_count=self.count)
-        job.update(b_from=other.starts, b_value=other.value, b_count=other.count)
+        job = Tallying(
+            mode=MERGING,
+            a_from=self.starts,
+            a_value=self.value,
+            a_count=self.count,
+            b_from=other.starts,
+            b_value=other.value,
+            b_count=other.count,
+        )
         return _tallied(job, np.column_stack(moments), len(self.value) + len(other.value))
 
     @property
@@ -96,9 +103,14 @@ def summarise(values: np.ndarray, extremes: tuple[np.ndarray, np.ndarray] | None
     job, room = Tallying(size=size, moments=np.empty((cells, 3))), cells * min(size, MOST) + size
     span = np.max(extremes[1] - extremes[0]) + 1 if extremes else np.inf
     if extremes and span <= 64 + 4 * size and values.strides[1] == 8:
-        job.update(mode=COUNTING, low=extremes[0], high=extremes[1])
-        job.update(bins=np.zeros(4 * int(span), np.int64), stride=values.strides[0] // 8)
-        job.update(source=np.lib.stride_tricks.as_strided(values, (1,), (8,)))
+        job.update(
+            mode=COUNTING,
+            low=extremes[0],
+            high=extremes[1],
+            bins=np.zeros(4 * int(span), np.int64),
+            stride=values.strides[0] // 8,
+            source=np.lib.stride_tricks.as_strided(values, (1,), (8,)),
+        )
         room = min(room, cells * int(span))
     else:
         ordered = np.array(values, dtype=float, order="C")

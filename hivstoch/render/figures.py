@@ -33,19 +33,17 @@ def one_figure(
     name = next(iter(plots)) if figure is None else str(figure)
     if name not in plots:
         raise InputError(f"This result has no figure '{name}'.{suggest(name, plots)}")
-    if variables is None:
-        return draw(plots[name])
-    return draw(plots[name], _checked_variables(name, plots, variables))
+    chosen = None if variables is None else _checked_variables(name, plots, variables)
+    return draw(plots[name], chosen)
 
 
+@styled()
 def draw(plot: Plot, variables: Sequence[str] | None = None) -> Chart:
-    with styled():
-        chart = plot.draw(variables or _default_variables(plot)) if plot.variables else plot.draw()
-        fit_margins(chart)
-        # Only here is mathtext turned off, so that labels and scales set later can still use it.
-        for text in chart.findobj(Text):
-            if "$" in text.get_text():
-                text.set_parse_math(False)
+    chart = plot.draw(variables or _default_variables(plot)) if plot.variables else plot.draw()
+    fit_margins(chart)
+    # Only here is mathtext turned off, so that labels and scales set later can still use it.
+    for text in chart.findobj(lambda artist: isinstance(artist, Text) and "$" in artist.get_text()):
+        text.set(parse_math=False)
     return chart
 
 
@@ -72,7 +70,7 @@ def _checked_variables(name: str, plots: dict[str, Plot], variables: Sequence[st
         others = [key for key, plot in plots.items() if plot.variables]
         hint = f" Try the figure '{others[0]}'." if others else ""
         raise InputError(f"The figure '{name}' has no panels for `variables` to choose.{hint}")
-    chosen = [variables] if isinstance(variables, str) else list(dict.fromkeys(map(str, variables)))
+    chosen = list(dict.fromkeys(map(str, variables)))
     if not chosen:
         raise InputError("`variables` is empty. Name at least one, or leave it out.")
     for key in chosen:

@@ -63,10 +63,6 @@ def checksum(path: Path) -> list[int]:
     return [size, crc]
 
 
-def is_intact(path: Path, expected: list[int]) -> bool:
-    return path.is_file() and checksum(path) == expected
-
-
 class _StoredFiles:
     """The data files of a finished folder, each verified against its checksum when it is read."""
 
@@ -116,15 +112,11 @@ class _StoredFiles:
 def tables_of(folder: Path, record: Mapping[str, Any]) -> Tables:
     """Return the tables of a finished folder, after checking that its files are all there."""
     if not record["finished"]:
-        raise InputError(_unfinished(folder, record))
+        done = record.get("progress", "nothing has been saved yet")
+        flag = "--resume" if record["kind"] in RESUMABLE else f"--out {folder} --overwrite"
+        raise InputError(
+            f"{folder} holds an unfinished {record['kind']} of {record['name']}: {done}. "
+            f"Continue it with: hivstoch {record['kind']} {folder} {flag}"
+        )
     files = _StoredFiles(folder, record)
     return Tables({table: partial(files.frame, table) for table in record["tables"]})
-
-
-def _unfinished(folder: Path, record: Mapping[str, Any]) -> str:
-    done = record.get("progress", "nothing has been saved yet")
-    flag = "--resume" if record["kind"] in RESUMABLE else f"--out {folder} --overwrite"
-    return (
-        f"{folder} holds an unfinished {record['kind']} of {record['name']}: {done}. "
-        f"Continue it with: hivstoch {record['kind']} {folder} {flag}"
-    )

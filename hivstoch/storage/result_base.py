@@ -4,12 +4,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from hivstoch.errors import InputError
 from hivstoch.model.scenario import Scenario
 from hivstoch.text.table import Table
 
@@ -55,11 +56,28 @@ class ResultBase:
         return "\n\n".join(["\n".join([self.scenario.title, *self.headline()]), *tables, *notes])
 
     def _repr_html_(self) -> str:
-        parts = [Markup("<h4>{}</h4>").format(self.scenario.title)]
-        parts += [Markup("<p>{}</p>").format(line) for line in [*self.headline(), *self.notes]]
-        for table in self.sections():
-            parts.append(Markup("<h5>{}</h5>{}").format(table.title, table.html(MOST_ROWS)))
+        parts = [
+            Markup("<h4>{}</h4>").format(self.scenario.title),
+            *(Markup("<p>{}</p>").format(line) for line in [*self.headline(), *self.notes]),
+            *(Markup("<h5>{}</h5>{}").format(t.title, t.html(MOST_ROWS)) for t in self.sections()),
+        ]
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def stored_table(name: str, doc: str, if_absent: str = "") -> pd.DataFrame:
+    """Return a property for one of a result's tables. `if_absent` says why it may have none."""
+
+    def get(result: ResultBase) -> pd.DataFrame:
+        if if_absent and name not in result.tables:
+            raise InputError(if_absent)
+        return result.tables[name]
+
+    return cast(pd.DataFrame, property(get, doc=doc))
+
+
+def stored_fact(name: str, doc: str) -> Any:
+    """Return a property for one of a result's facts."""
+    return property(lambda result: result.facts[name], doc=doc)
 
 
 def as_json(value: Any) -> Any:

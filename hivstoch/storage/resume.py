@@ -65,8 +65,8 @@ def _comparable(
     settings: Mapping[str, Any],
     arguments: Mapping[str, Any],
 ) -> dict[str, Any]:
-    # The order of compartments and events decides which draw picks which event.
     """Return everything that must be equal for a run to be resumed."""
+    # The order of compartments and events decides which draw picks which event.
     order = {f"the order of [{key}]": list(document.get(key, {})) for key in ("initial", "events")}
     order["the order of --vary"] = list(arguments.get("vary", {}))
     parts = {key: value for key, value in document.items() if key != "run"}

@@ -122,7 +122,8 @@ class Folder:
         self, kind: str, scenario: Scenario, arguments: Mapping[str, Any], **more: Any
     ) -> None:
         """Write the record of an unfinished result, with all that is needed to repeat it."""
-        self._remove_outdated()
+        old_report = self.record.get("extras", [])  # its names stay in the record
+        remove(self.path, (n for n in contents(self.path) if n in old_report or is_draft(n)))
         versions = {
             "hivstoch": __version__,
             "python": platform.python_version(),
@@ -149,9 +150,8 @@ class Folder:
         """Store the tables that were not streamed, and then mark the record as finished."""
         if not self.record:
             self.begin(result.kind, result.scenario, result.arguments)
-        tables = list(result.tables)
-        self.note(tables=tables)
-        for name in tables:
+        self.note(tables=list(result.tables))
+        for name in result.tables:
             if not any(file.startswith((f"{name}.parquet", f"{name}/")) for file in self.files):
                 table = pa.Table.from_pandas(result.tables[name], preserve_index=False)
                 self.write(f"{name}.parquet", encoded(table.replace_schema_metadata()))
@@ -174,13 +174,9 @@ class Folder:
 
     def remove_stray_parts(self) -> None:
         """Remove part files beyond the last replicate, left by an interrupted extension."""
-        parts = (name for name in contents(self.path) if first_of(name) >= 0)
-        remove(self.path, (name for name in parts if name not in self.files))
-
-    def _remove_outdated(self) -> None:
-        """Remove half-written files and the old report, whose names stay in the record."""
-        extras = self.record.get("extras", [])
-        remove(self.path, (n for n in contents(self.path) if n in extras or is_draft(n)))
+        remove(
+            self.path, (n for n in contents(self.path) if first_of(n) >= 0 and n not in self.files)
+        )
 
 
 def _make_folder(out: Destination, reuse: bool) -> tuple[Path, bool]:
@@ -284,10 +280,8 @@ def cannot_write(folder: Path, error: OSError) -> str:
     )
 
 
-def encoded(table: pa.Table) -> bytes:
-    """Return a table as the bytes of a Parquet file."""
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        table, sink, write_statistics=[k for k in ("replicate",) if k in table.schema.names]
-    )
+def encoded(table: pa.Table, **options: Any) -> bytes:
+    """Return a table as the bytes of a Parquet file. `options` are for pyarrow's `write_table`."""
+    sink, statistics = pa.BufferOutputStream(), [k for k in table.schema.names if k == "replicate"]
+    pq.write_table(table, sink, **{"write_statistics": statistics} | options)
     return sink.getvalue().to_pybytes()

@@ -36,7 +36,7 @@ def run_comparison(
     if replicates < 2:
         raise InputError("compare needs at least 2 replicates.")
     base, seed = seeded(base)
-    system, notes = flatten(base), dict.fromkeys(base.notes)
+    system, notes = flatten(base), list(base.notes)
     arms, tables = [], []
     for label, other in zip(_labels(base, others), others, strict=True):
         alternative = flatten(_aligned(base, other, label))
@@ -44,29 +44,36 @@ def run_comparison(
         resources.announce(chosen.seconds * replicates / pool.size)
         running = _PairedTotals(Totals.empty(chosen.solver), replicates)
         map_reduce(pool, simulate, chunks_of(chosen, seed, replicates), running, label)
-        totals, endings = running.totals, running.endings
-        tables.append(_table(label, chosen, totals, coupling.shared_variables(system, alternative)))
-        arm = {"scenario": label, "paired": not why_unpaired, "method": chosen.solver.method}
-        arm |= ending_facts(system, alternative)
+        keys = coupling.shared_variables(system, alternative)
+        tables.append(_table(label, chosen, running.totals, keys))
         counter = system.infections if system.infections == alternative.infections else None
-        arms.append(arm | _averted(tables[-1], counter) | {"ended": _ended(endings)})
-        arm_notes = [
+        arms.append(
+            {
+                "scenario": label,
+                "paired": not why_unpaired,
+                "method": chosen.solver.method,
+                **ending_facts(system, alternative),
+                **_averted(tables[-1], counter),
+                "ended": _ended(running.endings),
+            }
+        )
+        notes += [
             *other.notes,
             *infection_notes(system),
             *infection_notes(alternative),
-            *undefined_notes(chosen, totals),
+            *undefined_notes(chosen, running.totals),
         ]
         if why_unpaired:
-            arm_notes.append(f"{label} was run independently of the base, because {why_unpaired}.")
+            notes.append(f"{label} was run independently of the base, because {why_unpaired}.")
         if other.settings.scale != base.settings.scale:
-            arm_notes.append(
+            notes.append(
                 f"{label} has scale {other.settings.scale:g}, and the base {base.settings.scale:g}."
             )
         if other.settings.until < base.settings.until:
-            arm_notes.append(
+            notes.append(
                 f"{label} was run to the base's end, beyond its own of {other.settings.until:g}."
             )
-        notes |= dict.fromkeys(arm_notes)
+
     facts = {
         "scenarios": arms,
         "infections": system.infections,
@@ -80,7 +87,7 @@ def run_comparison(
         as_json(facts),
         {"summary": summary},
         {"paired": paired, "others": stored},
-        tuple(notes),
+        tuple(dict.fromkeys(notes)),
     )
 
 
@@ -175,16 +182,21 @@ def _table(label: str, chosen: Plan, totals: Totals, keys: list[str]) -> pd.Data
 
     mean, count = part("mean", 2), np.maximum(part("count", 2), 2)
     margin = stdtrit(count - 1, 0.975) * part("sd", 2) / np.sqrt(count)
-    table = {"scenario": label, "time": part("time", 2), "variable": keys * len(solver.times)}
-    table |= {"mean": mean, "low": mean - margin, "high": mean + margin}
-    table |= {key: part(key, 2) for key in ("sd", "q025", "q975", "ode")}
-    table |= {
-        "base": part("mean", 0),
-        "other": part("mean", 1),
-        "base_sd": part("sd", 0),
-        "other_sd": part("sd", 1),
-    }
-    return pd.DataFrame(table)
+    return pd.DataFrame(
+        {
+            "scenario": label,
+            "time": part("time", 2),
+            "variable": keys * len(solver.times),
+            "mean": mean,
+            "low": mean - margin,
+            "high": mean + margin,
+            **{key: part(key, 2) for key in ("sd", "q025", "q975", "ode")},
+            "base": part("mean", 0),
+            "other": part("mean", 1),
+            "base_sd": part("sd", 0),
+            "other_sd": part("sd", 1),
+        }
+    )
 
 
 def _averted(table: pd.DataFrame, counter: str | None) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from hivstoch.storage.result_base import ResultBase, as_json, has_ended
+from hivstoch.storage.result_base import ResultBase, as_json, has_ended, stored_fact, stored_table
 from hivstoch.text.numbers import moment, percent, rounded
 from hivstoch.text.table import Table
 
@@ -35,21 +35,18 @@ class Comparison(ResultBase):
 
     kind = "compare"
 
-    @property
-    def summary(self) -> pd.DataFrame:
-        """Each alternative minus the base, for every variable and time."""
-        return self.tables["summary"]
+    summary = stored_table(
+        "summary", "Each alternative minus the base, for every variable and time."
+    )
+    scenarios: list[dict[str, Any]] = stored_fact(
+        "scenarios", "A dict for each alternative, with `paired`, `infections_averted` and `ended`."
+    )
 
     @property
     def differences(self) -> pd.DataFrame:
         """The rows of `summary` at the end time."""
         is_last = self.summary["time"] == self.summary["time"].iloc[-1]
         return self.summary[is_last].drop(columns="time").reset_index(drop=True)
-
-    @property
-    def scenarios(self) -> list[dict[str, Any]]:
-        """A dict for each alternative, with `paired`, `infections_averted` and `ended`."""
-        return self.facts["scenarios"]
 
     @property
     def labels(self) -> list[str]:

@@ -22,6 +22,7 @@ from hivstoch.errors import InputError, suggest, whole_number
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.values import names as as_names
 from hivstoch.storage.result_base import as_json
 
 ESTIMATORS = ("simulate", "branching", "master", "splitting")
@@ -63,7 +64,7 @@ class Request:
             raise InputError(f"by must be a time after the start, {start:g}, not {by!r}.")
         if of not in _OF:
             raise InputError(f"of cannot be '{of}'.{suggest(str(of), _OF)}")
-        names = tuple(dict.fromkeys([estimator] if isinstance(estimator, str) else estimator or ()))
+        names = () if estimator is None else tuple(dict.fromkeys(as_names("estimator", estimator)))
         for key in names:
             if key not in ESTIMATORS:
                 raise InputError(f"There is no estimator '{key}'.{suggest(str(key), ESTIMATORS)}")
@@ -117,18 +118,14 @@ def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
         notes += answer.notes
         if answer.curve is not None:
             curves.append(_curve(key, problem.times, answer.curve, details))
-    rows = [
-        (key, value["probability"], value["low"], value["high"]) for key, value in found.items()
-    ]
+    rows = [{"estimator": key, **answer} for key, answer in found.items()]
     tables = {"estimates": pd.DataFrame(rows, columns=["estimator", "probability", "low", "high"])}
     tables |= {"curve": pd.concat(curves, ignore_index=True)} if curves else {}
-    facts: dict[str, Any] = {
+    facts = {
         "estimates": found,
         "of": request.of,
         "by": request.by,
         "before": request.before,
-    }
-    facts |= {
         "compartments": problem.members,
         "seed": seed,
         **ending_facts(problem.system),

@@ -1,6 +1,7 @@
 """The chance of extinction by plain Monte Carlo simulation."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,6 @@ from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.summary import QUANTILES
 
 _MOST_TIMES = 1_000_000  # the replicates whose times give the quantiles
-
-
-@dataclass(frozen=True)
-class _Task:
-    sampler: FirstPassageSampler
-    seed: int
-    first: int
-    count: int
 
 
 @dataclass
@@ -40,12 +33,14 @@ class _Tally:
     too_large: int = 0  # replicates stopped because they grew too large to die out
     events: float = 0.0
 
-    def add(self, task: _Task, answer: tuple[np.ndarray, int, int, float]) -> None:
+    def add(
+        self, bounds: tuple[int, int, bool], answer: tuple[np.ndarray, int, int, float]
+    ) -> None:
         times, undecided, reached_threshold, events = answer
         if self.trials < _MOST_TIMES:
             self.times.append(times)
         self.ended_by += np.searchsorted(np.sort(times), self.problem.times, side="right")
-        self.trials += task.count
+        self.trials += len(times)
         self.ended += int(np.isfinite(times).sum())
         self.events += events
         if self.problem.by is None:
@@ -66,18 +61,19 @@ class _Tally:
         return float(low), float(binomial.interval(self.ended + self.undecided, self.trials)[1])
 
 
-def _simulate_chunk(task: _Task, cancel: np.ndarray) -> tuple[np.ndarray, int, int, float]:
+def _simulate_chunk(
+    sampler: FirstPassageSampler, seed: int, bounds: tuple[int, int, bool], cancel: np.ndarray
+) -> tuple[np.ndarray, int, int, float]:
     """Return a chunk's extinction times, and three totals over its replicates.
 
     These count the undecided, those that reached the upper threshold, and the events.
     """
 
-    def draws(stage: int) -> np.ndarray:
-        return streams(task.seed, horizon_purpose(stage), task.first, task.count)
-
-    batch, undecided = task.sampler(None, draws, 0.0, cancel)
-    failed = batch.total("infection") >= task.sampler.upper_threshold
-    times = batch.ended(task.sampler.of).copy()
+    batch, undecided = sampler(
+        None, lambda stage: streams(seed, horizon_purpose(stage), *bounds[:2]), 0.0, cancel
+    )
+    failed = batch.total("infection") >= sampler.upper_threshold
+    times = batch.ended(sampler.of).copy()
     return times, int(undecided.sum()), int(failed.sum()), batch.events.sum()
 
 
@@ -97,11 +93,8 @@ def simulate(
     tally = _Tally(problem, replicates, precision, np.zeros(len(problem.times)))
     if precision is None and problem.by is not None:
         resources.announce(replicates * chosen.seconds / pool.size)
-    tasks = (
-        _Task(sampler, seed, first, count)
-        for first, count, _ in Chunking.of(chosen).bounds(replicates)
-    )
-    map_reduce(pool, _simulate_chunk, tasks, tally, "replicates")
+    work = partial(_simulate_chunk, sampler, seed)
+    map_reduce(pool, work, Chunking.of(chosen).bounds(replicates), tally, "replicates")
     details: dict[str, Any] = {
         "replicates": tally.trials,
         "method": chosen.solver.method,

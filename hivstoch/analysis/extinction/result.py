@@ -2,10 +2,7 @@
 
 from typing import Any
 
-import pandas as pd
-
-from hivstoch.errors import InputError
-from hivstoch.storage.result_base import ResultBase, has_ended
+from hivstoch.storage.result_base import ResultBase, has_ended, stored_fact, stored_table
 from hivstoch.text.numbers import moment, percent
 from hivstoch.text.table import Table
 
@@ -35,22 +32,20 @@ class Extinction(ResultBase):
 
     kind = "extinction"
 
-    @property
-    def estimates(self) -> dict[str, dict[str, Any]]:
-        """For each estimator, its `probability`, `low` and `high`, and details of its method."""
-        return self.facts["estimates"]
+    estimates: dict[str, dict[str, Any]] = stored_fact(
+        "estimates",
+        "For each estimator, its `probability`, `low` and `high`, and details of its method.",
+    )
+    curve = stored_table(
+        "curve",
+        "The probability over time, by estimator.",
+        "There is a curve over time only for a question asked with `by`.",
+    )
 
     @property
     def probability(self) -> float:
         """The probability according to the first estimator."""
         return next(iter(self.estimates.values()))["probability"]
-
-    @property
-    def curve(self) -> pd.DataFrame:
-        """The probability over time, by estimator."""
-        if "curve" not in self.tables:
-            raise InputError("There is a curve over time only for a question asked with `by`.")
-        return self.tables["curve"]
 
     def headline(self) -> list[str]:
         facts, (estimator, first) = self.facts, next(iter(self.estimates.items()))

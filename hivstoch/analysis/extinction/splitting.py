@@ -6,6 +6,7 @@ level, a fixed number go on towards the next; the product of the shares that get
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,17 +28,6 @@ _MOST_LEVELS = 200
 
 
 @dataclass(frozen=True)
-class _Task:
-    """One repeat, with `size` replicates at each of the descending `levels`."""
-
-    sampler: FirstPassageSampler
-    seed: int
-    repeat: int
-    size: int
-    levels: tuple[float, ...]
-
-
-@dataclass(frozen=True)
 class _Repeat:
     """The estimate from one independent repeat."""
 
@@ -48,27 +38,32 @@ class _Repeat:
     undecided: int
 
 
-def _run_repeat(task: _Task, cancel: np.ndarray) -> _Repeat:
-    """Take the replicates down through the levels, resampling those that reach each one."""
-    sampler, columns, share, events, undecided = task.sampler, None, 1.0, 0.0, 0
-    random = np.random.default_rng(
-        np.random.SeedSequence(task.seed, spawn_key=(SPLITTING, task.repeat))
-    )
-    for step, level in enumerate(task.levels):
+def _run_repeat(
+    sampler: FirstPassageSampler,
+    seed: int,
+    size: int,
+    levels: tuple[float, ...],
+    repeat: int,
+    cancel: np.ndarray,
+) -> _Repeat:
+    """Take `size` replicates down through the `levels`, resampling those that reach each one."""
+    columns, share, events, undecided = None, 1.0, 0.0, 0
+    random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(SPLITTING, repeat)))
+    for step, level in enumerate(levels):
 
         def draws(stage: int, step: int = step) -> np.ndarray:
-            return streams(task.seed, (SPLITTING, task.repeat, step, stage), 0, task.size)
+            return streams(seed, (SPLITTING, repeat, step, stage), 0, size)
 
         batch, unsure = sampler(columns, draws, level, cancel)
         events, undecided = events + batch.events.sum(), undecided + int(unsure.sum())
         reached = np.flatnonzero(batch.total(sampler.of) <= level)
         if not len(reached):
             return _Repeat(
-                0.0, share * binomial.interval(0, task.size)[1], np.empty(0), events, undecided
+                0.0, share * binomial.interval(0, size)[1], np.empty(0), events, undecided
             )
-        share *= len(reached) / task.size
+        share *= len(reached) / size
         # Copy each state equally often, and give the remainder to states picked at random.
-        columns = batch.state[:, np.resize(random.permutation(reached), task.size)]
+        columns = batch.state[:, np.resize(random.permutation(reached), size)]
         columns[EVENTS] = 0.0
     return _Repeat(share, share, batch.ended(sampler.of)[reached], events, undecided)
 
@@ -85,9 +80,7 @@ def splitting(
     levels, size = tuple(np.unique(np.round(below))[::-1].tolist()), max(replicates // _REPEATS, 10)
     repeats: list[_Repeat] = []
     progress("repeats", 0, _REPEATS)
-    for repeat in pool.map(
-        _run_repeat, (_Task(sampler, seed, k, size, levels) for k in range(_REPEATS))
-    ):
+    for repeat in pool.map(partial(_run_repeat, sampler, seed, size, levels), range(_REPEATS)):
         repeats.append(repeat)
         progress("repeats", len(repeats), _REPEATS)
     details = {

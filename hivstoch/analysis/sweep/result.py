@@ -5,8 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from hivstoch.errors import InputError
-from hivstoch.storage.result_base import ResultBase, as_json, has_ended
+from hivstoch.storage.result_base import ResultBase, as_json, has_ended, stored_fact, stored_table
 from hivstoch.text.numbers import counted, moment, percent, rounded
 from hivstoch.text.table import Table
 
@@ -35,27 +34,20 @@ class Sweep(ResultBase):
 
     kind = "sweep"
 
-    @property
-    def summary(self) -> pd.DataFrame:
-        """A row for each point, time and variable."""
-        return self.tables["summary"]
-
-    @property
-    def points(self) -> pd.DataFrame:
-        """A row for each point: its values, R0, and the chance that transmission has ended."""
-        return self.tables["points"]
-
-    @property
-    def correlations(self) -> pd.DataFrame:
-        """The partial rank correlation of each outcome with each varied name."""
-        if "correlations" not in self.tables:
-            raise InputError("Partial rank correlations need a sweep with `sample`.")
-        return self.tables["correlations"]
-
-    @property
-    def columns(self) -> dict[str, str]:
-        """The column of each varied name: the name itself, unless the tables use it otherwise."""
-        return self.facts["columns"]
+    summary = stored_table("summary", "A row for each point, time and variable.")
+    points = stored_table(
+        "points",
+        "A row for each point: its values, R0, and the chance that transmission has ended.",
+    )
+    correlations = stored_table(
+        "correlations",
+        "The partial rank correlation of each outcome with each varied name.",
+        "Partial rank correlations need a sweep with `sample`.",
+    )
+    columns: dict[str, str] = stored_fact(
+        "columns",
+        "The column of each varied name: the name itself, unless the tables use it otherwise.",
+    )
 
     def to_dict(self) -> dict[str, Any]:
         small = [name for name in ("points", "correlations") if name in self.tables]

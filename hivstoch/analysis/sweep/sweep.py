@@ -29,10 +29,12 @@ from hivstoch.model.notes import ending_facts
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.storage.resume import check_same
-from hivstoch.storage.writer import Folder
+from hivstoch.storage.writer import Folder, encoded
 
 _PER_POINT = ["r0", "extinction", "extinction_low", "extinction_high", "method"]
 _RESERVED_COLUMNS = {"point", "variable", "mean", "sd", "ode", *QUANTILES, *_PER_POINT}
+# How a point is saved: with checksums, so that damage is found on resuming
+_CHECKSUMMED = {"use_dictionary": False, "write_statistics": False, "write_page_checksum": True}
 
 
 def run_sweep(
@@ -66,8 +68,12 @@ def run_sweep(
         tables["correlations"] = design.correlations(
             pd.DataFrame(points), outcomes.dropna(axis=1, how="all")
         )
-    facts = {"columns": runner.columns, "seed": seed, "replicates": scenario.settings.replicates}
-    facts |= ending_facts(*runner.systems)
+    facts = {
+        "columns": runner.columns,
+        "seed": seed,
+        "replicates": scenario.settings.replicates,
+        **ending_facts(*runner.systems),
+    }
     return Sweep(scenario, facts, tables, arguments, tuple(runner.notes))
 
 
@@ -84,17 +90,13 @@ class _Runner:
         self.notes: dict[str, None] = {}
         self.times = scenario.settings.times()
         resources.check_table(len(points) * len(self.times) * len(scenario.compartments))
-        self.systems = _sharing_a_kernel([self._system(index) for index in range(len(points))])
+        systems = []
+        for varied in map(scenario.set, points):
+            self.notes |= dict.fromkeys(varied.notes)
+            systems.append(flatten(varied))
+        self.systems = _sharing_a_kernel(systems)
         self.finished: dict[int, pa.Table] = {}  # by the point's index
         self.running: deque[tuple[int, Plan]] = deque()  # the points with chunks in the queue
-
-    def _label(self, index: int) -> str:
-        return ", ".join(f"{key} = {value:.6g}" for key, value in self.points[index].items())
-
-    def _system(self, index: int) -> System:
-        varied = self.scenario.set(self.points[index])
-        self.notes |= dict.fromkeys(varied.notes)
-        return flatten(varied)
 
     def summary(self, seed: int, pool: Pool) -> pd.DataFrame:
         """Run the points that are not yet saved, and return the rows of all points."""
@@ -114,7 +116,7 @@ class _Runner:
             index, chosen = self.running.popleft()
             self.finished[index] = self._rows(index, chosen, self.totals)
             if self.folder:
-                self.folder.write(self._part(index), _packed(self.finished[index]))
+                self.folder.write(self._part(index), encoded(self.finished[index], **_CHECKSUMMED))
 
     def progress(self) -> tuple[int, int]:
         return len(self.finished), len(self.points)
@@ -127,7 +129,8 @@ class _Runner:
             try:
                 chosen = plan(self.systems[index], settings.method, self.times)
             except InputError as error:
-                raise InputError(f"With {self._label(index)}: {error}") from None
+                where = ", ".join(f"{k} = {v:.6g}" for k, v in self.points[index].items())
+                raise InputError(f"With {where}: {error}") from None
             if index == waiting[0]:
                 resources.announce(chosen.seconds * settings.replicates * len(waiting) / pool.size)
             if chosen.ode and chosen.ode.negative:
@@ -188,22 +191,13 @@ def _r0(system: System, notes: list[str]) -> float:
     return value
 
 
-def _packed(table: pa.Table) -> bytes:
-    """Return a table as Parquet bytes, with checksums so that damage is found on resuming."""
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        table, sink, use_dictionary=False, write_statistics=False, write_page_checksum=True
-    )
-    return sink.getvalue().to_pybytes()
-
-
 def _sharing_a_kernel(systems: list[System]) -> list[System]:
     """Return the systems, adjusted so that one compiled kernel serves them all.
 
     A parameter of zero can change which compartments transmit. If the points differ in that, the
     kernel is generated for all infected compartments.
     """
-    if len({w.members for s in systems for k, w in s.monitored.items() if k == "transmission"}) < 2:
+    if len({m.members for s in systems for k, m in s.monitored.items() if k == "transmission"}) < 2:
         return systems
     return [
         replace(

@@ -120,8 +120,10 @@ def _people(parts: Mapping[str, Any], key: str, *, signed: bool = False) -> str:
 def _gap(scenario: Scenario, parts: Mapping[str, Any]) -> str:
     relative = f", or {rough_percent(parts['gap'], '+')} of the ODE's value"
     if not np.isclose(parts["share_of"], abs(parts["ode"]), atol=0):
-        relative = f", or {rough_percent(parts['gap'], '+')} of a tenth of its peak"
-        relative += f" ({rounded(parts['share_of'])})"
+        relative = (
+            f", or {rough_percent(parts['gap'], '+')} of a tenth of its peak "
+            f"({rounded(parts['share_of'])})"
+        )
     if parts["ode_is_zero"]:
         relative = ""
     return (

@@ -1,9 +1,7 @@
 """The result of `validate`, and its verdict in words."""
 
-import pandas as pd
-
 from hivstoch.analysis.validation.explanation import completed, in_words
-from hivstoch.storage.result_base import ResultBase
+from hivstoch.storage.result_base import ResultBase, stored_fact, stored_table
 from hivstoch.text.numbers import rough_percent
 from hivstoch.text.table import Table
 
@@ -32,19 +30,11 @@ class Validation(ResultBase):
 
     kind = "validate"
 
-    @property
-    def passed(self) -> bool:
-        return self.facts["passed"]
-
-    @property
-    def scales(self) -> pd.DataFrame:
-        """A row for each population size that was run."""
-        return self.tables["scales"]
-
-    @property
-    def means(self) -> pd.DataFrame:
-        """The ensemble and the ODE by scale, time and variable."""
-        return self.tables["means"]
+    passed: bool = stored_fact(
+        "passed", "Whether the ensemble agrees with the ODE at the largest scale."
+    )
+    scales = stored_table("scales", "A row for each population size that was run.")
+    means = stored_table("means", "The ensemble and the ODE by scale, time and variable.")
 
     def headline(self) -> list[str]:
         first = self.facts["scales"][0]

@@ -154,11 +154,11 @@ class _Study:
             "mean": ensemble.mean,
             "error": ensemble.error,
             "sd": ensemble.sd,
+            "expected_sd": np.nan * self.ode
+            if self.expected_sd is None
+            else self.expected_sd / np.sqrt(factor),
+            "survivors": ensemble.survivors.mean if ensemble.survivors else np.nan * self.ode,
         }
-        columns["expected_sd"] = (
-            np.nan * self.ode if self.expected_sd is None else self.expected_sd / np.sqrt(factor)
-        )
-        columns["survivors"] = ensemble.survivors.mean if ensemble.survivors else np.nan * self.ode
         labels = {
             "time": np.repeat(self.times, len(self.keys)),
             "variable": self.keys * len(self.times),
@@ -235,7 +235,7 @@ def convergence_study(
 def _checked(tolerance: Any, scales: Any, replicates: int | None) -> list[float] | None:
     """Check the arguments, and return `scales` as sorted factors."""
     if not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) < 1):
-        raise InputError(f"tolerance required be a share between 0 and 1, not {tolerance!r}.")
+        raise InputError(f"tolerance must be a share between 0 and 1, not {tolerance!r}.")
     if replicates is not None and replicates < 10:
         raise InputError("validate needs at least 10 replicates at each scale.")
     if scales is None:
@@ -244,5 +244,5 @@ def _checked(tolerance: Any, scales: Any, replicates: int | None) -> list[float]
     if not factors or not all(
         isinstance(f, numbers.Real) and 0 < float(f) < np.inf for f in factors
     ):
-        raise InputError(f"scales required be a list of numbers above zero, not {scales!r}.")
+        raise InputError(f"scales must be a list of numbers above zero, not {scales!r}.")
     return sorted(set(map(float, factors)))

@@ -161,7 +161,13 @@ class _Table:
                     found[index][number] = convention.number(_cell(row, index))
                 except InputError as error:
                     errors.append(f"cell {self._place(number, index)}: {error}")
-        self._raise_if_any([*errors, *self._order_errors(found[time_index], time_index)])
+        errors += self._order_errors(found[time_index], time_index)
+        if len(errors) == 1:
+            raise InputError(f"{self.label}, {errors[0]}")
+        if errors:
+            listed = "".join(f"\n    {error}" for error in errors[:_MAX_ERRORS])
+            more = "\n    ..." * (len(errors) > _MAX_ERRORS)
+            raise InputError(f"{self.label} has {len(errors)} faulty cells:{listed}{more}")
         return [list(found[index].values()) for index in found]
 
     def _place(self, number: int, column: int) -> str:
@@ -195,14 +201,6 @@ class _Table:
                 problem = f"has unsorted times: {order}. Sort the rows by time."
             errors.append(f"{place}: {problem}")
         return errors
-
-    def _raise_if_any(self, errors: list[str]) -> None:
-        if len(errors) == 1:
-            raise InputError(f"{self.label}, {errors[0]}")
-        if errors:
-            listed = "".join(f"\n    {error}" for error in errors[:_MAX_ERRORS])
-            more = "\n    ..." * (len(errors) > _MAX_ERRORS)
-            raise InputError(f"{self.label} has {len(errors)} faulty cells:{listed}{more}")
 
 
 def _has_hash(row: Sequence[Any]) -> bool:

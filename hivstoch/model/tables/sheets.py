@@ -84,7 +84,7 @@ def _worksheets(data: bytes, label: str) -> list[Sheet]:
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in openpyxl with errors of many kinds
-        raise InputError(f"{label} is not a sound .xlsx workbook. Save it again.") from error
+        raise InputError(f"{label} is not a valid .xlsx workbook. Save it again.") from error
 
 
 def _filled(rows: Iterable[Sequence[Any]], label: str) -> list[Row]:

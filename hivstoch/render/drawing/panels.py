@@ -7,7 +7,6 @@ cost more than the drawing.
 import math
 import textwrap
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Literal
 
 from matplotlib.artist import Artist
@@ -74,13 +73,17 @@ def fit_margins(chart: Chart) -> None:
     """Give each column of panels the room that its vertical axes' labels need."""
     width = chart.get_figwidth()
     columns: dict[float, list[Axes]] = {}
-    for ax in chart.axes:
-        if ax.get_label() == PANEL:
-            columns.setdefault(ax.get_position().x0, []).append(ax)
-    _drop_repeated_labels([ax for ax in chart.axes if ax.get_label() == PANEL])
+    previous = None
+    for ax in (ax for ax in chart.axes if ax.get_label() == PANEL):
+        columns.setdefault(ax.get_position().x0, []).append(ax)
+        # A y label is hidden if it repeats that of the panel on its left.
+        row_and_label = ax.get_position().y0, ax.get_ylabel()
+        ax.yaxis.label.set_visible(row_and_label != previous)
+        previous = row_and_label
     for x, column in columns.items():
         labels = max(map(_tick_inches, column)) + 0.13
-        shift = (labels + 0.13 * any(map(_is_labelled, column)) - _USUAL_MARGIN) / width
+        is_labelled = any(ax.get_ylabel() and ax.yaxis.label.get_visible() for ax in column)
+        shift = (labels + 0.13 * is_labelled - _USUAL_MARGIN) / width
         shift = min(shift, 0.7 * column[0].get_position().width)
         for ax in column:
             box = ax.get_position()
@@ -100,17 +103,6 @@ def _thin_ticks(ax: Axes, wide: float) -> None:
         if needed <= wide * (ticks[1] - ticks[0]) / span:
             return
         plain_axis(ax.xaxis, most)
-
-
-def _is_labelled(ax: Axes) -> bool:
-    return bool(ax.get_ylabel()) and ax.yaxis.label.get_visible()
-
-
-def _drop_repeated_labels(axes: list[Axes]) -> None:
-    """Hide a panel's y label if it repeats that of the panel on its left."""
-    places = [(ax.get_position().y0, ax.get_ylabel()) for ax in axes]
-    for ax, (left, own) in zip(axes[1:], pairwise(places), strict=True):
-        ax.yaxis.label.set_visible(own != left)
 
 
 def _tick_inches(ax: Axes) -> float:

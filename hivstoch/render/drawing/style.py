@@ -75,22 +75,18 @@ def styled() -> Iterator[None]:
 class Chart(Figure):
     """A figure that a notebook shows without pyplot, and that is silent about missing glyphs."""
 
-    def draw(self, renderer: Any) -> None:
-        with styled():  # ticks are made only now
-            super().draw(renderer)
+    draw = styled()(Figure.draw)  # ticks are made only when it is drawn
 
-    def get_tightbbox(self, *args: Any, **options: Any) -> Any:
-        with styled():
-            return super().get_tightbbox(*args, **options)
+    get_tightbbox = styled()(Figure.get_tightbbox)
 
     def savefig(self, *args: Any, **options: Any) -> None:
         with mpl.rc_context({"pdf.fonttype": _STYLE["pdf.fonttype"]}), _quiet():
             super().savefig(*args, **options)
 
+    @styled()
     def encoded(self, format: str, dpi: float = 200) -> bytes:
         buffer = io.BytesIO()
-        with styled():
-            self.savefig(buffer, format=format, dpi=dpi, **_SAVING[format])
+        self.savefig(buffer, format=format, dpi=dpi, **_SAVING[format])
         return buffer.getvalue()
 
     def _repr_png_(self) -> bytes:

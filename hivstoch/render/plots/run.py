@@ -13,9 +13,10 @@ from matplotlib.patches import Patch
 from hivstoch.ensemble import binomial
 from hivstoch.ensemble.result import Result
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
-from hivstoch.render.drawing.panels import Key, panels
+from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import GREY, ODE, Chart, Plot, band, remark, series
 from hivstoch.render.plots import people
+from hivstoch.text.numbers import counted
 
 _PATHS = 3
 _OUTER, _INNER = "#d6e7f4", "#9cc4e4"
@@ -48,23 +49,19 @@ def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
     scenario, summary = result.scenario, result.summary
     kept = result.tables.first("trajectories", _PATHS) if result.facts["kept"] else None
     paths = [] if kept is None else [path for _, path in kept.groupby("replicate")]
-    key = _legend(result.replicates, len(paths), summary["ode"].notna().any())
+    key = [
+        (Line2D([], [], **_MEDIAN), f"Median of {result.replicates:,}"),
+        (Patch(color=_INNER, lw=0), "Middle 50%"),
+        (Patch(color=_OUTER, lw=0), "Middle 95%"),
+        *[(Line2D([], [], **_PATH), counted(len(paths), "sample path"))] * bool(paths),
+        *[(Line2D([], [], **ODE), "ODE")] * bool(summary["ode"].notna().any()),
+    ]
     chart, axes = panels(scenario.title, headings(scenario, chosen), time_axis(scenario), key)
     by_variable = summary.groupby("variable", observed=True)
     for ax, name in zip(axes, chosen, strict=True):
         _fan(ax, by_variable.get_group(name), [(path["time"], path[name]) for path in paths])
         ax.set_ylabel(unit(scenario, name))
     return chart
-
-
-def _legend(replicates: int, paths: int, has_ode: bool) -> Key:
-    return [
-        (Line2D([], [], **_MEDIAN), f"Median of {replicates:,}"),
-        (Patch(color=_INNER, lw=0), "Middle 50%"),
-        (Patch(color=_OUTER, lw=0), "Middle 95%"),
-        *[(Line2D([], [], **_PATH), f"{paths} sample path{'s' * (paths > 1)}")] * bool(paths),
-        *[(Line2D([], [], **ODE), "ODE")] * bool(has_ode),
-    ]
 
 
 def _fan(ax: Axes, rows: pd.DataFrame, paths: Sequence[tuple[pd.Series, pd.Series]]) -> None:

@@ -1,6 +1,5 @@
 """The flow diagram, as shapes for the page's SVG: a box for each compartment, and arrows."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from markupsafe import Markup
@@ -79,7 +78,12 @@ def diagram(scenario: Scenario, notation: Notation) -> Diagram | None:
         for pair, (curve, at) in curves.items()
     ]
     nodes = [
-        Node(box, _name(key, notation), scenario.meanings.get(key, key), key in scenario.infected)
+        Node(
+            box,
+            notation.svg(short(key, _LONGEST_NAME)),
+            scenario.meanings.get(key, key),
+            key in scenario.infected,
+        )
         for key, box in boxes.items()
     ]
     return Diagram(nodes, arrows, _view_box(nodes, arrows), is_labelled)
@@ -115,10 +119,6 @@ def _per_person(event: Event, source: str | None) -> Expr | None:
         return None
     above.remove(name(source))
     return product(above) / product(below)
-
-
-def _name(key: str, notation: Notation) -> Markup:
-    return notation.svg(short(key, _LONGEST_NAME))
 
 
 def _boxes(
@@ -158,13 +158,10 @@ def _label_position(curve: Curve) -> complex:
 
 
 def _view_box(nodes: list[Node], arrows: list[Arrow]) -> tuple[int, int, int, int]:
-    def points() -> Iterator[complex]:
-        for node in nodes:
-            yield from (node.box.centre + side * node.box.size / 2 for side in (-1, 1))
-        for arrow in arrows:
-            yield from (arrow.curve.at(k / 8) for k in range(9))
-            yield from (arrow.at + s * complex(_LETTER * arrow.letters / 2, 8) for s in (-1, 1))
-
-    xs, ys = zip(*((point.real, point.imag) for point in points()), strict=True)
+    points = [node.box.centre + side * node.box.size / 2 for node in nodes for side in (-1, 1)]
+    for arrow in arrows:
+        points += [arrow.curve.at(k / 8) for k in range(9)]
+        points += [arrow.at + s * complex(_LETTER * arrow.letters / 2, 8) for s in (-1, 1)]
+    xs, ys = [point.real for point in points], [point.imag for point in points]
     left, top = int(min(xs)) - 10, int(min(ys)) - 8
     return left, top, int(max(xs)) + 10 - left, int(max(ys)) + 8 - top

@@ -1,7 +1,7 @@
 """Building a result's report: the HTML page, the figure files and CSV."""
 
 import base64
-from dataclasses import dataclass
+from typing import Any
 
 import jinja2
 
@@ -22,14 +22,6 @@ _MOST_ROWS = 200  # of a table of results
 _MEDIA = {"png": "image/png", "svg": "image/svg+xml"}
 
 
-@dataclass(frozen=True)
-class _Picture:
-    file: str
-    caption: str
-    address: str
-    inches: tuple[float, ...]
-
-
 def extras(result: ResultBase, format: str, csv: bool) -> dict[str, bytes]:
     """Return the content of each of the report's files, by its name in the result folder."""
     if format not in FORMATS:
@@ -41,12 +33,19 @@ def extras(result: ResultBase, format: str, csv: bool) -> dict[str, bytes]:
         files[file] = chart.encoded(format)
         data = files[file] if inline == format else chart.encoded(inline)
         address = f"data:{_MEDIA[inline]};base64,{base64.b64encode(data).decode()}"
-        pictures.append(_Picture(file, caption(plot), address, tuple(chart.get_size_inches())))
+        pictures.append(
+            {
+                "file": file,
+                "caption": caption(plot),
+                "address": address,
+                "inches": chart.get_size_inches(),
+            }
+        )
     files["report.html"] = _page(result, pictures).encode("utf-8", "replace")
     return files | (csv_files(result) if csv else {})
 
 
-def _page(result: ResultBase, pictures: list[_Picture]) -> str:
+def _page(result: ResultBase, pictures: list[dict[str, Any]]) -> str:
     scenario, notation = result.scenario, Notation(result.scenario)
     sections = result.sections()
     if isinstance(result, Comparison):

@@ -1,7 +1,7 @@
 """The command and the Python that repeat a result from its folder."""
 
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from hivstoch.expressions.tree import number_text
@@ -48,17 +48,14 @@ def _given(result: ResultBase) -> dict[str, Any]:
     return {k: v for k, v in arguments.items() if v is not None and v is not False}
 
 
-def _flags(flag: str, value: Any) -> Iterator[str]:
+def _flags(flag: str, value: Any) -> list[str]:
+    """Return the words for one argument. A dict or a list of names repeats the flag."""
     if value is True:
-        yield flag
-    elif isinstance(value, Mapping):
-        for key, values in value.items():
-            yield from (flag, f"{key}={_text(values)}")
-    elif isinstance(value, list) and all(isinstance(item, str) for item in value):
-        for item in value:
-            yield from (flag, item)
-    else:
-        yield from (flag, _text(value))
+        return [flag]
+    if isinstance(value, Mapping):
+        value = [f"{key}={_text(values)}" for key, values in value.items()]
+    is_repeated = isinstance(value, list) and all(isinstance(item, str) for item in value)
+    return [word for item in (value if is_repeated else [_text(value)]) for word in (flag, item)]
 
 
 def _text(value: Any) -> str:

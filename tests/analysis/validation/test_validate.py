@@ -241,3 +241,12 @@ def test_a_wait_that_the_ode_only_approximates_is_said_to_be_the_cause():
 )
 def test_the_papers_and_every_study_pass(source):
     assert hs.validate(source, seed=1).passed
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [({"tolerance": 2}, "tolerance must be a share"), ({"scales": [0]}, "scales must be a list")],
+)
+def test_a_bad_argument_is_named(given, message):
+    with pytest.raises(hs.InputError, match=message):
+        hs.validate("sicat", **given)
