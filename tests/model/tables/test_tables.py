@@ -137,7 +137,7 @@ def test_a_workbook_cell_that_is_not_plainly_a_number(cell, xlsx):
 
 
 @pytest.mark.parametrize(
-    ("size", "message"), [(9, "not a sound"), (limits.WORKBOOK_BYTES + 1, "limit")]
+    ("size", "message"), [(9, "not a valid"), (limits.WORKBOOK_BYTES + 1, "limit")]
 )
 def test_a_damaged_or_inflated_workbook(size, message, tmp_path):
     with zipfile.ZipFile(tmp_path / "t.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
