@@ -100,7 +100,7 @@ def test_a_large_result_whose_folder_is_gone_says_so(tmp_path, monkeypatch):
 
 
 def test_each_attribute_of_a_scenario_can_be_copied_but_not_changed():
-    scenario = hs.load(ROOT / "tests" / "model" / "everything.toml")
+    scenario = hs.load(ROOT / "tests" / "model" / "files" / "everything.toml")
     for value in (scenario, *(getattr(scenario, f.name) for f in dataclasses.fields(scenario))):
         assert copies(value) == (value, value)
     for parameters in (scenario.parameters, *copies(scenario.parameters)):
