@@ -223,10 +223,16 @@ class Algebra:
             shared, parts = -shared, [-part for part in parts]
         found = self.atom(as_sum(parts) if is_reversed else tree)
         (atom,) = found.powers
+        if self._holds(parts, atom):  # 1 - (1 - p) is just p
+            return shared * found
         if is_reversed and atom not in self.brackets:
             self.reversed[atom] = tree
         self.brackets.setdefault(atom, parts)
         return shared * found
+
+    def _holds(self, terms: Iterable[Term], atom: Expr) -> bool:
+        inside = {a for term in terms for a in term.powers}
+        return atom in inside or any(self._holds(self.brackets.get(a, ()), atom) for a in inside)
 
     def is_sum(self, atom: Expr) -> bool:
         return self._body(atom).op == "+"

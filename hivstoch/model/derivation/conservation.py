@@ -12,8 +12,8 @@ from hivstoch.expressions.evaluate import evaluate_all
 from hivstoch.expressions.tree import Expr, num, total
 from hivstoch.model.derivation.algebra import Algebra
 from hivstoch.model.derivation.doubts import Doubt
+from hivstoch.model.derivation.flows import Entry, Flow
 from hivstoch.model.derivation.identity import arbitrary
-from hivstoch.model.derivation.matching import Entry, Flow
 from hivstoch.model.derivation.terms import Key, Term
 
 Weights = Mapping[str, int]

@@ -17,7 +17,7 @@ from hivstoch.model.derivation import doubts, totals
 from hivstoch.model.derivation.algebra import Algebra, Structure
 from hivstoch.model.derivation.conservation import as_single_events, breaks, conserved_totals
 from hivstoch.model.derivation.doubts import CHOOSE, Doubt
-from hivstoch.model.derivation.matching import Flow
+from hivstoch.model.derivation.flows import Flow
 from hivstoch.model.derivation.signs import Question, Signs
 from hivstoch.model.derivation.term_table import TermTable
 from hivstoch.model.derivation.terms import Term, as_sum, collect, common_factor
@@ -68,6 +68,7 @@ def _read(structure: Structure, signs: Signs) -> Reading:
     spelled: dict[tuple[frozenset[Any], ...], tuple[Side, Side]] = {}
     noted, reversals = defaultdict(list), dict[tuple[Expr, str, bool], None]()
     order = {key: position for position, (key, _) in enumerate(structure.equations)}
+    parted = _parted_summands(algebra, flows)
     for flow in flows:
         move = flow.reactants, flow.products
         for each in reversed(found):
@@ -76,7 +77,8 @@ def _read(structure: Structure, signs: Signs) -> Reading:
         text = move_text(reactants, products) if reactants != products else ""
         if text:
             moves[reactants, products].append(flow.term)
-        if doubt := flow.doubt or _bracket_doubt(algebra, flow):
+        doubt = flow.doubt or _bracket_doubt(algebra, flow)
+        if doubt := doubt or (Doubt.GAIN_AND_LOSS if _place(flow) in parted else None):
             noted[doubt].append((str(substitute(flow.term.origin, back)).lstrip("-"), text))
         for atom in flow.term.powers.keys() & algebra.reversed.keys():
             has_one = any(term.size == 1 and not term.powers for term in algebra.brackets[atom])
@@ -164,6 +166,19 @@ def _with_steady_signs(algebra: Algebra, flows: list[Flow]) -> Iterator[Flow]:
             for way in (flow, back):
                 rate = Term(1.0, {call("max", ZERO, way.term.as_expr()): 1}, flow.term.origin)
                 yield replace(way, term=rate, doubt=Doubt.BOTH_WAYS)
+
+
+def _place(flow: Flow) -> tuple[Expr, Side]:
+    return flow.term.origin, flow.reactants + flow.products
+
+
+def _parted_summands(algebra: Algebra, flows: list[Flow]) -> set[tuple[Expr, Side]]:
+    """Where one summand, such as b*I*(N - I), has become both an arrival and an exit."""
+    exits = defaultdict(set)
+    for flow in (flow for flow in flows if not flow.products):
+        exits[_place(flow)].add(algebra.family(flow.term))
+    arrivals = (flow for flow in flows if flow.products and not flow.reactants)
+    return {_place(f) for f in arrivals if exits[_place(f)] - {algebra.family(f.term)}}
 
 
 def _bracket_doubt(algebra: Algebra, flow: Flow) -> Doubt | None:

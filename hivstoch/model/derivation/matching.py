@@ -4,51 +4,32 @@ A gain in one equation that is part of a loss in another is a move. What is left
 exits, and of the gains, arrivals. No step changes what the flows add up to in any equation.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 from hivstoch.expressions.tree import ZERO, call, name
 from hivstoch.model.derivation.algebra import Algebra
 from hivstoch.model.derivation.doubts import Doubt
-from hivstoch.model.derivation.terms import ROUNDING, Term, as_sum, collect, has_both_signs
+from hivstoch.model.derivation.flows import Entry, Flow
+from hivstoch.model.derivation.terms import (
+    ROUNDING,
+    Term,
+    as_sum,
+    collect,
+    has_both_signs,
+    is_share_of,
+)
 from hivstoch.model.elements import Side
 
 _MOST_SHARES = 8  # the subsets of this many gains are searched for one that a loss accounts for
 
 
-@dataclass(frozen=True, eq=False)
-class Entry:
-    """A term of one compartment's equation."""
-
-    compartment: str
-    term: Term
-    is_birth: bool = False  # part of a term such as b*N, where N holds this compartment
-    doubt: Doubt | None = None  # about the way in which the term was rewritten
-
-
-@dataclass(frozen=True)
-class Flow:
-    """Part of an event's rate. An arrival keeps the `entry` that it came from."""
-
-    reactants: Side
-    products: Side
-    term: Term
-    doubt: Doubt | None = None
-    entry: Entry | None = None
-
-
 class Family:
-    """`unread` are the compartments that no rate reads, and `pairs` those that hold two people."""
+    """`unread` are the compartments that no rate reads."""
 
-    def __init__(
-        self,
-        algebra: Algebra,
-        entries: Sequence[Entry],
-        unread: Collection[str],
-        pairs: Collection[str] = (),
-    ) -> None:
+    def __init__(self, algebra: Algebra, entries: Sequence[Entry], unread: Collection[str]) -> None:
         self.algebra, self.unread, self.flows = algebra, unread, list[Flow]()
         self.shape = algebra.shape(entries[0].term)
         self.entries = self._netted(entries)
@@ -59,8 +40,6 @@ class Family:
         for entry in self.entries:
             if entry.term.number < 0:
                 self.losses[entry.compartment].append(replace(entry, term=-entry.term))
-        for key in self.losses.keys() & pairs:
-            self._break_up(key)
         for side in self._reactants():
             self._match_equal_terms(side)
             self._match_parts(side)
@@ -113,7 +92,7 @@ class Family:
         left = list(entries)
         for whole in sorted(entries, key=lambda entry: len(entry.term.powers)):
             multiples = [
-                e for e in left if _is_share_of(self._coefficient(e), self._coefficient(whole))
+                e for e in left if is_share_of(self._coefficient(e), self._coefficient(whole))
             ]
             group = [whole, *multiples]
             parts = [self._coefficient(e).sized(e.term.number / whole.term.number) for e in group]
@@ -165,7 +144,7 @@ class Family:
         """A gain that equals a loss is that loss, unless other gains may be shares of it."""
         for gain in list(self.gains):
             whole = self._coefficient(gain)
-            is_shared = any(_is_share_of(self._coefficient(e), whole) for e in self.gains)
+            is_shared = any(is_share_of(self._coefficient(e), whole) for e in self.gains)
             is_move = gain.compartment not in dict(side) and not is_shared
             if is_move and self._take_whole(side, gain.term):
                 self._book(side, gain)
@@ -235,7 +214,7 @@ class Family:
         for key in self.losses.keys() - {gain.compartment} if self.shape.powers else ():
             left = self._left(key, [gain.term])
             cuts = [term for term in left if term.number < 0]
-            related = cuts + [t for t in left if any(_is_share_of(cut, t) for cut in cuts)]
+            related = cuts + [t for t in left if any(is_share_of(cut, t) for cut in cuts)]
             if (
                 _is_reduced(left)
                 and self._may_be_part(gain)
@@ -263,35 +242,6 @@ class Family:
                 return True
         return False
 
-    def _break_up(self, pair: str) -> None:
-        """Where more people come out of pairs than pairs end, the excess is pairs that part."""
-        for key in {self._coefficient(entry).key: None for entry in self.losses[pair]}:
-            losses, gains = (
-                [entry for entry in side if self._coefficient(entry).key == key]
-                for side in (self.losses[pair], self.gains)
-            )
-            gained: Counter[str] = Counter()
-            for gain in gains:
-                gained[gain.compartment] += gain.term.number  # type: ignore[assignment]
-            lost = sum(entry.term.number for entry in losses)
-            excess, each = gained.total() - lost, 2 // max(len(gained), 1)
-            if not (
-                each
-                and pair not in gained
-                and 0 < excess <= min(lost, *gained.values()) * (1 + ROUNDING)
-            ):
-                continue
-            parting = gains[0].term.sized(excess)
-            products = tuple((target, each) for target in gained)
-            self.flows.append(Flow(((pair, 1),), products, parting, Doubt.JOINT))
-            self.gains = [entry for entry in self.gains if entry not in gains]
-            self.losses[pair] = [entry for entry in self.losses[pair] if entry not in losses]
-            for target, size in gained.items():
-                rest = collect([parting.sized(size), parting.sized(-each * excess)])
-                self.gains += [Entry(target, term) for term in rest]
-            rest = collect([losses[0].term.sized(lost), losses[0].term.sized(-excess)])
-            self.losses[pair] += [Entry(pair, term) for term in rest]
-
     def _book_what_is_left(self) -> None:
         for key, losses in self.losses.items():
             touched = self._touched(key)
@@ -310,7 +260,7 @@ class Family:
             if self.shape.powers and exits.keys() - {gain.compartment} and not gain.is_birth:
                 doubt = Doubt.ARRIVAL
             elif own and any(
-                _is_share_of(self._coefficient(gain), self._coefficient(e))
+                is_share_of(self._coefficient(gain), self._coefficient(e))
                 for e in self.losses[gain.compartment]
             ):
                 doubt = Doubt.GAIN_AND_LOSS
@@ -327,7 +277,7 @@ class Family:
             near = [
                 entry
                 for entry, own in parts.items()
-                if any(a.key == b.key or _is_share_of(a, b) for a in reached for b in own)
+                if any(a.key == b.key or is_share_of(a, b) for a in reached for b in own)
             ]
             found += near
             reached = [part for entry in near for part in parts[entry]]
@@ -372,13 +322,7 @@ def _people(side: Side) -> int:
     return sum(count for _, count in side)
 
 
-def _is_share_of(part: Term, whole: Term) -> bool:
-    """p*a is a share of a, and p*0.5 of 0.5. But b is no share of 1 or of 0.5."""
-    is_related = bool(whole.powers) or (part.size == whole.size != 1)
-    return is_related and part.key != whole.key and part.has_factors_of(whole)
-
-
 def _is_reduced(terms: list[Term]) -> bool:
     """Whether each negative term only reduces a positive one, as in a - p*a, or 1 - p."""
     positive = [term for term in terms if term.number > 0]
-    return all(any(_is_share_of(t, whole) for whole in positive) for t in terms if t.number < 0)
+    return all(any(is_share_of(t, whole) for whole in positive) for t in terms if t.number < 0)

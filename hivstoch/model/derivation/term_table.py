@@ -13,8 +13,10 @@ from hivstoch.errors import InputError
 from hivstoch.expressions.tree import Expr, name
 from hivstoch.model.derivation.algebra import Algebra
 from hivstoch.model.derivation.doubts import Doubt
-from hivstoch.model.derivation.matching import Entry, Family, Flow
-from hivstoch.model.derivation.terms import Term, as_sum, tidy
+from hivstoch.model.derivation.flows import Entry, Flow
+from hivstoch.model.derivation.matching import Family
+from hivstoch.model.derivation.pairs import partings
+from hivstoch.model.derivation.terms import Term, as_sum, is_share_of, tidy
 
 _MOST_PARTS = 6  # the subsets of this many gains are searched for one that makes up a loss
 
@@ -32,7 +34,6 @@ class TermTable:
             raise InputError("hold numbers whose product is too large or too small to represent.")
         atoms = {atom for entry in entries for atom in entry.term.powers}
         self.unread = algebra.compartments.difference(*(algebra.inlined(a).names for a in atoms))
-        self._pairs: set[str] = set()
         self._families: dict[int, list[Entry]] = {}
         self._flows: dict[int, list[Flow]] = {}
         self._rewrite([], entries)
@@ -51,13 +52,13 @@ class TermTable:
         return list(self._families.values())
 
     def _entries(self, key: str, terms: list[Term]) -> list[Entry]:
-        """b*N is births if N holds the compartment itself, as well as others."""
-        linear = defaultdict(list)
-        for term in terms:
-            if term.number > 0 and list(self.algebra.shape(term).powers.values()) == [1]:
-                linear[self.algebra.coefficient(term).key, term.number].append(term)
-        own = (some for some in linear.values() if any(name(key) in t.powers for t in some))
-        births = {term for some in own if len(some) > 1 for term in some}
+        """b*N, or b*(S + (1 - p)*I), is births if it holds the compartment itself and others."""
+        gains = (term for term in terms if term.number > 0)
+        linear = [t for t in gains if list(self.algebra.shape(t).powers.values()) == [1]]
+        births = set()
+        for own in (term for term in linear if name(key) in term.powers):
+            alike = [term for term in linear if self._is_at_rate_of(term, own)]
+            births.update(alike if len(alike) > 1 else ())
         losses = {term.origin for term in terms if term.number < 0 and name(key) in term.powers}
         net = {
             t
@@ -67,6 +68,13 @@ class TermTable:
         return [
             Entry(key, t, t in births, Doubt.GAIN_AND_LOSS if t in net else None) for t in terms
         ]
+
+    def _is_at_rate_of(self, term: Term, other: Term) -> bool:
+        """Whether a term's coefficient is that of another, or a share of it."""
+        rate = self.algebra.coefficient(other)
+        parts = [self.algebra.coefficient(term)]
+        parts = parts if parts[0].has_factors_of(rate) else self.algebra.polynomial(parts)
+        return bool(parts) and all(part.equals(rate) or is_share_of(part, rate) for part in parts)
 
     def unpaired(self, flows: Iterable[Flow] | None = None) -> int:
         """A score that is zero if only constants arrive and every exit is at a rate per head."""
@@ -96,7 +104,7 @@ class TermTable:
                 changed[family] = [e for e in self._families.get(family, []) if e not in gone]
             changed[family] += [entry] * (entry not in gone)
         flows = {
-            family: Family(self.algebra, entries, self.unread, self._pairs).flows if entries else []
+            family: Family(self.algebra, entries, self.unread).flows if entries else []
             for family, entries in changed.items()
         }
         if if_better:
@@ -264,12 +272,16 @@ class TermTable:
 
     def _find_pairs(self) -> None:
         """Read again what leaves a compartment that two people enter together."""
-        self._pairs = {
-            flow.products[0][0]
+        joining = [
+            flow
             for flow in self.flows
             if [sum(n for _, n in side) for side in (flow.reactants, flow.products)] == [2, 1]
-        }
-        for key in sorted(self._pairs):
+        ]
+        pairs = {flow.products[0][0] for flow in joining}
+        for key in sorted(pairs):
             family = self.algebra.family(Term(1.0, {name(key): 1}))
-            if entries := self._families.get(family):
-                self._flows[family] = Family(self.algebra, entries, self.unread, self._pairs).flows
+            singles = self.algebra.compartments - pairs - self.unread
+            flows, left = partings(self.algebra, self._families.get(family, []), key, singles)
+            if flows:
+                rest = Family(self.algebra, left, self.unread).flows if left else []
+                self._flows[family] = flows + rest

@@ -103,3 +103,9 @@ def common_factor(terms: Sequence[Term]) -> Term:
 
 def has_both_signs(terms: Iterable[Term]) -> bool:
     return len({term.number < 0 for term in terms}) == 2
+
+
+def is_share_of(part: Term, whole: Term) -> bool:
+    """p*a is a share of a, and p*0.5 of 0.5. But b is no share of 1 or of 0.5."""
+    is_related = bool(whole.powers) or (part.size == whole.size != 1)
+    return is_related and part.key != whole.key and part.has_factors_of(whole)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from hivstoch.expressions.tree import Expr, name, total
 from hivstoch.model.derivation.algebra import Algebra, Structure
-from hivstoch.model.derivation.matching import Flow
+from hivstoch.model.derivation.flows import Flow
 from hivstoch.model.derivation.term_table import TermTable
 from hivstoch.model.derivation.terms import Term
 from hivstoch.model.elements import Side
@@ -78,18 +78,23 @@ def candidates(table: TermTable) -> Iterator[Total]:
         brackets = [atom for atom in shape.powers if atom in algebra.brackets]
         parts = algebra.opened(entry.term, brackets[0]) if brackets else [entry.term]
         equations[entry.compartment] += parts
+    subtracted: dict[str, set[str]] = defaultdict(set)
     for terms in equations.values():
         for whole, part in _differences(terms, algebra):
-            hints[whole].add(part)
+            subtracted[whole].add(part)
+    moves = {(f.reactants, f.products) for f in table.flows if not f.doubt}
     linked = _linked(table.flows, table)
     order = [key for key, _ in algebra.structure.equations]
     for key in order:
-        named = hints[key] - {key}
+        named = (hints[key] | subtracted[key]) - {key}
         near = (
             frozenset(linked.get(k, [k])) - {key} for k in sorted(named or divided[key] - {key})
         )
         groups = list(dict.fromkeys(near))
-        for members in dict.fromkeys([frozenset().union(*groups), *groups[:4]]) if groups else ():
+        ways = [frozenset().union(*groups), frozenset(subtracted[key]), frozenset(named)]
+        for members in filter(None, dict.fromkeys([*ways, *groups[:4]])):
+            if any((((key, 1),), ((member, 1),)) in moves for member in members):
+                continue  # no one moves from a total to a part of it
             found = Total(key, tuple(other for other in order if other in members))
             gap = found.difference
             if named or (algebra.positive_at_start(gap) and algebra.positive_at_start(-gap)):
