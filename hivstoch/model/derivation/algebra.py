@@ -23,7 +23,14 @@ from hivstoch.expressions.tree import (
 )
 from hivstoch.model.derivation.identity import PRIME, Fingerprints, arbitrary
 from hivstoch.model.derivation.signs import Signs
-from hivstoch.model.derivation.terms import Term, as_sum, collect, common_factor, has_both_signs
+from hivstoch.model.derivation.terms import (
+    Term,
+    as_sum,
+    collect,
+    common_factor,
+    has_both_signs,
+    is_net,
+)
 
 _SIGNED = ("sin", "cos", "tanh", "log")
 
@@ -126,10 +133,11 @@ class Algebra:
         if body.op == "neg":
             return [-term for term in self.expand(body.args[0], alone)]
         factors = list(self._factors(node, 1))
-        alone = alone and sum(power > 0 and self.is_state(f) for f, power in factors) < 2
+        counting = [factor for factor, power in factors if power > 0 and self.is_state(factor)]
         terms = [Term(1.0)]
         for factor, power in factors:
-            terms = self.multiply(terms, self._factor(factor, power, alone))
+            is_alone = alone and (len(counting) < 2 or _cancels_inside(counting, factor))
+            terms = self.multiply(terms, self._factor(factor, power, is_alone))
         return terms
 
     def multiply(self, left: list[Term], right: list[Term]) -> list[Term]:
@@ -206,10 +214,17 @@ class Algebra:
         if len(parts) < 2 or not (has_both_signs(parts) or any(map(self.changes_sign, parts))):
             return parts
         counted = [bool(self.shape(part).powers) for part in parts]
+        if any(counted) and self._is_net_rate(parts):
+            return parts
         can_be_net_flow = all(counted) or (alone and any(counted))
         if can_be_net_flow and not any(map(self.never_negative, (parts, [-p for p in parts]))):
             return parts  # as in k*(B - A), or k*(K - X)
         return [self.bracket(parts, node)]
+
+    def _is_net_rate(self, parts: list[Term]) -> bool:
+        """Whether a bracket is rates less a fixed rate, as in (beta*S/N - mu)*I."""
+        fixed = [part for part in parts if not self.shape(part).powers]
+        return is_net(fixed) and all(self.coefficient(part).powers for part in parts)
 
     def bracket(self, parts: list[Term], typed: Expr | None = None) -> Term:
         """One term for a sum with both signs, whose bracket is positive at the start."""
@@ -280,6 +295,13 @@ class Algebra:
                 return True
             waiting = [self._formulas[key] for key in names]
         return False
+
+
+def _cancels_inside(factors: list[Expr], bracket: Expr) -> bool:
+    """Whether the one other factor is a divisor in the bracket, as in N*(r - alpha*Y/N)."""
+    if len(factors) != 2 or bracket.op != "+":
+        return False
+    return any(node.op == "/" and node.args[1] in factors for node in walk(bracket))
 
 
 @cache

@@ -94,11 +94,7 @@ def _read(structure: Structure, signs: Signs) -> Reading:
         Event(move_text(*move), *move, substitute(_rate(algebra, moves[move]), back))
         for move in sorted(moves, key=rank)
     )
-    notes = [
-        f"Read {each.key} as a total that includes {', '.join(each.members)}, so that one event "
-        f"changes both. {CHOOSE}"
-        for each in found
-    ]
+    notes = doubts.totals_note({each.key: each.members for each in found})
     return Reading(events, (*notes, *doubts.notes(noted)), refusal, tuple(reversals))
 
 
@@ -113,18 +109,20 @@ def _differences(found: list[totals.Total]) -> dict[str, Expr]:
 def _best_table(structure: Structure, signs: Signs) -> tuple[TermTable, list[totals.Total]]:
     """A state is taken as a total if no one then leaves what it implies when that is empty."""
     table, found = TermTable(Algebra(structure, signs, {})), list[totals.Total]()
-    tried: set[totals.Total] = set()
-    while len(tried) < _MOST_TOTALS:
-        fresh = (each for each in totals.candidates(table) if each not in tried)
-        if (each := next(fresh, None)) is None:
-            break
-        tried.add(each)
-        implied = each.implied(table.algebra.structure)
-        other = TermTable(Algebra(implied, signs, _differences([*found, each])))
-        leaving = (flow for flow in other.flows if each.rest in dict(flow.reactants))
-        is_valid = not any(map(other.is_unstoppable, leaving))
-        if is_valid and other.unpaired() <= table.unpaired():
-            table, found = other, [*found, each]
+    tried: set[tuple[totals.Total, ...]] = set()
+    waiting = totals.candidates(table)
+    while len(tried) < _MOST_TOTALS and (some := next(waiting, None)):
+        if some in tried:
+            continue
+        tried.add(some)
+        implied = table.algebra.structure
+        for each in some:
+            implied = each.implied(implied)
+        other = TermTable(Algebra(implied, signs, _differences([*found, *some])))
+        rests = {each.rest for each in some}
+        leaving = (flow for flow in other.flows if rests & dict(flow.reactants).keys())
+        if not any(map(other.is_unstoppable, leaving)) and other.unpaired() <= table.unpaired():
+            table, found, waiting = other, [*found, *some], totals.candidates(other)
     return table, found
 
 

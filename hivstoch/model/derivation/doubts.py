@@ -37,3 +37,11 @@ def notes(found: Mapping[Doubt, Iterable[tuple[str, str]]]) -> list[str]:
         reading, other = doubt.value
         written.append(f"Read {', '.join(named)}{more} {reading}. It could be {other}. {CHOOSE}")
     return written
+
+
+def totals_note(members: Mapping[str, Iterable[str]]) -> list[str]:
+    """One note for all the states that were read as totals, if there are any."""
+    named = [f"{key} as a total that includes {', '.join(some)}" for key, some in members.items()]
+    more = f"; and {len(named) - _MOST_NAMED:,} more totals" * (len(named) > _MOST_NAMED)
+    text = f"Read {'; '.join(named[:_MOST_NAMED])}{more}, so that one event changes both. {CHOOSE}"
+    return [text] if named else []

@@ -72,6 +72,8 @@ class Family:
 
     def _joined(self, entries: list[Entry]) -> list[Entry]:
         parts = collect(self._coefficient(entry) for entry in entries)
+        opened = self.algebra.polynomial(parts, tied=not self.algebra.is_loose(parts))
+        parts = opened if len(opened) < len(parts) else parts  # a - p*a - (1 - p)*a is nothing
         parts = [self.algebra.bracket(parts)] if has_both_signs(parts) else parts
         shape = self.algebra.shape(entries[0].term)
         is_birth = any(entry.is_birth for entry in entries)
@@ -172,8 +174,8 @@ class Family:
         for key, count in side:
             self.taken[key] += [gain.term * Term(count) for gain in gains]
         for gain in gains:
-            is_number = not self._coefficient(gain).powers
-            is_part = is_number and any(not term.powers for term in self._left(side[0][0]))
+            like = self._coefficient(gain).key  # only numbers tell the gain from such a loss
+            is_part = any(term.key == like for term in self._left(side[0][0]))
             self._book(side, gain, Doubt.SHARE if is_part else doubt)
 
     def _is_covered(self, side: Side, gains: Sequence[Entry]) -> bool:

@@ -8,6 +8,20 @@ from hivstoch.model.derivation.algebra import Algebra
 from hivstoch.model.derivation.doubts import Doubt
 from hivstoch.model.derivation.flows import Entry, Flow
 from hivstoch.model.derivation.terms import ROUNDING, Key, Term, collect
+from hivstoch.model.elements import Side
+
+
+def with_joinings(flows: list[Flow], moves: Collection[tuple[Side, Side]]) -> list[Flow]:
+    """Where `moves` has P -> 2 X, a move X -> P and an exit from X at the same rate are 2 X -> P."""
+    found = list(flows)
+    for move in (flow for flow in flows if len(flow.reactants) == 1):
+        two = ((move.reactants[0][0], 2),)
+        if move.reactants != two and (move.products, two) in moves:
+            exits = (f for f in found if f.reactants == move.reactants and not f.products)
+            if other := next((f for f in exits if f.term.equals(move.term)), None):
+                found = [flow for flow in found if flow is not move and flow is not other]
+                found.append(Flow(two, move.products, move.term, Doubt.JOINT))
+    return found
 
 
 def partings(

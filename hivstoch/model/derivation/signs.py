@@ -10,6 +10,7 @@ from hivstoch.expressions.tree import Expr
 from hivstoch.model.derivation.identity import arbitrary
 
 _STATES = 400
+_NEARLY_ZERO = 1e-9  # a flow that is switched off is read as a very slow one
 # An expression, and the compartments that range over all counts; None keeps them at the start.
 Question = tuple[Expr, frozenset[str] | None]
 
@@ -47,7 +48,9 @@ class Signs:
         states = {key: _counts(key) for key in ranging}
         summands = tree.args if tree.op == "+" else [tree]
         for first in ({}, self.first_values)[: 1 + bool(self.first_values)]:
-            parts = evaluate_all(summands, {**self.values, **first, **states}, snap=True)
+            values = {**self.values, **first}
+            point = {key: values[key] or _NEARLY_ZERO for key in tree.names - ranging}
+            parts = evaluate_all(summands, point | states, snap=True)
             with np.errstate(invalid="ignore"):
                 if np.any(sum(parts) < -1e-12 * sum(map(np.abs, parts))):
                     return False

@@ -15,8 +15,8 @@ from hivstoch.model.derivation.algebra import Algebra
 from hivstoch.model.derivation.doubts import Doubt
 from hivstoch.model.derivation.flows import Entry, Flow
 from hivstoch.model.derivation.matching import Family
-from hivstoch.model.derivation.pairs import partings
-from hivstoch.model.derivation.terms import Term, as_sum, is_share_of, tidy
+from hivstoch.model.derivation.pairs import partings, with_joinings
+from hivstoch.model.derivation.terms import Term, as_sum, is_net, is_share_of, tidy
 
 _MOST_PARTS = 6  # the subsets of this many gains are searched for one that makes up a loss
 
@@ -39,6 +39,7 @@ class TermTable:
         self._rewrite([], entries)
         while self._open_sums():
             pass
+        self._open_net_rates()
         self._open_brackets()
         self._join_reductions()
         self._split_losses()
@@ -133,6 +134,25 @@ class TermTable:
                 new += self._opened(entry, atom)
         return bool(old) and self._rewrite(old, new)
 
+    def _open_net_rates(self) -> None:
+        """A move at a rate such as (b - mu)*I, which as typed takes people from elsewhere than I,
+        is several flows."""
+        algebra = self.algebra
+        for family, flows in list(self._flows.items()):
+            for flow in (flow for flow in flows if flow.reactants and flow.products):
+                for atom in (atom for atom in flow.term.powers if atom in algebra.brackets):
+                    inside, typed = algebra.brackets[atom], flow
+                    if atom in algebra.reversed:
+                        inside = [-term for term in inside]
+                        typed = Flow(flow.products, flow.reactants, flow.term)
+                    fixed = [term for term in inside if not algebra.shape(term).powers]
+                    if is_net(fixed) and self.is_unstoppable(typed):
+                        self._open_in_family(family, atom)
+
+    def _open_in_family(self, family: int, atom: Expr, doubt: Doubt | None = None) -> None:
+        old = [entry for entry in self._families[family] if entry.term.powers.get(atom) == 1]
+        self._rewrite(old, [new for entry in old for new in self._opened(entry, atom, doubt)])
+
     def _open_brackets(self) -> None:
         """Multiply out a difference if that finds partners, or if it is births less deaths."""
         for family, entries in list(self._families.items()):
@@ -142,7 +162,7 @@ class TermTable:
                         parts = self._opened(entry, atom)
                         is_found = self._rewrite([entry], parts, if_better=True)
                         if not is_found and self._is_net_growth(entry, atom):
-                            self._rewrite([entry], self._opened(entry, atom, Doubt.GAIN_AND_LOSS))
+                            self._open_in_family(family, atom, Doubt.GAIN_AND_LOSS)
 
     def _is_alone(self, family: int, entry: Entry) -> bool:
         """Whether some of a term is left as an exit or an arrival, or was joined to another."""
@@ -153,17 +173,17 @@ class TermTable:
     def _is_net_growth(self, entry: Entry, atom: Expr) -> bool:
         """(b - d)*X and r*X*(1 - X/K) are. Among the infected, b*I*(K - I) is infection."""
         algebra, inside = self.algebra, self.algebra.brackets[atom]
-        if name(entry.compartment) not in entry.term.powers or "t" in atom.names:
+        own = name(entry.compartment)
+        if own not in entry.term.powers or "t" in atom.names:
             return False
         if not algebra.is_state(atom):
-            gains, losses = ([t for t in inside if t.number * sign > 0] for sign in (1, -1))
-            if atom in algebra.reversed:
-                gains, losses = losses, gains
-            return not all(any(cut.has_factors_of(t) for t in gains) for cut in losses)
+            typed = [-term for term in inside] if atom in algebra.reversed else inside
+            return algebra.shape(entry.term).powers == {own: 1} and is_net(typed)
         fixed = [term for term in inside if not algebra.shape(term).powers]
-        is_capacity = bool(fixed) and fixed[0].number * entry.term.number > 0
+        fixed = fixed if entry.term.number > 0 else [-term for term in fixed]
+        is_capacity = bool(fixed) and not is_net(fixed)
         is_infection = is_capacity and entry.compartment in algebra.structure.infected
-        return not is_infection and not algebra.never_negative(inside)
+        return atom in algebra.reversed or not (is_infection or algebra.never_negative(inside))
 
     def _join_reductions(self) -> None:
         """Join E - f*E, or b*I - b*I^2/N, into one term, wherever the two stand together."""
@@ -272,6 +292,9 @@ class TermTable:
 
     def _find_pairs(self) -> None:
         """Read again what leaves a compartment that two people enter together."""
+        parted = {(f.reactants, f.products) for f in self.flows if len(f.products) == 1}
+        for family, flows in self._flows.items():
+            self._flows[family] = with_joinings(flows, parted)
         joining = [
             flow
             for flow in self.flows

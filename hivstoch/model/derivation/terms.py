@@ -109,3 +109,9 @@ def is_share_of(part: Term, whole: Term) -> bool:
     """p*a is a share of a, and p*0.5 of 0.5. But b is no share of 1 or of 0.5."""
     is_related = bool(whole.powers) or (part.size == whole.size != 1)
     return is_related and part.key != whole.key and part.has_factors_of(whole)
+
+
+def is_net(terms: Sequence[Term]) -> bool:
+    """Whether a sum has a loss that is no share of a gain: b - d has, and 1 - p has not."""
+    gains = [term for term in terms if term.number > 0]
+    return not all(any(t.has_factors_of(gain) for gain in gains) for t in terms if t.number < 0)

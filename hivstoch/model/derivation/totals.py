@@ -58,8 +58,19 @@ def _summands(tree: Expr) -> tuple[Expr, ...]:
     return tree.args if tree.op == "+" else (tree,)
 
 
-def candidates(table: TermTable) -> Iterator[Total]:
-    """The states that may be totals, each with the others that it would include.
+def candidates(table: TermTable) -> Iterator[tuple[Total, ...]]:
+    """Totals to try together: first one for every group at once, then each by itself."""
+    ways = list(_ways(table))
+    for rank in sorted({rank for rank, _ in ways}):
+        together = tuple(each for other, each in ways if other == rank)
+        keys = [key for each in together for key in (each.key, *each.members)]
+        if len(together) > 1 and len(keys) == len(set(keys)):
+            yield together
+    yield from ((each,) for _, each in ways)
+
+
+def _ways(table: TermTable) -> Iterator[tuple[int, Total]]:
+    """The states that may be totals, each with what it would include, ranked from the likeliest.
 
     A total loses people at a rate that belongs to a member, has members subtracted from it, or
     divides them and starts as their sum.
@@ -80,8 +91,8 @@ def candidates(table: TermTable) -> Iterator[Total]:
         equations[entry.compartment] += parts
     subtracted: dict[str, set[str]] = defaultdict(set)
     for terms in equations.values():
-        for whole, part in _differences(terms, algebra):
-            subtracted[whole].add(part)
+        for whole, parts in _differences(terms, algebra).items():
+            subtracted[whole] |= parts
     moves = {(f.reactants, f.products) for f in table.flows if not f.doubt}
     linked = _linked(table.flows, table)
     order = [key for key, _ in algebra.structure.equations]
@@ -92,21 +103,23 @@ def candidates(table: TermTable) -> Iterator[Total]:
         )
         groups = list(dict.fromkeys(near))
         ways = [frozenset().union(*groups), frozenset(subtracted[key]), frozenset(named)]
-        for members in filter(None, dict.fromkeys([*ways, *groups[:4]])):
-            if any((((key, 1),), ((member, 1),)) in moves for member in members):
+        for rank, members in enumerate([*ways, *groups[:4]]):
+            if not members or any((((key, 1),), ((member, 1),)) in moves for member in members):
                 continue  # no one moves from a total to a part of it
             found = Total(key, tuple(other for other in order if other in members))
             gap = found.difference
             if named or (algebra.positive_at_start(gap) and algebra.positive_at_start(-gap)):
-                yield found
+                yield rank, found
 
 
-def _differences(terms: list[Term], algebra: Algebra) -> Iterator[tuple[str, str]]:
-    """Each N and I for which the terms hold f*N and -f*I, where f counts people too."""
+def _differences(terms: list[Term], algebra: Algebra) -> dict[str, set[str]]:
+    """For each N, every I such that each f*N comes with a -f*I, where f counts people too."""
+    found: dict[str, set[str]] = {}
     losses = defaultdict(list)
     for term in (term for term in terms if term.number < 0):
         losses[algebra.coefficient(term).key, term.size].append(term)
     for gain in (term for term in terms if term.number > 0):
+        parts = defaultdict(set)
         for loss in losses[algebra.coefficient(gain).key, gain.size]:
             ratio = {power: atom.id for atom, power in (loss / gain).powers.items()}
             is_linear = list(algebra.shape(loss).powers.values()) == [1]
@@ -114,7 +127,9 @@ def _differences(terms: list[Term], algebra: Algebra) -> Iterator[tuple[str, str
                 len((loss / gain).powers) == 2 and set(ratio.values()) <= algebra.compartments
             )
             if ratio.keys() == {1, -1} and is_plain and not is_linear:
-                yield ratio[-1], ratio[1]
+                parts[ratio[-1]].add(ratio[1])
+        found |= {whole: some & found.get(whole, some) for whole, some in parts.items()}
+    return found
 
 
 def _linked(flows: list[Flow], table: TermTable) -> dict[str, set[str]]:

@@ -211,7 +211,7 @@ def _numbers(model, terms):
     return _sum(found)
 
 
-def _total(model, key, terms):
+def _total(model, terms):
     """The equation of a total, with mu*S + mu*I written mu*N."""
     shapes, whole = _by_shape(terms, True), Counter()
     for total, members in model.groups.items():
@@ -256,7 +256,9 @@ def written(model, style):
         "abbreviated": lambda key: _factored(model, terms[key], abbreviations),
         "numbers": lambda key: _numbers(model, terms[key]),
         "total": lambda key: (
-            _total(model, key, terms[key]) if key in model.groups else _factored(model, terms[key])
+            _total(model, terms[key])
+            if key in model.groups
+            else _factored(model, terms[key], abbreviations if len(parameters) % 2 else None)
         ),
     }[style]
     equations = {key: write(key) for key in terms}

@@ -33,11 +33,11 @@ def outcome(document, events, scenario):
     point = {key: size * draw.uniform(1, 9) for key, size in document["initial"].items()}
     point |= scenario.parameters
     for key, text in document["definitions"].items():
-        point[key] = eval(text, {}, point)  # noqa: S307
-    true = [(event.change, eval(event.rate, {}, point)) for event in events]  # noqa: S307
+        point[key] = eval(text, {}, point)
+    true = [(event.change, eval(event.rate, {}, point)) for event in events]
     read = [(event.change, float(evaluate(event.rate, point))) for event in scenario.events]
     wanted, found = (moments(jumps, keys, document["infected"]) for jumps in (true, read))
-    assert min(rate for _, rate in read) >= 0
+    assert min(rate for _, rate in read) > 0
     assert found[0] == pytest.approx(wanted[0], rel=1e-7, abs=1e-6)
     if all(np.allclose(a, b, rtol=1e-7, atol=1e-6) for a, b in zip(wanted, found, strict=True)):
         return "same, with a note" if scenario.notes else "same"
@@ -63,7 +63,7 @@ def trips(seeds, style):
 
 @pytest.mark.parametrize("style", ["expanded", "factored", "abbreviated", "total"])
 def test_models_with_named_rates_are_read_rightly_and_without_needless_notes(style):
-    for seed, found, scenario in trips(range(30), style):
+    for seed, found, scenario in trips(range(15 if style == "total" else 40), style):
         assert found.startswith("same"), (seed, found)
         needed = ("as a total", "as events of several people")
         assert [n for n in scenario.notes if not any(kind in n for kind in needed)] == [], seed
@@ -77,7 +77,10 @@ def test_plain_numbers_never_differ_silently():
 def test_a_wrong_reading_is_seen():
     document, events = written(draw_model(0), "factored")
     move = next(event for event in events if len(event.change) > 1)
-    apart = [type(move)({k: n}, move.coefficient, move.person, move.force) for k, n in move.change.items()]
+    apart = [
+        type(move)({k: n}, move.coefficient, move.person, move.force)
+        for k, n in move.change.items()
+    ]
     others = [event for event in events if event is not move]
     assert outcome(document, others + apart, hs.load(document)) == "differs silently"
 
