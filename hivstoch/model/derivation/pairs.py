@@ -12,7 +12,7 @@ from hivstoch.model.elements import Side
 
 
 def with_joinings(flows: list[Flow], moves: Collection[tuple[Side, Side]]) -> list[Flow]:
-    """Where `moves` has P -> 2 X, a move X -> P and an exit from X at the same rate are 2 X -> P."""
+    """Where `moves` has P -> 2 X, a move X -> P and an equal exit from X are 2 X -> P."""
     found = list(flows)
     for move in (flow for flow in flows if len(flow.reactants) == 1):
         two = ((move.reactants[0][0], 2),)
