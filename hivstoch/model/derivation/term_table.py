@@ -56,7 +56,7 @@ class TermTable:
         """b*N, or b*(S + (1 - p)*I), is births if it holds the compartment itself and others."""
         gains = (term for term in terms if term.number > 0)
         linear = [t for t in gains if list(self.algebra.shape(t).powers.values()) == [1]]
-        births = set()
+        births: set[Term] = set()
         for own in (term for term in linear if name(key) in term.powers):
             alike = [term for term in linear if self._is_at_rate_of(term, own)]
             births.update(alike if len(alike) > 1 else ())

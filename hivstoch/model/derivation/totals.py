@@ -91,8 +91,8 @@ def _ways(table: TermTable) -> Iterator[tuple[int, Total]]:
         equations[entry.compartment] += parts
     subtracted: dict[str, set[str]] = defaultdict(set)
     for terms in equations.values():
-        for whole, parts in _differences(terms, algebra).items():
-            subtracted[whole] |= parts
+        for whole, some in _differences(terms, algebra).items():
+            subtracted[whole] |= some
     moves = {(f.reactants, f.products) for f in table.flows if not f.doubt}
     linked = _linked(table.flows, table)
     order = [key for key, _ in algebra.structure.equations]
