@@ -1,6 +1,7 @@
 """The solver for the method that follows individuals (agents)."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,9 @@ import pyarrow as pa
 from hivstoch.engine.actions import Values
 from hivstoch.engine.agent_transfers import PeopleTransfers
 from hivstoch.engine.batch import Batch
-from hivstoch.engine.codegen.scalar_source import Tables, ragged
+from hivstoch.engine.codegen.layout import Thresholds
+from hivstoch.engine.codegen.scalar_source import Tables
+from hivstoch.engine.codegen.tape import ragged
 from hivstoch.engine.kernels import population as codes
 from hivstoch.engine.kernels.job import OUT_OF_ROOM, STATUS, Job
 from hivstoch.engine.kernels.population import Population
@@ -41,16 +44,30 @@ class AgentSolver(Solver):
         self._moves = [_origin_and_target(event) for event in system.events]
         super().__post_init__()
         self._transfers = PeopleTransfers(system)
-        self._forces = forces(system.events, system.infected, system.parameters, system.varying)
-        self._extra: list[Expr] = [
-            self.layout.prepared(t) for some in self._forces for t in some.values()
-        ]
+        self._forces: list[dict[str, Expr]] = [{} for _ in system.events]
         self.bytes_per_replicate = (48 if system.has_waits else 24) * sum(self._start.values())
         _check_memory(self.bytes_per_replicate, f"{sum(self._start.values()):,.0f} people")
 
     @cached_property
     def tables(self) -> Tables:
-        return Tables(self.layout, self._extra)
+        return Tables(self.layout, [tree for some in self._forces for tree in some.values()])
+
+    @cached_property
+    def _with_infectors(self) -> "AgentSolver":
+        """A twin that can say who infected whom, which takes long to set up in a large model."""
+        twin, system = replace(self), self.system
+        twin._forces = forces(system.events, system.infected, system.parameters, system.varying)
+        return twin
+
+    def advance(
+        self,
+        batch: Batch,
+        cancel: np.ndarray,
+        thresholds: Thresholds | None = None,
+        people: int = 0,
+    ) -> dict[str, np.ndarray]:
+        solver = self._with_infectors if people else self
+        return Solver.advance(solver, batch, cancel, thresholds, people)
 
     @cached_property
     def _model(self) -> dict[str, Any]:

@@ -34,9 +34,11 @@ _MOST_LANE_NODES = 1000
 
 def fits_lanes(system: System) -> bool:
     """Return whether a system is small enough for the SIMD kernel."""
-    nodes = sum(1 for _ in walk(*(event.rate for event in system.events)))
+    nodes = walk(*(event.rate for event in system.events))
     rows = len(system.compartments) + len(system.counters)
-    return max(len(system.events), rows) <= MOST_LANE_EVENTS and nodes <= _MOST_LANE_NODES
+    return (
+        max(len(system.events), rows) <= MOST_LANE_EVENTS and len(list(nodes)) <= _MOST_LANE_NODES
+    )
 
 
 def _binomial(uniforms: np.ndarray, trials: np.ndarray, chance: np.ndarray) -> np.ndarray:
@@ -70,7 +72,7 @@ class Solver:
     bytes_per_replicate = 0.0  # while it runs, beyond its column of state and its output rows
 
     def __post_init__(self) -> None:
-        self.layout = Layout(self.system)
+        self.layout = Layout(self.system, self.uses_lanes)
         self._start = self.system.whole_initial()
         self._triggers = Triggers(self.layout.system)
 
@@ -225,9 +227,10 @@ class Solver:
     def _job(self, batch: Batch, cancel: np.ndarray, thresholds: Thresholds) -> Job:
         """Return the struct that the driver kernel takes, with its work arrays allocated."""
         layout, stride = self.layout, batch.padded.shape[1]
+        addresses = self._kernels[1]  # first, since making the tables can add constants
         constants = layout.constants(thresholds)
         job = Job(
-            **self._kernels[1],
+            **addresses,
             cancel=cancel,
             ceiling=self.ceiling,
             count=batch.count,
@@ -245,13 +248,9 @@ class Solver:
         if self.uses_lanes:
             job.update(group=aligned(layout.fields, LANES), queue=np.empty(stride + 1, np.int64))
             return job
-        job.update(**self.tables.fields)
+        job.update(**self.tables.fields, **self.tables.workspace())
         job.update(
-            column=np.zeros(1, np.int64),
-            slots=np.zeros(job.first_constant + job.constant_count),
-            propensities=np.zeros(job.events),
             tree=aligned(job.level_from[-1]),
-            since_rebuild=np.zeros(2),
             work=np.zeros(tau_selection.ROWS * (job.events + job.distances + job.first_constant)),
         )
         return job

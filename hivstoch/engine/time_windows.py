@@ -57,6 +57,10 @@ class TimeWindows:
             found |= {f"{key}.slope": slopes[piece], f"{key}.least": values.min()}
         return found
 
+    @cached_property
+    def _names_of_time(self) -> frozenset[str]:
+        return self.constant_names | {"t"}
+
     def with_schedules(self, tree: Expr) -> Expr:
         """Return `tree` with each scheduled parameter as the line it follows within a window."""
         lines = {}
@@ -82,7 +86,7 @@ class TimeWindows:
 
     def is_of_time(self, node: Expr) -> bool:
         """Whether `node` is a function of time and of nothing that differs between replicates."""
-        return "t" in node.names and node.names - {"t"} <= self.constant_names
+        return "t" in node.names and node.names <= self._names_of_time
 
 
 def find_windows(

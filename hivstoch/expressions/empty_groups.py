@@ -23,6 +23,8 @@ def with_zero_shares(tree: Expr, never_empty: Collection[str] = ()) -> Expr:
     """
 
     def rule(node: Expr) -> Expr | None:
+        if "/" not in node.ops:
+            return node
         if node.op != "/" or node.args[1].value or not node.args[1].names.isdisjoint(never_empty):
             return None
         top, bottom = (rewrite(arg, rule) for arg in node.args)

@@ -17,6 +17,8 @@ def tolerant(tree: Expr, exact_in: Collection[str] = ()) -> Expr:
     """
 
     def rule(node: Expr) -> Expr | None:
+        if node.ops.isdisjoint(ROUNDINGS):
+            return node
         if node.op not in ROUNDINGS or not node.names.isdisjoint(exact_in):
             return None
         value = rewrite(node.args[0], rule)
@@ -31,6 +33,8 @@ def with_tolerant_tests(tree: Expr, is_wanted: Callable[[Expr], bool]) -> Expr:
     rounding error, so that 0.1*3 == 0.3."""
 
     def rule(node: Expr) -> Expr | None:
+        if node.ops.isdisjoint(COMPARISONS):
+            return node
         if node.op not in COMPARISONS or not is_wanted(node):
             return None
         left, right = node.args

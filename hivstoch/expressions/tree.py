@@ -18,6 +18,7 @@ FUNCTIONS = (*UNARY_FUNCTIONS, "min", "max", "if")
 
 _interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 _interning = threading.Lock()
+_sets_of_ops: dict[frozenset[str], frozenset[str]] = {}  # one copy of each
 
 
 class Expr:
@@ -27,12 +28,13 @@ class Expr:
     Python's arithmetic operators build new nodes and drop zeros and ones.
     """
 
-    __slots__ = ("__weakref__", "args", "depth", "id", "names", "op", "size", "value")
+    __slots__ = ("__weakref__", "args", "depth", "id", "names", "op", "ops", "size", "value")
     op: str
     args: tuple[Expr, ...]
     value: float
     id: str
-    names: frozenset[str]
+    names: frozenset[str]  # every name within it
+    ops: frozenset[str]  # likewise, every operator and function
     size: int
     depth: int
 
@@ -75,10 +77,21 @@ def _intern(op: str, args: tuple[Expr, ...], value: float, identifier: str) -> E
         if node is None:
             node = _interned[key] = Expr()
             node.op, node.args, node.value, node.id = key
-            own = frozenset([identifier] if op == "name" else [])
-            node.names = own.union(*(arg.names for arg in args))
-            node.size = 1 + sum(arg.size for arg in args)
-            node.depth = 1 + max((arg.depth for arg in args), default=0)
+            node.names = frozenset([identifier] if op == "name" else [])
+            ops, node.size, node.depth = {op}, 1, 1
+            for arg in args:
+                ops |= arg.ops
+                node.size += arg.size
+                node.depth = max(node.depth, arg.depth + 1)
+            node.ops = _sets_of_ops.setdefault(frozen := frozenset(ops), frozen)
+            if args:  # a set that adds nothing to its largest part is shared with it
+                largest = max((arg.names for arg in args), key=len)
+                others = [
+                    arg.names
+                    for arg in args
+                    if arg.names is not largest and not arg.names <= largest
+                ]
+                node.names = largest.union(*others) if others else largest
         return node
 
 
@@ -130,28 +143,43 @@ def walk(*roots: Expr) -> Iterator[Expr]:
             stack.extend(reversed(node.args))
 
 
-def rewrite(root: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
-    """Replace, from the top down, each node for which `rule` gives a replacement."""
+def rewriter(rule: Callable[[Expr], Expr | None]) -> Callable[[Expr], Expr]:
+    """Return a function that replaces, from the top down, each node for which `rule` gives a
+    replacement. Parts that several trees share are rewritten once."""
     done: dict[Expr, Expr] = {}
 
     def visit(node: Expr) -> Expr:
         if node not in done:
             new = rule(node)
-            done[node] = new or (call(node.op, *map(visit, node.args)) if node.args else node)
+            if new is None:
+                args = tuple(map(visit, node.args))
+                new = node if args == node.args else call(node.op, *args)
+            done[node] = new
         return done[node]
 
-    return visit(root)
+    return visit
 
 
-def substitute(root: Expr, values: Mapping[str, Expr]) -> Expr:
-    """Return `root` with each name in `values` replaced by its expression."""
+def rewrite(root: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace, from the top down, each node for which `rule` gives a replacement."""
+    return rewriter(rule)(root)
+
+
+def substituter(values: Mapping[str, Expr]) -> Callable[[Expr], Expr]:
+    """Return a function that replaces each name in `values` by its expression."""
+    keys = values.keys()
 
     def rule(node: Expr) -> Expr | None:
         if node.op == "name":
             return values.get(node.id)
-        return None if any(used in values for used in node.names) else node
+        return node if keys.isdisjoint(node.names) else None
 
-    return rewrite(root, rule)
+    return rewriter(rule)
+
+
+def substitute(root: Expr, values: Mapping[str, Expr]) -> Expr:
+    """Return `root` with each name in `values` replaced by its expression."""
+    return substituter(values)(root)
 
 
 def factors(node: Expr) -> tuple[list[Expr], list[Expr]]:

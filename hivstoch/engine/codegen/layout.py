@@ -11,9 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from hivstoch.engine.kernels.job import ENDED
+from hivstoch.engine.kernels.propensity_tree import BOUND_SLACK
 from hivstoch.engine.time_signs import with_time_signs
 from hivstoch.engine.time_windows import find_windows
 from hivstoch.errors import InputError
+from hivstoch.expressions.empty_groups import with_zero_shares
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.intervals import Enclosure
 from hivstoch.expressions.rounding import with_tolerant_tests
@@ -24,6 +26,7 @@ from hivstoch.expressions.tree import (
     Expr,
     call,
     factors,
+    joined,
     name,
     num,
     product,
@@ -35,7 +38,8 @@ from hivstoch.model.elements import Event
 from hivstoch.model.monitored_totals import with_seeding_flags
 from hivstoch.model.system import MonitoredTotal, System
 
-_SLACK = 1 + 1e-12  # on a bound, for libraries whose exp and sin differ in the last place
+# A rate that reads this many counts goes on the tape, if this many rates do.
+_MANY_COUNTS, _MANY_RATES = 12, 4
 _NEVER = 1e300
 _PLAIN = LOGICAL | {"name", "+", "*", "/", "neg", "min", "max", "abs", "if"}
 # A replicate stops when a monitored total is at or beyond its (lower, upper) threshold.
@@ -47,9 +51,14 @@ class Layout:
 
     `system` is the given one plus the parameters, schedules and actions that kernels need. `bounds`
     are upper bounds on the `propensities` within a window, for thinning.
+
+    Unless the kernel `uses_lanes`, the rates that read many counts are in `on_tape`. Each is there
+    divided by the count that it is in proportion to, if any, and that count stands for it among
+    the `propensities`.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, uses_lanes: bool = False) -> None:
+        self.uses_lanes = uses_lanes
         system, self.flags = with_seeding_flags(system)
         constant_parameters = {
             k: v for k, v in system.parameters.items() if k not in system.varying
@@ -57,6 +66,7 @@ class Layout:
         self.system = system = _with_tolerant_equalities(
             with_time_signs(system, constant_parameters)
         )
+        self.people = frozenset(system.compartments)
         self.names = (*system.compartments, *system.counters, *system.assigned)
         triggers = [action for action in system.actions if action.when is not None]
         self.first_count = ENDED + len(system.monitored) + len(triggers)
@@ -77,14 +87,24 @@ class Layout:
         inside = [self.windows.within_window(event.rate) for event in system.events]
         self.timed = [self._time_dependence(tree) for tree in inside]
         bound = Enclosure(self.never_negative)
+        self.on_tape = self._for_tape(inside)
         self.propensities, self.bounds = [], []
-        for event, tree, timed in zip(system.events, inside, self.timed, strict=True):
-            self.propensities.append(self._propensity(event, tree))
-            self.bounds.append(
-                self._propensity(event, bound(tree)[1] * _SLACK) if timed else self.propensities[-1]
-            )
+        self.per_head: list[Expr | None] = []  # the one count that each is a multiple of, if any
+        for j, (event, tree) in enumerate(zip(system.events, inside, strict=True)):
+            count, rest = self._per_head(event, tree)
+            is_multiple = j in self.on_tape or self.people.isdisjoint(rest.names)
+            self.per_head.append(count if is_multiple else None)
+            self.propensities.append(count if j in self.on_tape else self._propensity(event, tree))
+            if self.timed[j] and j not in self.on_tape:
+                self.bounds.append(self._propensity(event, bound(tree)[1] * BOUND_SLACK))
+            else:
+                self.bounds.append(self.propensities[-1])
         self.conditions = [self._condition(a.when, a.label) for a in triggers if a.when]
         self.distances = self._distances(inside)
+
+    @property
+    def constant_count(self) -> int:
+        return len(self._columns)
 
     def constants(self, thresholds: Thresholds) -> np.ndarray:
         """Return the table of constants, window by constant, with the thresholds filled in."""
@@ -102,12 +122,42 @@ class Layout:
 
     def _monitored_sum(self, key: str, monitored: MonitoredTotal) -> Expr:
         """Return the expression for a monitored total."""
-        weighted = monitored.among or tuple(monitored.expiry)
+        # A value of zero can change who is able to infect, which must not change the code.
+        is_generated = self.uses_lanes and key.endswith("transmission")
+        weighted = self.system.infected if is_generated else tuple(monitored.expiry)
         terms = [total(name(member) for member in monitored.members if member not in weighted)]
         terms += [
             self._constant(monitored.weight(k, self.windows.edges)) * name(k) for k in weighted
         ]
-        return total([*terms, *([name(self.flags[key])] if key in self.flags else [])])
+        found = total([*terms, *([name(self.flags[key])] if key in self.flags else [])])
+        return found if found.names else self._hoist(found)
+
+    def _per_head(self, event: Event, tree: Expr) -> tuple[Expr, Expr]:
+        """Return a rate as a count, or else one, and the rest, which is zero without reactants."""
+        above, below = factors(tree)
+        own = (
+            f
+            for f in above
+            if f.id in dict(event.reactants) or (f.id in self.people and not event.reactants)
+        )
+        count = next(own, self.one)
+        if count in above:
+            above.remove(count)
+        tests = [
+            call(">=", name(k), num(n)) for k, n in event.reactants if (name(k), n) != (count, 1)
+        ]
+        rest = product(above) / product(below)
+        return count, call("if", joined("and", tests), rest, ZERO) if tests else rest
+
+    def _for_tape(self, rates: list[Expr]) -> dict[int, Expr]:
+        wide = [
+            j
+            for j, tree in enumerate(rates)
+            if self.timed[j] < 2 and len(tree.names) > _MANY_COUNTS < len(tree.names & self.people)
+        ]
+        if self.uses_lanes or len(wide) < _MANY_RATES:
+            return {}
+        return {j: self._per_head(self.system.events[j], rates[j])[1] for j in wide}
 
     def _constant(self, values: float | np.ndarray) -> Expr:
         """Add a column to the table of constants and return its name."""
@@ -164,9 +214,15 @@ class Layout:
             for key, count in event.reactants
             if not (count == 1 and name(key) in varying[0] and self.is_bounded(rate))
         ]
+        rate = self._with_zero_shares(rate)
         if not tests:
             return rate
         return call("if", call("and", *tests) if len(tests) > 1 else tests[0], rate, ZERO)
+
+    def _with_zero_shares(self, rate: Expr) -> Expr:
+        """A constant divisor of zero is left to be reported as an error."""
+        divisors = (node.args[1] for node in walk(rate) if node.op == "/")
+        return with_zero_shares(rate) if any(not is_constant(d) for d in divisors) else rate
 
     def is_bounded(self, tree: Expr) -> bool:
         """True only if no state and no window can make `tree` infinite or NaN."""
@@ -203,7 +259,12 @@ class Layout:
         """Return 0 if `tree` is free of time, 2 if it may pulse within a window, else 1."""
         if "t" not in tree.names:
             return 0
-        mixed = (n for n in walk(tree) if "t" in n.names and not self.windows.is_of_time(n))
+        mixed, waiting = set(), [tree]
+        while waiting:
+            node = waiting.pop()
+            if "t" in node.names and node not in mixed and not self.windows.is_of_time(node):
+                mixed.add(node)
+                waiting += node.args
         return 1 + any(node.op not in _PLAIN for node in mixed)
 
     def _condition(self, when: Expr, label: str) -> Expr:
@@ -220,7 +281,12 @@ class Layout:
     def _distances(self, propensities: list[Expr]) -> list[Expr]:
         """Return left minus right for each comparison of the state, which no leap may cross."""
         found: dict[Expr, None] = {}
-        for node in walk(*map(self._hoist, propensities), *self.conditions):
+        tests = (
+            node
+            for node in walk(*(t for t in propensities if t.ops & COMPARISONS))
+            if node.op in COMPARISONS
+        )
+        for node in walk(*map(self._hoist, tests), *self.conditions):
             if node.op in COMPARISONS and not node.names.isdisjoint(self.row):
                 found[node.args[0] - node.args[1]] = None
         return list(found)

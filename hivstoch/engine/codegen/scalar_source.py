@@ -11,14 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from hivstoch.engine.codegen import cache
 from hivstoch.engine.codegen.layout import Layout, constant_index, is_constant
 from hivstoch.engine.codegen.simd_source import FUNCTIONS
-from hivstoch.engine.kernels.job import CLOCK
+from hivstoch.engine.codegen.tape import Program, ragged
+from hivstoch.engine.kernels.job import CLOCK, ON_TAPE, TAPE_BOUND
 from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.expressions.intervals import EARLIEST, LATEST
 from hivstoch.expressions.printer import Writer
 from hivstoch.expressions.tree import Expr, name, rewrite, substitute, walk
 
 _LONG_SUM = 6  # a sum of this many compartments is kept as a running total
+_FEW_EVENTS = 64  # beyond this, the events that are multiples of one count share a leaf of the tree
 
 _MODULE = '''\
 """The propensities and conditions of one model. `at` lists where in `v` their operands are."""
@@ -54,6 +58,8 @@ class Tables:
             for threshold in pair
         ]
         distances = [*layout.distances, *thresholds]
+        taped = {k: tree for k, tree in enumerate(extra) if layout.on_tape}
+        extra = [layout.one if k in taped else layout.prepared(t) for k, t in enumerate(extra)]
         trees = [
             *layout.bounds,
             *layout.propensities,
@@ -72,6 +78,7 @@ class Tables:
         events = len(layout.propensities)
         first_monitored = self.first_extra - len(monitored)
         distance_trees = trees[2 * events + len(layout.conditions) : first_monitored]
+        leaves = self._leaves()
         self.fields: dict[str, Any] = {
             "events": events,
             "distances": len(distances),
@@ -84,12 +91,85 @@ class Tables:
             "suffix_mask": np.repeat([0.0, 1.0], LANES),
             **ragged("member", [[layout.row[key] for key in keys] for keys in self._totals]),
             **self._formulas(trees),
-            **self._effects(trees[events : 2 * events], distance_trees),
-            **_levels(events),
+            **self._effects(trees[events : 2 * events], distance_trees, leaves),
+            **ragged("leaf", [members for _, members in leaves]),
+            "leaves": len(leaves),
+            "leaf_count": _ints(self._slot(count) if count else -1 for count, _ in leaves),
+            "is_thinned": _ints(bool(t) or j in layout.on_tape for j, t in enumerate(layout.timed)),
+            **_levels(len(leaves)),
         }
+        self._program: Program | None = None
+        if layout.on_tape:
+            self._write_tape([layout.windows.within_window(tree) for tree in taped.values()])
         self.source = _MODULE.format(
             functions=FUNCTIONS, cases="".join(map(_case, self._shapes.items()))
         )
+
+    def workspace(self) -> dict[str, Any]:
+        """Return the fields of a Job that kernels write to."""
+        found: dict[str, Any] = {
+            "column": np.zeros(1, np.int64),
+            "slots": np.zeros(self.first_constant + self.layout.constant_count),
+            "propensities": np.zeros(self.fields["leaves"]),
+            "per_head": np.zeros(self.fields["events"]),
+            "since_rebuild": np.zeros(2),
+            "margins": np.zeros(2),
+            "tape_is_current": np.zeros(1, np.int64),
+        }
+        if self._program is None:
+            return found
+        tape = self._program.tape(width=found["margins"], **self._tape_fields)
+        return found | {
+            "slots": tape.values,
+            "low": tape.low,
+            "high": tape.high,
+            "tape": tape,
+            "tape_task": tape.task,
+            "tape_kernel": cache.driver("tape").address,
+        }
+
+    def _leaves(self) -> list[tuple[Expr | None, list[int]]]:
+        """Return the events of each leaf, and the count that they are multiples of, if any."""
+        layout, groups = self.layout, defaultdict(list)
+        is_grouped = len(layout.per_head) > _FEW_EVENTS or layout.on_tape
+        for j, count in enumerate(layout.per_head):
+            groups[count if count and is_grouped else j].append(j)
+        return [(key if isinstance(key, Expr) else None, some) for key, some in groups.items()]
+
+    def _write_tape(self, extra: list[Expr]) -> None:
+        """Put the layout's wide rates and `extra` on a tape, and point their formulas at it."""
+        layout, trees = self.layout, [*self.layout.on_tape.values(), *extra]
+        read = set().union(*(tree.names for tree in trees), [EARLIEST.id, LATEST.id])
+        slots = {key: self._slots.get(key) for key in sorted(read)}
+        positions = {
+            k: self._slot(layout.prepared(name(k))) if at is None else at for k, at in slots.items()
+        }
+        counts = [positions[key] for key in positions if key in layout.people]
+        inputs = self.first_constant + layout.constant_count
+        self._program = program = Program(trees, positions, inputs, read & {*layout.people, "t"})
+        needs, outputs = program.needs(), program.outputs.tolist()
+        formulas, events = self.fields["formulas"], self.fields["events"]
+        for k, j in enumerate(layout.on_tape):
+            count = self._slot(layout.propensities[j])
+            formulas[j] = TAPE_BOUND, k, count, outputs[k]
+            formulas[events + j] = ON_TAPE, k, count, outputs[k]
+        for k in range(len(layout.on_tape), len(trees)):
+            formulas[k - len(trees)] = ON_TAPE, k, self._slot(layout.one), outputs[k]
+        self.fields["bounds_leap"][counts] = 1
+        self.fields["is_ranged"] = np.isin(np.arange(inputs), counts).astype(np.int64)
+        rates = needs[: len(layout.on_tape)]
+        one_rate = np.mean([program.operands_of(some) for some in rates]) + 100
+        all_rates = program.operands_of(sorted(set().union(*rates)))
+        self.fields["patience"] = (3 * all_rates + 10 * events) / one_rate
+        self._tape_fields = ragged("needed", needs) | {
+            "counts": len(counts),
+            "count": _ints(counts),
+            "clock": CLOCK,
+            "earliest": positions[EARLIEST.id],
+            "latest": positions[LATEST.id],
+            "bounded": len(rates),
+            "bound": program.outputs[: len(rates)].copy(),
+        }
 
     def _as_total(self, node: Expr, fewest: int = _LONG_SUM) -> Expr | None:
         """Return a running total to stand for a sum of `fewest` or more compartments, or None."""
@@ -130,7 +210,12 @@ class Tables:
             operands += map(self._slot, leaves)
         return {"formulas": _ints(rows[tree] for tree in trees), "operands": _ints(operands)}
 
-    def _effects(self, propensities: list[Expr], distances: list[Expr]) -> dict[str, np.ndarray]:
+    def _effects(
+        self,
+        propensities: list[Expr],
+        distances: list[Expr],
+        leaves: list[tuple[Expr | None, list[int]]],
+    ) -> dict[str, np.ndarray]:
         """Return each event's stoichiometry, and the propensities and distances that it alters."""
         layout, within, readers = self.layout, defaultdict(list), defaultdict(list)
         for k, keys in enumerate(self._totals):
@@ -147,6 +232,7 @@ class Tables:
                     sums[label] += step
             changes.append({key: step for key, step in sums.items() if step})
         affected = [sorted({k for key in change for k in readers[key]}) for change in changes]
+        leaf = {j: number for number, (_, members) in enumerate(leaves) for j in members}
         taken = {key for event in layout.system.events for key, _ in event.reactants}
         bounds_leap = np.zeros(self.first_constant, dtype=np.int64)
         for key in layout.system.compartments:
@@ -156,9 +242,7 @@ class Tables:
             "stoichiometry": np.array(
                 [step for change in changes for step in change.values()], float
             ),
-            **ragged(
-                "dependent", [[k for k in some if k < len(propensities)] for some in affected]
-            ),
+            **ragged("dependent", [sorted({leaf[k] for k in ks if k in leaf}) for ks in affected]),
             **ragged("affected", affected),
             "bounds_leap": bounds_leap,
         }
@@ -177,12 +261,6 @@ def _case(item: tuple[Expr, int]) -> str:
 
 def _ints(values: Iterable[Any]) -> np.ndarray:
     return np.array(list(values), dtype=np.int64)
-
-
-def ragged(field: str, items: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
-    """Return a list of lists as the two arrays of a Struct, `<field>_from` and `<field>`."""
-    starts = np.cumsum([0, *map(len, items)], dtype=np.int64)
-    return {f"{field}_from": starts, field: _ints(item for some in items for item in some)}
 
 
 def _levels(events: int) -> dict[str, Any]:

@@ -3,11 +3,25 @@
 After an event, only the propensities that depend on it are recomputed. A propensity that changes
 with time is handled by thinning (Lewis and Shedler 1979): the event is proposed at an upper bound,
 and accepted with probability propensity/bound.
+
+So is one that reads many counts, as a force of infection does. Its bound holds while each count
+stays within a range, so most events leave it alone (rejection SSA: Thanh, Priami and Zunino 2014,
+J. Chem. Phys. 141:134116). The ranges widen when one is left, and narrow after many rejections.
 """
 
 from numba import types
 
-from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, PAUSED, RUNNING, STREAM, Job
+from hivstoch.engine.kernels.job import (
+    BAD_RATE,
+    CLOCK,
+    EVENTS,
+    FORMULA_WIDTH,
+    PAUSED,
+    RUNNING,
+    STREAM,
+    TAPE_BOUND,
+    Job,
+)
 from hivstoch.engine.kernels.primitives.rng import draw, minus_log
 from hivstoch.engine.kernels.primitives.samplers import uniform
 from hivstoch.engine.kernels.primitives.simd import align_stack
@@ -17,6 +31,7 @@ from hivstoch.engine.kernels.propensity_tree import (
     check_limits,
     check_stopping,
     formula,
+    has_left_range,
     rebuild,
     rebuild_if_due,
     select_event,
@@ -79,16 +94,18 @@ def exact_steps(job: Job, limit: float, budget: int) -> float:
 @inlined
 def thinned(job: Job, event: int) -> int:
     """Return the proposed event if accepted, else REJECTED; INVALID if it is outside its bound."""
-    if event < 0 or not job.timed[event]:
+    if event < 0 or not job.is_thinned[event]:
         return event
-    rate = formula(job, job.events + event)
-    if not 0.0 <= rate <= job.propensities[event]:
+    rate, bound = formula(job, job.events + event), formula(job, event)
+    if not 0.0 <= rate <= bound:
         return INVALID
-    return (
-        event
-        if uniform(offset_by(job.slots, STREAM)) * job.propensities[event] < rate
-        else REJECTED
-    )
+    if uniform(offset_by(job.slots, STREAM)) * bound < rate:
+        return event
+    job.margins[1] += job.formulas[event * FORMULA_WIDTH] == TAPE_BOUND
+    if job.margins[1] <= job.patience:
+        return REJECTED
+    job.margins[0] = max(0.5 * job.margins[0], 1e-6)
+    return REJECTED if rebuild(job) == RUNNING else INVALID
 
 
 @inlined
@@ -99,4 +116,7 @@ def fire(job: Job, event: int) -> float:
     status = check_stopping(job)
     if status != RUNNING:
         return status
+    if job.tape and has_left_range(job, event):
+        job.margins[0] = min(1.5 * job.margins[0], 10.0)
+        return rebuild(job)
     return rebuild_if_due(job) if update_propensities(job, event) else BAD_RATE

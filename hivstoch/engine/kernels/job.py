@@ -14,6 +14,9 @@ PAUSED = -1.0  # not a status: a stepper has used its budget of steps
 # A row of `formulas`: a shape of 0 is the product of three slots; any other is generated code,
 # and the next entry says where its slots are listed in `operands`.
 FORMULA_WIDTH = 4
+# Two more shapes are for a result on the tape, and for its upper bound. Their rows go on with the
+# number of that output, the slot of a count that multiplies it, and the output's own slot.
+ON_TAPE, TAPE_BOUND = -1, -2
 
 
 class Job(Struct):
@@ -68,19 +71,38 @@ class Job(Struct):
     changed_slot_from: Ints
     changed_slot: Ints  # for each event: the slots that it changes
     stoichiometry: Floats  # the change in each of those slots
+    is_thinned: Ints  # for each event: whether it is proposed at a bound on its propensity
+
+    # A leaf of the propensity tree is one event, or several whose bounds are multiples of one count.
+    leaves: int
+    leaf_from: Ints
+    leaf: Ints  # events
+    leaf_count: Ints  # the slot of that count, or -1
+    per_head: Floats  # beside `leaf`: the cumulative sum of those multiples
     dependent_from: Ints
-    dependent: Ints  # the dependency graph: the events whose propensity each event alters
-    propensities: Floats
+    dependent: Ints  # the dependency graph: the leaves whose propensity each event alters
+    propensities: Floats  # of the leaves
     levels: int
     level_from: Ints
     tree: Floats  # partial sums of the propensities
     since_rebuild: Floats  # the steps since `tree` was rebuilt, and its highest total in them
     suffix_mask: Floats  # LANES zeros, then LANES ones
 
+    # For rates that read many counts, such as forces of infection; `slots` then are the tape's values
+    tape: int  # the address of a Tape, or 0
+    tape_kernel: int
+    tape_task: Ints
+    tape_is_current: Ints  # whether all its results are up to date
+    low: Floats  # for each slot: the range within which the bounds on those rates hold
+    high: Floats
+    is_ranged: Ints
+    margins: Floats  # the ranges' relative width, and the proposals rejected since they were set
+    patience: float  # the rejections that cost as much as new bounds
+
     # For tau-leaping
     distances: int  # the number of distances to thresholds, which a leap must not cross
     affected_from: Ints
-    affected: Ints  # like `dependent`, but with the distances too, numbered after the events
+    affected: Ints  # for each event: the events, then the distances, whose values it alters
     bounds_leap: Ints  # for each slot: whether a small count there calls for exact steps
     work: Floats
 

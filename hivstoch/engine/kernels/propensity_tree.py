@@ -16,6 +16,7 @@ from hivstoch.engine.kernels.job import (
     FORMULA_WIDTH,
     RUNNING,
     STOPPED,
+    TAPE_BOUND,
     TRIGGERED,
     Job,
 )
@@ -27,8 +28,10 @@ from hivstoch.engine.kernels.primitives.structs import (
     inlined,
     offset_by,
 )
+from hivstoch.engine.kernels.tape import BOUNDS, EVERYTHING
 
 _BITS = LANES.bit_length() - 1
+BOUND_SLACK = 1 + 1e-12  # on a bound, for libraries whose exp and sin differ in the last place
 
 
 @inlined
@@ -37,7 +40,30 @@ def formula(job: Job, index: int) -> float:
     row, slots = offset_by(job.formulas, index * FORMULA_WIDTH), job.slots
     if row[0] == 0:
         return slots[row[1]] * slots[row[2]] * slots[row[3]]
-    return call_address(job.model, (row[0], slots, offset_by(job.operands, row[1])))
+    if row[0] > 0:
+        return call_address(job.model, (row[0], slots, offset_by(job.operands, row[1])))
+    if slots[row[2]] == 0.0:
+        return 0.0
+    if row[0] == TAPE_BOUND:
+        return slots[row[2]] * job.high[row[3]] * BOUND_SLACK
+    if not job.tape_is_current[0]:
+        run_tape(job, row[1])
+    return slots[row[2]] * slots[row[3]]
+
+
+@inlined
+def run_tape(job: Job, task: int) -> None:
+    if job.tape:
+        job.tape_task[0] = task
+        call_address(job.tape_kernel, (job.tape,))
+
+
+@inlined
+def hold_tape(job: Job, is_held: bool) -> None:
+    """Work out every result on the tape, and have `formula` use those until the hold ends."""
+    job.tape_is_current[0] = is_held
+    if is_held:
+        run_tape(job, EVERYTHING)
 
 
 @inlined
@@ -89,13 +115,17 @@ def total_propensity(job: Job) -> float:
 @compiled
 def rebuild(job: Job) -> float:
     """Recompute the tree from every propensity, or its bound if timed. Return a status."""
-    is_valid = True
+    is_valid, job.margins[1] = True, 0.0
+    run_tape(job, BOUNDS)
     for event in range(job.events):
-        job.propensities[event] = formula(job, event)
-        is_valid &= is_propensity(job.propensities[event])
-        if job.timed[event]:
+        if job.timed[event] and job.formulas[event * FORMULA_WIDTH] != TAPE_BOUND:
             is_valid &= is_propensity(formula(job, job.events + event))
-    below, step, size = job.propensities, 1, job.events
+    for leaf in range(job.leaves):
+        if job.leaf_count[leaf] >= 0:
+            _sum_per_head(job, leaf)
+        job.propensities[leaf] = _leaf_propensity(job, leaf)
+        is_valid &= is_propensity(job.propensities[leaf])
+    below, step, size = job.propensities, 1, job.leaves
     for level in range(job.levels):
         sums, running = offset_by(job.tree, job.level_from[level]), 0.0
         for at in range(job.level_from[level + 1] - job.level_from[level]):
@@ -104,6 +134,36 @@ def rebuild(job: Job) -> float:
         below, step, size = offset_by(sums, LANES - 1), LANES, (size + LANES - 1) // LANES
     job.since_rebuild[0], job.since_rebuild[1] = 0.0, total_propensity(job)
     return RUNNING if is_valid and is_propensity(total_propensity(job)) else BAD_RATE
+
+
+@inlined
+def _sum_per_head(job: Job, leaf: int) -> None:
+    """An invalid rate makes the sum negative, which is an error once there is someone to take."""
+    slot, total = job.leaf_count[leaf], 0.0
+    count, job.slots[slot] = job.slots[slot], 1.0
+    for at in range(job.leaf_from[leaf], job.leaf_from[leaf + 1]):
+        rate = formula(job, job.leaf[at])
+        total = job.per_head[at] = total + rate if is_propensity(rate) else -1e200
+    job.slots[slot] = count
+
+
+@inlined
+def _leaf_propensity(job: Job, leaf: int) -> float:
+    slot, last = job.leaf_count[leaf], job.leaf_from[leaf + 1] - 1
+    return formula(job, job.leaf[last]) if slot < 0 else job.slots[slot] * job.per_head[last]
+
+
+@inlined
+def has_left_range(job: Job, event: int) -> bool:
+    """Return whether `event` has taken a count out of the range that the tape's bounds assume."""
+    has_left = False
+    for at in range(job.changed_slot_from[event], job.changed_slot_from[event + 1]):
+        slot = job.changed_slot[at]
+        count = job.slots[slot]
+        has_left |= (job.is_ranged[slot] != 0) & (
+            (count < job.low[slot]) | (count > job.high[slot])
+        )
+    return has_left
 
 
 @inlined
@@ -126,7 +186,7 @@ def update_propensities(job: Job, event: int) -> bool:
     top = load(job.tree, root)
     for at in range(job.dependent_from[event], job.dependent_from[event + 1]):
         index = job.dependent[at]
-        propensity = formula(job, index)
+        propensity = _leaf_propensity(job, index)
         is_valid &= is_propensity(propensity)
         change = propensity - job.propensities[index]
         job.propensities[index] = propensity
@@ -164,4 +224,12 @@ def select_event(job: Job, u_event: float) -> int:
             return -1
         pick -= where(passed > 0, job.tree[node + passed - (passed > 0)], 0.0)
         index = index * LANES + passed
-    return index if index < job.events and job.propensities[index] > 0.0 else -1
+    if index >= job.leaves or job.propensities[index] <= 0.0:
+        return -1
+    at, last, slot = job.leaf_from[index], job.leaf_from[index + 1], job.leaf_count[index]
+    if slot >= 0:
+        chosen, count = at, job.slots[slot]
+        for member in range(at, last):
+            chosen += count * job.per_head[member] <= pick
+        at = chosen
+    return job.leaf[at] if at < last else -1

@@ -5,6 +5,8 @@ from numba import types
 from hivstoch.engine.kernels.job import CLOCK, RUNNING, STATUS, STOP, STREAM, TRIGGERED, Job
 from hivstoch.engine.kernels.primitives.samplers import uniform
 from hivstoch.engine.kernels.primitives.structs import call_address, inlined, offset_by
+from hivstoch.engine.kernels.propensity_tree import run_tape
+from hivstoch.engine.kernels.tape import CONSTANTS
 
 SIGNATURE = types.float64(Job.numba_type)
 UNCHANGED, NEW_WINDOW, NEW_STATE = range(3)  # what has changed since the stepper last ran
@@ -19,7 +21,7 @@ def entry(job: Job) -> float:
             continue
         for row in range(job.fields):
             job.slots[row] = state[row * job.stride]
-        job.column[0] = column
+        job.column[0], job.margins[0] = column, 1.0
         _sum_totals(job)
         job.slots[STATUS] = _run_replicate(job, column)
         for row in range(job.fields):
@@ -53,6 +55,7 @@ def _run_replicate(job: Job, column: int) -> float:
             window, invalidated = job.stop_window[stop], max(invalidated, NEW_WINDOW)
             for k in range(job.constant_count):
                 slots[job.first_constant + k] = job.constants[window * job.constant_count + k]
+            run_tape(job, CONSTANTS)
         status = call_address(job.stepper, (job, job.stop_limit[stop], invalidated))
         if status != RUNNING:
             return status

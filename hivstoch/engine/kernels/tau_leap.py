@@ -19,6 +19,7 @@ from hivstoch.engine.kernels.propensity_tree import (
     apply_stoichiometry,
     check_limits,
     check_stopping,
+    hold_tape,
     is_propensity,
     rebuild,
 )
@@ -83,10 +84,12 @@ def _leap(job: Job, longest: float, limit: float) -> bool:
         stage_rate[event] = value[event]
     fired = _stage(job, 0.5 * tau)
     slots[CLOCK] = now + 0.5 * tau
+    hold_tape(job, True)
     for event in range(job.events):
         rate = value_now(job, event)
         stage_rate[event] = 2.0 * rate - value[event]
         fired += 0.0 if is_propensity(rate) else math.nan
+    hold_tape(job, False)
     if fired >= 0.0:
         fired += _stage(job, 0.5 * tau)
     if not fired >= 0.0:

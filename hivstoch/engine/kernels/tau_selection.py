@@ -7,9 +7,9 @@ the same way, so that a leap does not cross one.
 
 import math
 
-from hivstoch.engine.kernels.job import CLOCK, Job
+from hivstoch.engine.kernels.job import CLOCK, FORMULA_WIDTH, TAPE_BOUND, Job
 from hivstoch.engine.kernels.primitives.structs import Floats, compiled, inlined, offset_by
-from hivstoch.engine.kernels.propensity_tree import apply_stoichiometry, formula
+from hivstoch.engine.kernels.propensity_tree import apply_stoichiometry, formula, hold_tape
 
 CRITICAL_COUNT = 100.0  # an event is critical if a count that it alters is under this many steps
 # Bounds on what one leap may do
@@ -46,6 +46,7 @@ def value_now(job: Job, index: int) -> float:
 def mark_critical(job: Job) -> tuple[float, float]:
     """Flag the critical events. Return their total propensity (NaN if invalid) and the rest's."""
     value, critical, critical_total, leaping_total = row(job, VALUE), row(job, CRITICAL), 0.0, 0.0
+    hold_tape(job, True)
     for event in range(job.events):
         rate = value[event] = value_now(job, event)
         is_small = False
@@ -58,13 +59,18 @@ def mark_critical(job: Job) -> tuple[float, float]:
         critical[event] = is_small
         critical_total += rate * is_small if rate >= 0.0 else math.nan
         leaping_total += rate * (not is_small)
+    hold_tape(job, False)
     return critical_total, leaping_total
 
 
 @compiled
 def select_tau(job: Job, longest: float) -> float:
     """Return the longest leap, up to `longest`, that keeps within the bounds. Fills in SLOPE."""
+    job.tape_is_current[0] = True  # from `mark_critical`
     _estimate_changes(job)
+    if job.tape:
+        _estimate_slopes_on_tape(job, 1e-7 * longest)
+    hold_tape(job, False)
     value, slope, variance = row(job, VALUE), row(job, SLOPE), row(job, VARIANCE)
     inverse_tau = 1.0 / longest  # working with 1/tau avoids dividing by a change of zero
     for slot in range(job.first_count, job.first_count + job.compartments):
@@ -132,6 +138,30 @@ def _estimate_changes(job: Job) -> None:
             variance[index] += change * change * rate
             row(job, TURNOVER)[index] += abs(change) * rate
         apply_stoichiometry(job, event, -1.0)
+
+
+@compiled
+def _estimate_slopes_on_tape(job: Job, instant: float) -> None:
+    """Find the SLOPE of each rate on the tape by moving all counts along their mean drift.
+
+    Such a rate averages many counts, so it is less noisy than they are, and their bounds serve.
+    """
+    first, last = job.first_count, job.first_count + job.compartments
+    for slot in range(first, last):
+        if row(job, NET)[slot] != 0.0:
+            instant = min(instant, 1e-5 * max(job.slots[slot], 1.0) / abs(row(job, NET)[slot]))
+    for slot in range(first, last):
+        row(job, SAVED)[slot] = job.slots[slot]
+        job.slots[slot] += row(job, NET)[slot] * instant
+    hold_tape(job, True)
+    for event in range(job.events):
+        if job.formulas[event * FORMULA_WIDTH] == TAPE_BOUND:
+            slope = row(job, SLOPE)[event] = (
+                value_now(job, event) - row(job, VALUE)[event]
+            ) / instant
+            row(job, TURNOVER)[event] += abs(slope)
+    for slot in range(first, last):
+        job.slots[slot] = row(job, SAVED)[slot]
 
 
 @inlined

@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hivstoch.engine.codegen.tape import TapeFunction, compiled_function, is_large
 from hivstoch.engine.ode.switches import Switches
 from hivstoch.engine.ode.vanishing import self_contained, without_cancellation
 from hivstoch.engine.time_signs import with_time_signs
 from hivstoch.engine.time_windows import find_windows
 from hivstoch.expressions.empty_groups import with_zero_shares
 from hivstoch.expressions.printer import Function
-from hivstoch.expressions.tree import ZERO, Expr, name, rewrite, substitute, walk
+from hivstoch.expressions.tree import LOGICAL, ZERO, Expr, name, rewriter, substituter, walk
 from hivstoch.model.system import System
+
+_LONG = 100  # nodes
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,9 @@ class Equations:
         )
         timed = [*self._trees, *(action.when for action in system.actions if action.when)]
         self.timing = _read_with_time(system, timed, self.keys) if system.assigned else set()
+        self.is_large = is_large(inside)
         self._forms: dict[frozenset[int], _Hoisted] = {}
-        self._functions: dict[tuple[Expr, ...], Function] = {}
+        self._functions: dict[tuple[Expr, ...], Function | TapeFunction] = {}
         self._closed: dict[tuple[object, ...], frozenset[str]] = {}
 
     def plan(self, now: float) -> list[Expr]:
@@ -108,36 +112,56 @@ class Equations:
         variables, parts = frozenset([*self.keys, "t"]), dict[Expr, Expr]()
 
         def rule(node: Expr) -> Expr | None:
+            if self.is_large and node.size > _LONG and node.ops.isdisjoint(LOGICAL):
+                kept.append(node)  # the tape takes out its constants
+                return node
             if node.op == "num" or not variables.isdisjoint(node.names):
                 return None
             return parts.setdefault(node, name(f"c.{len(parts)}"))
 
-        derivatives = {key: rewrite(tree, rule) for key, tree in zip(self.keys, trees, strict=True)}
-        reads = sorted(set().union(*(part.names for part in parts)))
-        return _Hoisted(
-            derivatives, [c.id for c in parts.values()], reads, Function(list(parts), reads)
-        )
+        kept: list[Expr] = []
+        derivatives = dict(zip(self.keys, map(rewriter(rule), trees), strict=True))
+        within = sorted(set().union(*(node.names for node in kept)) - variables)
+        found = [*parts, *map(name, within)]
+        reads = sorted(set().union(*(part.names for part in found)))
+        names = [*(constant.id for constant in parts.values()), *within]
+        return _Hoisted(derivatives, names, reads, Function(found, reads))
 
-    def _compiled(self, form: _Hoisted, empty: frozenset[str]) -> Function:
-        zeros = dict.fromkeys(empty, ZERO)
-        key = (*form.derivatives.values(), *map(name, sorted(empty)))
+    def _compiled(self, form: _Hoisted, empty: frozenset[str]) -> Function | TapeFunction:
+        """A small model is compiled without its empty compartments; a large one has them masked."""
+        self._mask = np.array([key not in empty for key in self.keys], dtype=float)
+        zeros = {} if self.is_large else dict.fromkeys(sorted(empty), ZERO)
+        key, names = (*form.derivatives.values(), *map(name, zeros)), [*self.keys, "t", *form.names]
         if key not in self._functions:
-            trees = [
-                ZERO if k in empty else substitute(t, zeros) for k, t in form.derivatives.items()
-            ]
-            self._functions[key] = Function(trees, [*self.keys, "t", *form.names])
+            without = substituter(zeros)
+            trees = [ZERO if k in zeros else without(tree) for k, tree in form.derivatives.items()]
+            self._functions[key] = (
+                TapeFunction(trees, names, len(self.keys) + 1)
+                if self.is_large
+                else Function(trees, names)
+            )
         return self._functions[key]
+
+    def large_rhs(self, time: float, y: np.ndarray) -> np.ndarray:
+        """`rhs` for a model that `is_large`, with no lists and no second attempt."""
+        assert isinstance(self._function, TapeFunction)
+        return self._function.at(np.append(y * self._mask, time), self._constants) * self._mask
 
     def rhs(self, values: list[float]) -> list[float]:
         """Return the derivatives, which may not be finite, given the state followed by the time."""
-        rhs = self._function(values + self._constants)
+        if self.is_large:
+            rhs = self.large_rhs(values[-1], np.array(values[:-1])).tolist()
+        else:
+            rhs = self._function(values + self._constants)
         if math.isfinite(sum(rhs)):
             return rhs
         # A locked sign can take a root or a logarithm past zero within a step, and so can rounding.
         values = [*(0.0 if -1e-9 < value < 0 else value for value in values[:-1]), values[-1]]
         if () not in self._functions:
             trees = [with_zero_shares(self._windows.within_window(t)) for t in self._trees]
-            self._functions[()] = Function(trees, [*self.keys, "t", *self._reads])
+            self._functions[()] = compiled_function(
+                trees, [*self.keys, "t", *self._reads], len(values)
+            )
         return self._functions[()]([*values, *self._window.values()])
 
 

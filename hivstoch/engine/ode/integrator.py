@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -101,7 +102,11 @@ class _Integrator:
         self._record(len(self.times) - 1, self.y[None])
         return dict(zip([*self.keys, *self.system.assigned], self.rows.T, strict=True))
 
-    def _rhs(self, time: float, y: np.ndarray) -> Sequence[float]:
+    def _rhs(self, time: float, y: np.ndarray) -> Any:
+        if self.equations.is_large and math.isfinite(
+            (found := self.equations.large_rhs(time, y)).sum()
+        ):
+            return found
         rhs = self.equations.rhs([*y.tolist(), time])
         if not math.isfinite(sum(rhs)):
             for key, value in zip(self.keys, rhs, strict=True):

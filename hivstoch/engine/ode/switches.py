@@ -88,7 +88,9 @@ class Switches:
 
     def _lock(self, node: Expr) -> Expr:
         """Return `node` with each comparison on the state replaced by a test of a locked sign."""
-        if self._state.isdisjoint(node.names) or not node.args:
+        if node.ops.isdisjoint(LOGICAL | {"min", "max", "abs", "if"}) or self._state.isdisjoint(
+            node.names
+        ):
             return node
         if node not in self._locked:
             tests = len(node.args) if node.op in LOGICAL - COMPARISONS else node.op == "if"

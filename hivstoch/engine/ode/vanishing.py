@@ -10,9 +10,10 @@ from itertools import combinations
 import numpy as np
 
 from hivstoch.expressions.evaluate import evaluate
-from hivstoch.expressions.tree import ZERO, Expr, call, product, rewrite, substitute, total
+from hivstoch.expressions.tree import ZERO, Expr, call, product, rewriter, substitute, total
 
 _THROUGH_ZERO = ("/", "neg", "abs", "sqrt", "tanh", "sin", "expm1", "log1p")  # f(0) = 0
+_LONGEST = 300  # nodes; a longer difference is left as it is
 
 
 def _vanishing(
@@ -64,9 +65,10 @@ def without_cancellation(
         zip(names, np.random.default_rng(0).uniform(0.1, 0.9, (len(names), 2)), strict=True)
     )
 
-    @cache
     def rule(node: Expr) -> Expr | None:
-        if node.op != "+" or all(arg.op != "neg" for arg in node.args):
+        if "neg" not in node.ops:
+            return node
+        if node.op != "+" or node.size > _LONGEST or all(arg.op != "neg" for arg in node.args):
             return None
         for group in _groups(node, infected, compartments):
             if not _vanishing(group)(node):
@@ -77,7 +79,7 @@ def without_cancellation(
                     return change
         return None
 
-    return [rewrite(tree, rule) for tree in trees]
+    return list(map(rewriter(rule), trees))
 
 
 def _groups(

@@ -6,7 +6,7 @@ Rates become W·f(x/W), the density-dependent scaling of Kurtz 1970, J. Appl. Pr
 from collections.abc import Collection
 
 from hivstoch.expressions.rounding import ROUNDINGS
-from hivstoch.expressions.tree import Expr, call, num, total, walk
+from hivstoch.expressions.tree import Expr, call, num, total
 
 
 class Scaling:
@@ -92,4 +92,4 @@ class Scaling:
 
 
 def _rounds(tree: Expr) -> bool:
-    return any(node.op in ROUNDINGS for node in walk(tree))
+    return not tree.ops.isdisjoint(ROUNDINGS)

@@ -63,7 +63,8 @@ class Struct:
             if kind is float:
                 self._block.view(np.float64)[slot] = value
             elif kind is int:
-                self._block[slot] = value
+                # A struct stands for its address, and is kept alive by this one.
+                self._block[slot] = value.address if isinstance(value, Struct) else value
             else:
                 wanted = np.float64 if kind == Floats else np.int64
                 if value.dtype != wanted or not value.flags.c_contiguous:
