@@ -10,7 +10,7 @@ import numpy as np
 from hivstoch.engine.kernels import tau_selection
 from hivstoch.engine.ode.solve import Solution
 from hivstoch.engine.solver import fits_lanes
-from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.evaluate import evaluate_all
 from hivstoch.model.system import System
 
 # Seconds on a processor of about 2025
@@ -59,10 +59,10 @@ def _leap_cost(system: System, ode: Solution) -> np.ndarray:
     read = set().union(*(event.rate.names for event in system.events), system.infected)
     critical, leaping = np.zeros((2, len(ode.times)))
     flow, net = ({key: np.zeros(len(ode.times)) for key in read} for _ in range(2))
-    for event in system.events:
-        rate = (
-            np.abs(np.nan_to_num(evaluate(event.rate, values), posinf=0, neginf=0)) + 0 * critical
-        )
+    for event, rate in zip(
+        system.events, evaluate_all((e.rate for e in system.events), values), strict=True
+    ):
+        rate = np.abs(np.nan_to_num(rate, posinf=0, neginf=0)) + 0 * critical
         steps = {key: step for key, step in event.change.items() if key in read}
         small = [
             values[key] < tau_selection.CRITICAL_COUNT * abs(step) for key, step in steps.items()

@@ -49,13 +49,18 @@ def evaluate(root: Expr, values: Mapping[str, Any], *, snap: bool = False) -> An
     `snap`, a sum that cancels to within rounding error is exactly zero, so that `1 - 0.9 - 0.1`
     does not give a negative rate.
     """
-    return evaluate_all([root], values, snap=snap)[0]
+    return evaluator(values, snap=snap)(root)
 
 
 def evaluate_all(
     roots: Iterable[Expr], values: Mapping[str, Any], *, snap: bool = False
 ) -> list[Any]:
     """Return the value of each of several expressions, working out their shared parts once."""
+    return list(map(evaluator(values, snap=snap), roots))
+
+
+def evaluator(values: Mapping[str, Any], *, snap: bool = False) -> Callable[[Expr], Any]:
+    """Return `evaluate` at fixed `values`, as a function that remembers every part it has seen."""
     done: dict[Expr, Any] = {}
 
     def visit(node: Expr) -> Any:
@@ -72,8 +77,11 @@ def evaluate_all(
             done[node] = result
         return done[node]
 
-    with np.errstate(all="ignore"):
-        return [visit(root) for root in roots]
+    def quietly(root: Expr) -> Any:
+        with np.errstate(all="ignore"):
+            return visit(root)
+
+    return quietly
 
 
 def constant(root: Expr, values: Mapping[str, float]) -> float:

@@ -61,6 +61,7 @@ class Writer:
             return repr(node.value)
         if node not in self._stored:
             text = self._operation(node)
+            # Store a shared node, and every 16th level to limit nesting.
             if self._uses[node] < 2 and node.depth % 16:
                 return text
             self._stored[node] = self._store(text)

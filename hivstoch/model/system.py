@@ -20,12 +20,10 @@ from hivstoch.model.time_grid import Grid
 class MonitoredTotal:
     """A total whose first time at zero is recorded, and on which a replicate can be stopped.
 
-    It is the sum of `members`. A sweep whose points have different members lists them all in
-    `among`, so that one kernel serves every point.
+    It is the sum of `members`.
     """
 
     members: tuple[str, ...]
-    among: tuple[str, ...] = ()
     expiry: Mapping[str, float] = field(default_factory=dict)  # when a member stops counting
     # If the total starts at zero: until this time, it has not ended before it has had a first case.
     seeded_until: float = -math.inf
@@ -36,11 +34,9 @@ class MonitoredTotal:
 
     def renamed(self, names: Callable[[str], Iterable[str]]) -> "MonitoredTotal":
         """The total with each compartment replaced by its `names`."""
-        members, among = (
-            tuple(new for key in keys for new in names(key)) for keys in (self.members, self.among)
-        )
+        members = tuple(new for key in self.members for new in names(key))
         expiry = {new: time for key, time in self.expiry.items() for new in names(key)}
-        return MonitoredTotal(members, among, expiry, self.seeded_until)
+        return MonitoredTotal(members, expiry, self.seeded_until)
 
 
 @dataclass(frozen=True, eq=False)

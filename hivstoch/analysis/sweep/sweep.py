@@ -4,7 +4,6 @@ import json
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -94,7 +93,7 @@ class _Runner:
         for varied in map(scenario.set, points):
             self.notes |= dict.fromkeys(varied.notes)
             systems.append(flatten(varied))
-        self.systems = _sharing_a_kernel(systems)
+        self.systems = systems
         self.finished: dict[int, pa.Table] = {}  # by the point's index
         self.running: deque[tuple[int, Plan]] = deque()  # the points with chunks in the queue
 
@@ -189,23 +188,3 @@ def _r0(system: System, notes: list[str]) -> float:
     if system.varying != {"t"} or any("t" in event.rate.names for event in system.events):
         notes.append("R0 is for the parameters in force at the start.")
     return value
-
-
-def _sharing_a_kernel(systems: list[System]) -> list[System]:
-    """Return the systems, adjusted so that one compiled kernel serves them all.
-
-    A parameter of zero can change which compartments transmit. If the points differ in that, the
-    kernel is generated for all infected compartments.
-    """
-    if len({m.members for s in systems for k, m in s.monitored.items() if k == "transmission"}) < 2:
-        return systems
-    return [
-        replace(
-            s,
-            monitored={
-                **s.monitored,
-                "transmission": replace(s.monitored["transmission"], among=s.infected),
-            },
-        )
-        for s in systems
-    ]

@@ -104,18 +104,26 @@ class Program:
 
     def _term(self, node: Expr) -> tuple[int, int]:
         """Return a term of a sum as a constant weight and the value that it multiplies."""
-        factors: tuple[list[int], list[int]] = ([], [])
-        waiting = [node]
+        above: tuple[list[int], list[int]] = ([], [])  # constant, and varying
+        below: tuple[list[int], list[int]] = ([], [])
+        waiting = [(node, above)]
         while waiting:
-            part = waiting.pop()
+            part, side = waiting.pop()
             if part.op == "neg":
-                factors[0].append(self._step(-1.0))
+                above[0].append(self._step(-1.0))
             if part.op in ("neg", "*"):
-                waiting += part.args[::-1]
+                waiting += [(arg, side) for arg in part.args[::-1]]
+            elif part.op == "/" and side is above:
+                waiting += [(part.args[1], below), (part.args[0], above)]
             else:
                 place = self._node(part)
-                factors[self._varies[place]].append(place)
-        return self._chain(kernel.TIMES, factors[0]), self._chain(kernel.TIMES, factors[1])
+                side[self._varies[place]].append(place)
+        weight, value = (self._chain(kernel.TIMES, factors) for factors in above)
+        if below[0]:
+            weight = self._step(kernel.OVER, weight, self._chain(kernel.TIMES, below[0]))
+        if below[1]:
+            value = self._step(kernel.SHARE, value, self._chain(kernel.TIMES, below[1]))
+        return weight, value
 
     def needs(self) -> list[list[int]]:
         """Return, for each output, the varying instructions that it rests on."""

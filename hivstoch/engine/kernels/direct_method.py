@@ -96,12 +96,16 @@ def thinned(job: Job, event: int) -> int:
     """Return the proposed event if accepted, else REJECTED; INVALID if it is outside its bound."""
     if event < 0 or not job.is_thinned[event]:
         return event
-    rate, bound = formula(job, job.events + event), formula(job, event)
+    row, bound = offset_by(job.formulas, event * FORMULA_WIDTH), formula(job, event)
+    height = uniform(offset_by(job.slots, STREAM)) * bound
+    if row[0] == TAPE_BOUND and height < job.slots[row[2]] * job.low[row[3]]:
+        return event  # below even the lower bound, so the rate need not be worked out
+    rate = formula(job, job.events + event)
     if not 0.0 <= rate <= bound:
         return INVALID
-    if uniform(offset_by(job.slots, STREAM)) * bound < rate:
+    if height < rate:
         return event
-    job.margins[1] += job.formulas[event * FORMULA_WIDTH] == TAPE_BOUND
+    job.margins[1] += row[0] == TAPE_BOUND
     if job.margins[1] <= job.patience:
         return REJECTED
     job.margins[0] = max(0.5 * job.margins[0], 1e-6)

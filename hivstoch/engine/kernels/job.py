@@ -73,7 +73,7 @@ class Job(Struct):
     stoichiometry: Floats  # the change in each of those slots
     is_thinned: Ints  # for each event: whether it is proposed at a bound on its propensity
 
-    # A leaf of the propensity tree is one event, or several whose bounds are multiples of one count.
+    # A leaf of the propensity tree is one event, or several that are multiples of one count.
     leaves: int
     leaf_from: Ints
     leaf: Ints  # events
@@ -88,7 +88,7 @@ class Job(Struct):
     since_rebuild: Floats  # the steps since `tree` was rebuilt, and its highest total in them
     suffix_mask: Floats  # LANES zeros, then LANES ones
 
-    # For rates that read many counts, such as forces of infection; `slots` then are the tape's values
+    # For rates that read many counts, such as forces of infection. The tape shares `slots`.
     tape: int  # the address of a Tape, or 0
     tape_kernel: int
     tape_task: Ints

@@ -78,7 +78,8 @@ def _value(tape: Tape, k: int) -> float:
     if op == DOT:
         result = size = 0.0
         for j in range(first, last, 2):
-            term = v[at[j]] * v[at[j + 1]]
+            # A term with no weight is absent, even if its value is infinite.
+            term = v[at[j]] * v[at[j + 1]] if v[at[j]] != 0.0 else 0.0
             result, size = result + term, size + abs(term)
         # A constant such as 1 - 0.9 - 0.1 is zero, and not a negative rate.
         return 0.0 if k < tape.constants and abs(result) < 4e-16 * size else result

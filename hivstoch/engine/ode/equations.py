@@ -8,12 +8,12 @@ import numpy as np
 
 from hivstoch.engine.codegen.tape import TapeFunction, compiled_function, is_large
 from hivstoch.engine.ode.switches import Switches
-from hivstoch.engine.ode.vanishing import self_contained, without_cancellation
+from hivstoch.engine.ode.vanishing import emptier, self_contained, without_cancellation
 from hivstoch.engine.time_signs import with_time_signs
 from hivstoch.engine.time_windows import find_windows
 from hivstoch.expressions.empty_groups import with_zero_shares
 from hivstoch.expressions.printer import Function
-from hivstoch.expressions.tree import LOGICAL, ZERO, Expr, name, rewriter, substituter, walk
+from hivstoch.expressions.tree import LOGICAL, ZERO, Expr, name, rewriter, walk
 from hivstoch.model.system import System
 
 _LONG = 100  # nodes
@@ -130,10 +130,11 @@ class Equations:
     def _compiled(self, form: _Hoisted, empty: frozenset[str]) -> Function | TapeFunction:
         """A small model is compiled without its empty compartments; a large one has them masked."""
         self._mask = np.array([key not in empty for key in self.keys], dtype=float)
-        zeros = {} if self.is_large else dict.fromkeys(sorted(empty), ZERO)
-        key, names = (*form.derivatives.values(), *map(name, zeros)), [*self.keys, "t", *form.names]
+        zeros = frozenset() if self.is_large else empty
+        key = (*form.derivatives.values(), *map(name, sorted(zeros)))
+        names = [*self.keys, "t", *form.names]
         if key not in self._functions:
-            without = substituter(zeros)
+            without = emptier(zeros)
             trees = [ZERO if k in zeros else without(tree) for k, tree in form.derivatives.items()]
             self._functions[key] = (
                 TapeFunction(trees, names, len(self.keys) + 1)

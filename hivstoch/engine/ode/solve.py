@@ -47,6 +47,7 @@ def solve(system: System, times: np.ndarray, *, tolerance: float = 1e-10) -> Sol
     staged = without_waits(system)
     flat = staged.system
     counted = flat.counter_rates
+    # ".events" integrates the total rate; the dot keeps it apart from users' names.
     derivatives = {**flat.equations, **counted, ".events": total(e.rate for e in flat.events)}
     start = {key: flat.initial.get(key, 0.0) for key in derivatives}
     trajectory = integrate(flat, derivatives, start, times, tolerance=tolerance)
@@ -58,7 +59,7 @@ def solve(system: System, times: np.ndarray, *, tolerance: float = 1e-10) -> Sol
         ).astype(float)
         for key in (*system.variables, *system.compartments)
     }
-    below = [
+    below = [  # negative beyond the solver's rounding error
         (float(times[np.argmax(is_below)]), key)
         for key in system.compartments
         if (is_below := values[key] < -1e-7 * max(1e-3, np.abs(values[key]).max() * 1e-3)).any()

@@ -3,6 +3,7 @@
 The ODE uses this to hold an empty group at exactly zero, and to keep rates accurate near zero.
 """
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache
 from itertools import combinations
@@ -10,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from hivstoch.expressions.evaluate import evaluate
-from hivstoch.expressions.tree import ZERO, Expr, call, product, rewriter, substitute, total
+from hivstoch.expressions.tree import ZERO, Expr, call, num, product, rewriter, substitute, total
 
 _THROUGH_ZERO = ("/", "neg", "abs", "sqrt", "tanh", "sin", "expm1", "log1p")  # f(0) = 0
 _LONGEST = 300  # nodes; a longer difference is left as it is
@@ -35,6 +36,23 @@ def _vanishing(
         return op in ("+", "min", "max") and all(map(test, args))
 
     return test
+
+
+def emptier(zeros: frozenset[str]) -> Callable[[Expr], Expr]:
+    """Return a function that takes out of an expression whatever is zero when `zeros` are."""
+    is_zero = _vanishing(zeros)
+
+    def rule(node: Expr) -> Expr | None:
+        if zeros.isdisjoint(node.names):
+            return node
+        if is_zero(node):
+            return ZERO
+        if node.op == "/" and is_zero(node.args[1]):
+            return without(node.args[0]) * num(math.inf)
+        return None
+
+    without = rewriter(rule)
+    return without
 
 
 def self_contained(

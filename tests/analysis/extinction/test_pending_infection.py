@@ -107,6 +107,6 @@ def test_an_action_that_can_no_longer_act_keeps_no_one_counting(action):
 
 
 def test_a_first_case_at_the_last_instant_or_within_a_band_is_seen():
-    assert chances(birth_death({"at": 3, "set": {"I": 1}}), "branching", "master") == [0, 0]
+    assert chances(birth_death({"at": 3, "set": {"I": "I + 1"}}), "branching", "master") == [0, 0]
     banded = birth_death({"at": 1, "move": "S -> I", "count": "if(400 < S < 600, 1, 0)"})
     assert chances(banded, "simulate") == pytest.approx([died_out(2)], abs=ERROR)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hivstoch.errors import InputError
+from hivstoch.expressions.empty_groups import with_zero_shares
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.elements import Event
@@ -113,7 +114,9 @@ class StateSpace:
     def rates(self, trees: Sequence[Expr], values: Mapping[str, float]) -> np.ndarray:
         """The rate of each jump, with `trees` for the events' rates. They are not checked."""
         parts = [
-            np.broadcast_to(evaluate(tree, {**values, **counts}, snap=True), rows.shape)
+            np.broadcast_to(
+                evaluate(with_zero_shares(tree), {**values, **counts}, snap=True), rows.shape
+            )
             for tree, counts, rows in zip(trees, self._counts, self._enabled, strict=True)
         ]
         return np.concatenate([np.empty(0), *parts])
@@ -145,7 +148,7 @@ class StateSpace:
             able &= counts[key] >= count
         values = {**self._constant_parameters, **counts}
         if event.rate.names <= values.keys():
-            able &= evaluate(event.rate, values, snap=True) != 0
+            able &= evaluate(with_zero_shares(event.rate), values, snap=True) != 0
         return able
 
     def _explore(self, seeds: np.ndarray) -> np.ndarray:
