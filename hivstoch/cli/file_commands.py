@@ -1,7 +1,7 @@
 """The commands that show, write and convert files."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -116,6 +116,9 @@ def _wrote(path: Path, json: bool, more: str = "") -> None:
 def show(
     model: Model,
     code: Annotated[bool, option("Print the generated module instead.", None, "--code")] = False,
+    events: Annotated[
+        bool, option("Print an [events] section to paste instead.", None, "--events")
+    ] = False,
     changes: Set = None,
     infected: Infected = None,
     scale: Scale = None,
@@ -128,17 +131,21 @@ def show(
     from hivstoch.cli import terminal
     from hivstoch.render import description
 
+    if code and events and not json:
+        raise InputError("Give --code or --events, not both.")
     scenario = inputs.scenario(model, changes, infected)
     scenario = scenario.with_settings(scale=scale, until=until, every=every, method=method)
     facts = description.as_dict(scenario)
     if code:
         facts["code"] = _code(scenario)
+    if events:
+        facts["events_toml"] = description.events_section(scenario)
     if json:
         terminal.as_json(facts)
-    elif code:
-        typer.echo(facts["code"], nl=False)
+    elif code or events:
+        typer.echo(facts["code" if code else "events_toml"], nl=False)
     else:
-        _print_description(scenario, facts["transmitting"])
+        _print_description(scenario, facts)
 
 
 def _code(scenario: "Scenario") -> str:
@@ -153,7 +160,7 @@ def _code(scenario: "Scenario") -> str:
     return solver_for(system, method, scenario.settings.times()).source
 
 
-def _print_description(scenario: "Scenario", transmitting: list[str]) -> None:
+def _print_description(scenario: "Scenario", facts: dict[str, Any]) -> None:
     from hivstoch.cli import terminal
     from hivstoch.render import description
     from hivstoch.render.notation import PlainNotation
@@ -170,8 +177,10 @@ def _print_description(scenario: "Scenario", transmitting: list[str]) -> None:
         + f", at scale {run.scale:g}."
     )
     if scenario.infected:
-        able = ", ".join(transmitting) or "none"
+        able = ", ".join(facts["transmitting"]) or "none"
         terminal.line(
             f"Infected: {', '.join(scenario.infected)}. Can infect, or can come to: {able}."
         )
-    terminal.notes(scenario.notes)
+    if scenario.infection_events:
+        terminal.line(f"New infections: {', '.join(scenario.infection_events)}.")
+    terminal.notes(facts["notes"])

@@ -41,7 +41,10 @@ class AgentSolver(Solver):
         self._moves = [_origin_and_target(event) for event in system.events]
         super().__post_init__()
         self._transfers = PeopleTransfers(system)
-        self._forces = forces(system.events, system.infected, system.parameters, system.varying)
+        counted = system.counters.get(system.infections or "", ())
+        self._forces = forces(
+            system.events, counted, system.infected, system.parameters, system.varying
+        )
         self._extra: list[Expr] = [
             self.layout.prepared(t) for some in self._forces for t in some.values()
         ]

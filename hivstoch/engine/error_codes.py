@@ -81,6 +81,6 @@ def _bad_rate(
         fix = "A rate cannot be negative: wrap it in max(0, ...), or make the loss its own event."
     amount = "just below zero" if rate == 0 else f"{rate:.6g}"
     return InputError(
-        f"The rate of '{event.name}', {str(event.rate)[:200]}, is {amount} at t = {time:.6g}, "
+        f"The rate of '{event.name}', {event.rate_text}, is {amount} at t = {time:.6g}, "
         f"with {state}. {fix}"
     )

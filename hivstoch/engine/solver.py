@@ -71,6 +71,7 @@ class Solver:
 
     def __post_init__(self) -> None:
         self.layout = Layout(self.system)
+        self.rows = self.system.rows(self.times)
         self._start = self.system.whole_initial()
         self._triggers = Triggers(self.layout.system)
 
@@ -205,7 +206,7 @@ class Solver:
     @cached_property
     def _segments(self) -> list[tuple[float | None, dict[str, np.ndarray]]]:
         """The run, split at timed actions: each part's end (None for the last) and its stops."""
-        edges, times = self.layout.windows.edges, self.times
+        edges, times = self.layout.windows.edges, self.rows.times
         rows = times if len(times) else edges[-1:]
         stops = {
             "stop_restart": np.append(edges[1:], rows),
@@ -238,7 +239,7 @@ class Solver:
             monitored=len(self.system.monitored),
             triggers=len(layout.conditions),
             state=batch.padded,
-            rows=aligned(max(len(self.times), 1), len(layout.names), stride),
+            rows=aligned(max(len(self.rows.times), 1), len(layout.names), stride),
             constant_count=constants.shape[1],
             constants=constants,
         )
@@ -260,11 +261,11 @@ class Solver:
         """Return each variable from the recorded rows, evaluating the outputs."""
         if not len(self.times):
             return {}
-        counts = {key: rows[:, k] for k, key in enumerate(self.layout.names)}
+        counts = self.rows.at_shown({key: rows[:, k] for k, key in enumerate(self.layout.names)})
         outputs = self.system.outputs
         values = self.system.parameters_at(self.times[:, None]) | counts if outputs else counts
         return {
-            key: np.broadcast_to(evaluate(outputs[key], values), rows[:, 0].shape)
+            key: np.broadcast_to(evaluate(outputs[key], values), (len(self.times), rows.shape[2]))
             if key in outputs
             else counts[key]
             for key in self.system.variables

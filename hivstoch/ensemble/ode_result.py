@@ -7,6 +7,7 @@ import pandas as pd
 
 from hivstoch.engine.ode.solve import solve
 from hivstoch.model.flatten import flatten
+from hivstoch.model.notes import counting_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.storage.result_base import ResultBase, as_json
 from hivstoch.text.numbers import moment, rounded
@@ -67,11 +68,15 @@ class OdeResult(ResultBase):
 
 def solve_scenario(scenario: Scenario) -> OdeResult:
     """Solve a scenario's ODE and return the solution as a result."""
-    solution = solve(flatten(scenario), scenario.settings.times())
+    system = flatten(scenario)
+    solution = solve(system, scenario.settings.times())
     solution.warn_of_limits()
-    table = pd.DataFrame({"time": solution.times, **solution.values})
+    table = pd.DataFrame(
+        {"time": solution.times, **{k: solution.values[k] for k in system.variables}}
+    )
     notes = [
         f"An approximation: it uses only the mean of the wait in {name}."
         for name in solution.approximated
     ]
-    return OdeResult(scenario, {"approximate": bool(notes)}, {"ode": table}, notes=tuple(notes))
+    facts = {"approximate": bool(notes)}
+    return OdeResult(scenario, facts, {"ode": table}, notes=(*notes, *counting_notes(system)))

@@ -13,6 +13,34 @@ Fix = tuple[str, Callable[[str], str]]  # a typo's description, and a function t
 _LOGIC = ("and", "or", "not")
 _IMPLIED = "×"  # marks an implied multiplication; `lexer.plain` has removed the user's own ×
 
+NO_DELAYS = (
+    "Delays are not supported. To hold people back for a time, give them a compartment of their "
+    "own and an event with a gamma wait, as in "
+    'wait = { distribution = "gamma", mean = 15, shape = 20 }. '
+    "The larger the shape, the nearer it comes to a fixed delay."
+)
+_DELAY_CALL = re.compile(r"\b(delay|lag|lagvalue|past) ?\(", re.IGNORECASE)
+# A name or a bracket, then (t - ...), (max(0, t - ...)) or (-... + t).
+_AT_OTHER_TIME = re.compile(
+    r"(\b[^\W\d]\w*|(?<!\w)\([^()]*\)) ?\((?=[( ]*(max\(0 ?, ?)?t ?[-+]| ?-[^()]*\+ ?t ?\))"
+)
+
+
+def delay_at(text: str, known: Collection[str], constants: Collection[str]) -> int | None:
+    """Return where `text` reads a value at another time, as in N(t - 15), or None.
+
+    With one of `constants`, as in k(t - 2000), it is a product that lacks its sign.
+    """
+    for match in _DELAY_CALL.finditer(text):
+        if match[1] not in known:
+            return match.start()
+    for match in _AT_OTHER_TIME.finditer(text):
+        words = [w for w in re.findall(r"[^\W\d]\w*", match[1]) if w not in (*FUNCTIONS, *_LOGIC)]
+        names = (n for w in words for n in _split(w, known) or [w, w.removesuffix("_")])
+        if any(n in known and n not in constants and n not in ("t", "pi") for n in names):
+            return match.start()
+    return None
+
 
 def corrections(text: str, fixes: Iterable[Fix]) -> Iterator[tuple[str, str]]:
     """Apply `fixes` in turn. After each that changes the text, yield the causes so far and it."""

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +50,14 @@ class Event:
     products: Side
     rate: Expr = ZERO
     wait: Wait | None = None
+    # The rate in the file's words, once `rate` has been written out or scaled.
+    written: Expr | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def rate_text(self) -> str:
+        """The rate as an error shows it."""
+        text = str(self.written or self.rate)
+        return text if len(text) <= 200 else f"{text[:197]}..."
 
     @property
     def move(self) -> str:

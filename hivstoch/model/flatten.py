@@ -12,9 +12,11 @@ from hivstoch.expressions.tree import Expr, name, num, substitute, walk
 from hivstoch.model.actions import Action, Move, occurrences
 from hivstoch.model.elements import Event, Schedule, Wait
 from hivstoch.model.infection import infections
-from hivstoch.model.loading.sections import infections_name
+from hivstoch.model.loading.counts import infections_name
 from hivstoch.model.mean_field import drift
+from hivstoch.model.miscounts import miscount_note
 from hivstoch.model.monitored_totals import monitored_totals
+from hivstoch.model.moving_counts import Lag
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms.scaling import Scaling
@@ -37,6 +39,8 @@ class _Flattening:
         self.scale, self.rounding = scenario.settings.scale * factor, rounding
         self.values = {**scenario.parameters, **scenario.initial, "t": scenario.settings.start}
         self.counted = {k: v for k, v in scenario.outputs.items() if isinstance(v, tuple)}
+        # A count over a period has a counter of another name behind it.
+        self.counter = {k: f"{k}.total" if k in scenario.periods else k for k in self.counted}
         taken = {*self.values, *scenario.definitions, *scenario.outputs}
         self.infections = [infections_name(taken)] if scenario.infected else []
         self.counts = [*scenario.compartments, *self.counted, *self.infections]
@@ -52,10 +56,12 @@ class _Flattening:
         typed = {key: self._rate(tree) for key, tree in scenario.equations.items()}
         position = {event.name: index for index, event in enumerate(events)}
         counters = {
-            key: tuple(position[event] for event in counted if event in position)
+            self.counter[key]: tuple(position[event] for event in counted if event in position)
             for key, counted in self.counted.items()
         }
-        counters |= dict.fromkeys(self.infections, infections(events, scenario.infected))
+        chosen = tuple(sorted(position[event] for event in scenario.infection_events))
+        counters |= dict.fromkeys(self.infections, chosen or infections(events, scenario.infected))
+        is_default = bool(scenario.infected) and not chosen and not scenario.refusal
         if self.settings.scale != 1:
             self._warn_of_unscaled_rounding()
         return System(
@@ -77,6 +83,10 @@ class _Flattening:
             until=self.settings.until,
             every=self.settings.every,
             refusal=scenario.refusal,
+            lags={f"{k}.earlier": Lag(self.counter[k], v) for k, v in scenario.periods.items()},
+            miscount=miscount_note(events, scenario.infected, scenario.meanings)
+            if is_default
+            else "",
         )
 
     def _flat(self, tree: Expr) -> Expr:
@@ -87,7 +97,7 @@ class _Flattening:
 
     def _event(self, event: Event) -> Event:
         if not event.wait:
-            return replace(event, rate=self._rate(event.rate))
+            return replace(event, rate=self._rate(event.rate), written=event.rate)
         arguments = event.wait.arguments().items()
         sizes = {key: num(constant(self._flat(tree), self.values)) for key, tree in arguments}
         return replace(event, wait=Wait(event.wait.distribution, **sizes))
@@ -130,7 +140,7 @@ class _Flattening:
 
     def _move(self, move: Move) -> Move:
         amount = (self.scaling.value if move.is_share else self.scaling.people)(move.amount)
-        counters = tuple(key for key, counted in self.counted.items() if move.key in counted)
+        counters = tuple(self.counter[k] for k, moves in self.counted.items() if move.key in moves)
         return replace(move, amount=tolerant(amount), counters=counters)
 
     def _rounds_counts(self, tree: Expr) -> bool:
@@ -173,8 +183,10 @@ class _Flattening:
             for key, is_people in scenario.in_people.items():
                 self._units.declare(trees[key], int(is_people))
             trees = {key: self._output(key, tree) for key, tree in trees.items()}
-        return {
-            key: tolerant(with_tolerant_tests(tree, _reads_time)) for key, tree in trees.items()
+        moving = {k: name(self.counter[k]) - name(f"{k}.earlier") for k in scenario.periods}
+        return moving | {
+            key: substitute(tolerant(with_tolerant_tests(tree, _reads_time)), moving)
+            for key, tree in trees.items()
         }
 
     def _output(self, key: str, tree: Expr) -> Expr:

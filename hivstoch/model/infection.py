@@ -121,19 +121,21 @@ def imports(
 
 def forces(
     events: Sequence[Event],
+    counted: Collection[int],
     infected: Sequence[str],
     parameters: Mapping[str, float],
     varying: Collection[str],
 ) -> list[dict[str, Expr]]:
     """For each event, the part of its rate that each infectious compartment accounts for.
 
-    The key '' is the part that needs no one here to be infected. Events that are not infections
-    have no parts. Denominators and damping factors keep their full value in every part.
+    The key '' is the part that needs no one here to be infected. Only the events at the
+    positions `counted` have parts. Denominators and damping factors keep their full value in each.
     """
     probe, found = Probe(infected, parameters, varying), [dict[str, Expr]() for _ in events]
-    for position in infections(events, infected):
+    for position in counted:
         event = events[position]
-        sources = infectious(event, infected, probe)
+        # Someone who moves on from an infected compartment is not their own infector.
+        sources = [k for k in infectious(event, infected, probe) if event.change.get(k, 0) >= 0]
         is_imported = np.any(probe.rate(event, ()) > 0)
         outside = _without(event.rate, set(sources), probe) if is_imported else ZERO
         for key in sources:

@@ -80,15 +80,5 @@ def infection_notes(system: System) -> list[str]:
 
 
 def counting_notes(system: System) -> list[str]:
-    """Births to the infected, or the virus that cells release, count as infections too."""
-    counted = [system.events[j] for j in system.counters.get(system.infections or "", ())]
-    produced = [
-        e.name for e in counted if not e.reactants and not e.rate.names.isdisjoint(system.infected)
-    ]
-    if not produced or not any(event.reactants for event in counted):
-        return []
-    return [
-        f"'{produced[0]}' raises the infected total, so it counts as a new infection, and as a "
-        "generation of its own in R0. If it is the release of virus, R0 here is the square root of "
-        "the usual within-host figure."
-    ]
+    """A note if the count of infections seems to take in virions, needles or break-ups."""
+    return [system.miscount] if system.miscount else []

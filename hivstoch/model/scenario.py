@@ -31,6 +31,8 @@ class Scenario:
         The descriptions at the top of the file.
     compartments, infected : tuple of str
         The names of all compartments in order, and of the infected ones.
+    infection_events : tuple of str
+        The names of the events that count as new infections, if the file lists them.
     parameters, initial : mapping of str to float
         Parameter values and start values, before any scaling. A scheduled parameter has its value
         at the start.
@@ -43,6 +45,8 @@ class Scenario:
         'S -> I', and a `rate` or a `wait`.
     outputs : mapping
         For each output, an expression or the names of the events that it counts.
+    periods : mapping of str to float
+        The `over` of each count that has one.
     schedules, sweep, printed : mapping
         The sections of those names.
     actions : tuple
@@ -69,6 +73,7 @@ class Scenario:
     about: str
     time_unit: str
     infected: tuple[str, ...]
+    infection_events: tuple[str, ...]
     parameters: Mapping[str, float]
     initial: Mapping[str, float]
     meanings: Mapping[str, str]
@@ -76,6 +81,7 @@ class Scenario:
     equations: Mapping[str, Expr]
     events: tuple[Event, ...]
     outputs: Mapping[str, Expr | tuple[str, ...]]  # an expression, or the events to count
+    periods: Mapping[str, float]
     schedules: Mapping[str, Schedule]
     actions: tuple[Action, ...]
     sweep: Mapping[str, tuple[float, ...] | str]

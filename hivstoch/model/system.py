@@ -13,6 +13,7 @@ from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.tree import Expr, number_text, total
 from hivstoch.model.actions import Action, occurrences
 from hivstoch.model.elements import Event, Schedule
+from hivstoch.model.moving_counts import Lag, Rows
 from hivstoch.model.time_grid import Grid
 
 
@@ -47,8 +48,8 @@ class MonitoredTotal:
 class System:
     """Every expression here uses only compartments, `parameters` and the time `t`.
 
-    Outputs may also use counters. A scheduled parameter has its starting value in `parameters`.
-    A wait's arguments are plain numbers.
+    Outputs may also use counters and `lags`. A scheduled parameter has its starting value in
+    `parameters`. A wait's arguments are plain numbers.
     """
 
     initial: Mapping[str, float]  # scaled, not rounded
@@ -69,6 +70,19 @@ class System:
     until: float
     every: float
     refusal: str = ""  # why the events must not be simulated, if so
+    lags: Mapping[str, Lag] = field(default_factory=dict)  # earlier values of counters, by name
+    miscount: str = ""  # a note, if the counter of infections seems to count something else
+
+    def check_reading(self) -> None:
+        """Raise an InputError if the events derived from the equations cannot be relied on."""
+        if self.refusal:
+            raise InputError(self.refusal)
+
+    def rows(self, times: np.ndarray) -> Rows:
+        """The rows to record so that every output can be worked out at `times`."""
+        used = {key for tree in self.outputs.values() for key in tree.names}
+        lags = {key: lag for key, lag in self.lags.items() if key in used}
+        return Rows(times, lags, self.grid, self.timetable)
 
     @property
     def grid(self) -> Grid:

@@ -1,14 +1,17 @@
 """A model's equations and tables of its elements, for `hivstoch show` and the report."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hivstoch.expressions.tree import Expr, product, rewrite
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Schedule
+from hivstoch.model.files.export import to_toml
 from hivstoch.model.flatten import flatten
 from hivstoch.model.loading.build import build
 from hivstoch.model.mean_field import drift
+from hivstoch.model.notes import counting_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.render.notation import Notation, PlainNotation
 from hivstoch.text.numbers import precise
@@ -19,7 +22,9 @@ _MOST_POINTS = 12  # of a schedule
 
 def as_dict(scenario: Scenario) -> dict[str, Any]:
     """Return the description that `hivstoch show --json` prints."""
-    transmission = flatten(scenario).monitored.get("transmission")
+    system = flatten(scenario)
+    transmission = system.monitored.get("transmission")
+    counted = system.counters.get(system.infections or "", ())
     return {
         "name": scenario.name,
         "title": scenario.title,
@@ -28,6 +33,7 @@ def as_dict(scenario: Scenario) -> dict[str, Any]:
         "parameters": dict(scenario.parameters),
         "initial": dict(scenario.initial),
         "infected": scenario.infected,
+        "infection_events": [system.events[j].name for j in counted],
         "transmitting": transmission.members if transmission else [],
         "definitions": {key: str(tree) for key, tree in scenario.definitions.items()},
         "equations": {key: str(tree) for key, tree in _right_hand_sides(scenario).items()},
@@ -54,8 +60,23 @@ def as_dict(scenario: Scenario) -> dict[str, Any]:
             for a in scenario.actions
         ],
         "settings": vars(scenario.settings),
-        "notes": scenario.notes,
+        "notes": (*scenario.notes, *counting_notes(system)),
     }
+
+
+def events_section(scenario: Scenario) -> str:
+    """Return the events as an [events] section, with a warning above it if they are refused."""
+    entries: dict[str, dict[str, Any]] = {}
+    for event in scenario.events:
+        entry = entries[event.name] = {"move": event.move}
+        if event.wait:
+            sizes = {key: str(tree) for key, tree in event.wait.arguments().items()}
+            entry["wait"] = {"distribution": event.wait.distribution, **sizes}
+        else:
+            entry["rate"] = str(event.rate)
+    warning = scenario.refusal and f"Correct these events before you use them. {scenario.refusal}"
+    comment = "".join(f"# {line}\n" for line in textwrap.wrap(warning, 98))
+    return comment + (to_toml({"events": entries}) or "[events]\n")
 
 
 def equations(scenario: Scenario, notation: PlainNotation) -> Table:
@@ -144,8 +165,11 @@ def _value(scenario: Scenario, key: str) -> str:
 
 
 def _outputs(scenario: Scenario, notation: PlainNotation) -> dict[str, str]:
+    over = {key: f", over the last {period:.10g}" for key, period in scenario.periods.items()}
     return {
-        key: f"count of {', '.join(value)}" if isinstance(value, tuple) else notation.write(value)
+        key: f"count of {', '.join(value)}{over.get(key, '')}"
+        if isinstance(value, tuple)
+        else notation.write(value)
         for key, value in scenario.outputs.items()
     }
 

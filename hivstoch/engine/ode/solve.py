@@ -17,7 +17,7 @@ class Solution:
     """The ODE's values at `times`, and what the user should be warned of."""
 
     times: np.ndarray
-    values: dict[str, np.ndarray]  # each of the system's variables and compartments
+    values: dict[str, np.ndarray]  # each of the system's variables, compartments and counters
     events: np.ndarray  # the expected number of events by each time
     approximated: tuple[str, ...]  # the events whose wait was replaced by its mean
     negative: tuple[str, float] | None  # the first compartment to go below zero, and when
@@ -49,14 +49,15 @@ def solve(system: System, times: np.ndarray, *, tolerance: float = 1e-10) -> Sol
     counted = flat.counter_rates
     derivatives = {**flat.equations, **counted, ".events": total(e.rate for e in flat.events)}
     start = {key: flat.initial.get(key, 0.0) for key in derivatives}
-    trajectory = integrate(flat, derivatives, start, times, tolerance=tolerance)
+    rows = flat.rows(times)
+    trajectory = rows.at_shown(integrate(flat, derivatives, start, rows.times, tolerance=tolerance))
     known = flat.parameters_at(times) | trajectory
     values = {
         key: np.broadcast_to(
             evaluate(flat.outputs[key], known) if key in flat.outputs else trajectory[key],
             times.shape,
         ).astype(float)
-        for key in (*system.variables, *system.compartments)
+        for key in (*system.variables, *system.compartments, *system.counters)
     }
     below = [
         (float(times[np.argmax(is_below)]), key)

@@ -10,7 +10,8 @@ from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.tree import Expr, number_text
 from hivstoch.model.derivation.derive import Reading
 from hivstoch.model.elements import Schedule
-from hivstoch.model.loading import sections
+from hivstoch.model.infection import infections
+from hivstoch.model.loading import counts, sections
 from hivstoch.model.loading.action_section import read_actions
 from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.loading.document import tidy
@@ -43,7 +44,10 @@ def build(
             reader.report(("equations", compartment), problem)
     if len(events) > limits.EVENTS:
         reader.report(("equations",), f"give more than the limit of {limits.EVENTS:,} events.")
-    outputs = sections.outputs(reader, events, actions, counts_infections=bool(infected))
+    chosen = counts.infection_events(reader, events, infected)
+    new_cases = chosen or tuple(events[j].name for j in infections(events, infected))
+    outputs = counts.outputs(reader, events, actions, new_cases if infected else None)
+    periods = counts.periods(reader, values)
     sections.check_references(reader, settings, len(outputs))
     reader.finish()
     return Scenario(
@@ -53,6 +57,7 @@ def build(
         about=document.get("about", ""),
         time_unit=document.get("time_unit", ""),
         infected=infected,
+        infection_events=chosen,
         parameters=ReadOnlyDict({key: values[key] for key in reader.parameters}),
         initial=ReadOnlyDict({key: values[key] for key in reader.compartments}),
         meanings=ReadOnlyDict(_meanings(reader)),
@@ -60,6 +65,7 @@ def build(
         equations=ReadOnlyDict(equations),
         events=tuple(events),
         outputs=ReadOnlyDict(outputs),
+        periods=ReadOnlyDict(periods),
         schedules=ReadOnlyDict(schedules),
         actions=tuple(actions),
         sweep=ReadOnlyDict(

@@ -2,6 +2,7 @@
 
 import graphlib
 import math
+import re
 from collections import ChainMap
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -65,6 +66,14 @@ class Reader:
         assigned = (key for _, action in self.entries("actions") for key in action.get("set", ()))
         return frozenset({"t", *self.compartments, *self.section("schedules"), *assigned})
 
+    @cached_property
+    def _constants(self) -> frozenset[str]:
+        """The parameters that have no schedule and do not mention the time."""
+        entries = self.section("parameters").items()
+        typed = {k: v.get("value") if isinstance(v, dict) else v for k, v in entries}
+        timeless = (key for key, value in typed.items() if not re.search(r"\bt\b", str(value)))
+        return frozenset(timeless).difference(self.section("schedules"))
+
     def section(self, key: str) -> Any:
         return self.document.get(key, {})
 
@@ -104,7 +113,8 @@ class Reader:
             return num(value)
         others = also if isinstance(also, dict) else dict.fromkeys(also)
         with self.at(*path):
-            tree = parse(value, ChainMap(self.known, others) if also else self.known)
+            known = ChainMap(self.known, others) if also else self.known
+            tree = parse(value, known, self._constants)
             self.used |= tree.names
             return tree
         self._mark_guessed(path)

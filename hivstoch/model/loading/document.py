@@ -83,7 +83,7 @@ def _unwrapped(value: Any, path: tuple[str, ...]) -> Any:
     place = (*path[:1], len(path))
     if place == ("schedules", 2) and is_pandas(value, "DataFrame"):
         return dict(value.items())
-    if place in (("infected", 1), ("sweep", 2), ("schedules", 3)):
+    if place in (("infected", 1), ("infection_events", 1), ("sweep", 2), ("schedules", 3)):
         return native(value)
     table = as_mapping(value)
     return native(value) if table is None else table

@@ -60,6 +60,7 @@ _Texts = Annotated[_Text | _TextList, _one_of("should be text in quotes, or a li
 
 class _OutputTable(_Table):
     count: Annotated[_Text | _TextList, _one_of("should name an event, or list some")] | None = None
+    over: Formula | None = None
     value: Formula | None = None
     people: bool | None = None
 
@@ -132,6 +133,7 @@ class _File(_Table):
     about: str = ""
     time_unit: str = ""
     infected: list[str] = []
+    infection_events: list[str] = []
     parameters: dict[str, _Value] = {}
     initial: dict[str, _Value] = {}
     definitions: dict[str, Formula] = {}
@@ -232,12 +234,14 @@ def _shown(given: Any) -> str:
 
 
 def _value_hint(path: Path, given: Any) -> str:
-    if len(path) == 2 and path[1] == "infected":
+    if len(path) == 2 and path[1] in ("infected", "infection_events"):
         return _AT_TOP
     if path == ("actions",):
         return " Begin each action with [[actions]], in double brackets."
     if path == ("infected",) and isinstance(given, str):
         return f" Write: infected = {json.dumps(given[:200].replace(',', ' ').split())}"
+    if path == ("infection_events",) and isinstance(given, str):
+        return f" Write: infection_events = {json.dumps([given[:200]], ensure_ascii=False)}"
     if path == ("run", "method") and isinstance(given, str):
         return suggest(given, METHODS) if "mean" in suggest(given, METHODS) else ""
     return ""

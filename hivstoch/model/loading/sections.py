@@ -1,17 +1,15 @@
-"""Reads and checks the [run], [schedules], [events] and [outputs] sections."""
+"""Reads and checks the [run], [schedules] and [events] sections."""
 
 import math
 import re
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
-from itertools import chain, pairwise
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 from hivstoch import limits
 from hivstoch.errors import InputError, suggest
 from hivstoch.expressions.evaluate import constant
-from hivstoch.expressions.tree import Expr, number_text
-from hivstoch.model.actions import Action
+from hivstoch.expressions.tree import number_text
 from hivstoch.model.elements import Event, Schedule, Settings, Wait, parse_move
 from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.time_grid import as_fraction
@@ -111,87 +109,6 @@ def check_settable(reader: Reader, key: str, path: tuple[str | int, ...]) -> Non
     if key not in reader.compartments and key not in reader.parameters:
         hint = suggest(key, [*reader.parameters, *reader.compartments])
         reader.report(path, f"is neither a parameter nor a compartment.{hint}")
-
-
-def infections_name(taken: Collection[str]) -> str:
-    """Return the name of the infection counter: 'infections', with new_ before it if taken."""
-    label = "infections"
-    while label in taken:
-        label = f"new_{label}"
-    return label
-
-
-def outputs(
-    reader: Reader,
-    known_events: Sequence[Event],
-    actions: Sequence[Action],
-    *,
-    counts_infections: bool,
-) -> dict[str, Expr | tuple[str, ...]]:
-    """Return each output as an expression, or as the names of the events that it counts.
-
-    An output may use the infection counter and other outputs; the latter are substituted in.
-    """
-    typed = reader.section("outputs")
-    also = dict.fromkeys(typed)
-    if counts_infections:
-        also[infections_name({*reader.known, *typed})] = None
-    events_are_valid = not reader.errors
-    index = _EventIndex(known_events, actions, reader.compartments)
-    found: dict[str, Expr | tuple[str, ...]] = {}
-    for key, entry in reader.entries("outputs"):
-        if isinstance(entry, dict) and entry.keys() - {"people"} not in ({"value"}, {"count"}):
-            reader.report(("outputs", key), "needs `value` or `count`, and not both.")
-        elif isinstance(entry, dict) and entry.keys() == {"count", "people"}:
-            reader.report(("outputs", key, "people"), "applies to a `value`, not to a `count`.")
-        elif not isinstance(entry, dict) or "value" in entry:
-            found[key] = reader.expression(entry, "outputs", key, also=also)
-        elif key in reader.known:
-            reader.report(("outputs", key), "a count needs a name of its own. Rename it.")
-        elif events_are_valid:
-            with reader.at("outputs", key):
-                found[key] = index.counted(entry["count"])
-    own = {k: v for k, v in found.items() if isinstance(v, Expr) and k not in reader.known}
-    inlined: dict[str, Expr] = {}
-    for key in reader.in_order(own, dict.fromkeys(own, "outputs")):
-        inlined[key] = reader.expanded(own[key], "outputs", key, by=inlined)
-    for key, tree in found.items():
-        if isinstance(tree, Expr):
-            found[key] = tree = reader.expanded(own.get(key, tree), "outputs", key, by=inlined)
-            reader.expanded(tree, "outputs", key)
-    return found
-
-
-class _EventIndex:
-    """Looks up events by name or by move. A move also matches the actions that make it."""
-
-    def __init__(
-        self,
-        known_events: Sequence[Event],
-        actions: Sequence[Action],
-        compartments: Collection[str],
-    ) -> None:
-        self._compartments = compartments
-        self._names = dict.fromkeys(event.name for event in known_events)
-        self._moves = defaultdict(list)
-        for event in known_events:
-            self._moves[frozenset(event.reactants), frozenset(event.products)].append(event.name)
-        for move in (move for action in actions for move in action.moves):
-            reactants, products = parse_move(move.text, compartments)
-            self._moves[frozenset(reactants), frozenset(products)].append(move.key)
-
-    def counted(self, wanted: str | list[str]) -> tuple[str, ...]:
-        texts = dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
-        return tuple(dict.fromkeys(chain.from_iterable(map(self._find, texts))))
-
-    def _find(self, text: str) -> list[str]:
-        if text in self._names:
-            return [text]
-        if re.search("[>→⟶]", text):
-            reactants, products = parse_move(text, self._compartments)
-            if found := self._moves.get((frozenset(reactants), frozenset(products))):
-                return found
-        raise InputError(f"there is no event '{text[:80]}' to count.{suggest(text, self._names)}")
 
 
 def check_references(reader: Reader, run: Settings, output_count: int) -> None:

@@ -28,6 +28,8 @@ def annotated(scenario: Scenario) -> str:
         warn(f"SBML's time begins at 0, which here stands for t = {settings.start:g}.")
     if settings.scale != 1:
         warn(f"Other programs will read this SBML at scale 1, not {settings.scale:g}.")
+    if scenario.refusal:
+        warn(f"Other programs should use these reactions only as an ODE. {scenario.refusal}")
     for action in scenario.actions:
         if any(move.is_share for move in action.moves):
             warn(f"Other programs will move a fixed fraction in {action.label}, as the ODE does.")
@@ -102,6 +104,11 @@ def _copy_metadata(document: dict[str, Any], writer: Writer) -> list[str]:
         document["infected"] = infected
     else:
         lost.append("infected")
+    chosen = [writer.reaction_ids[event] for event in scenario.infection_events]
+    if chosen and "infected" in document and set(chosen) <= document.get("events", {}).keys():
+        document["infection_events"] = chosen
+    elif chosen:
+        lost.append("infection_events")
     outputs = document.setdefault("outputs", {})
     known = {k for s in ("initial", "parameters", "definitions") for k in document.get(s, {})}
     for key, output in scenario.outputs.items():
@@ -110,6 +117,8 @@ def _copy_metadata(document: dict[str, Any], writer: Writer) -> list[str]:
         )
         if counted and key not in known and set(counted) <= document.get("events", {}).keys():
             outputs[key] = {"count": counted}
+            if key in scenario.periods:
+                outputs[key]["over"] = scenario.periods[key]
         elif (identifier := writer.output_ids.get(key)) in known:
             outputs[identifier] = identifier
         else:

@@ -8,6 +8,7 @@ from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event
 from hivstoch.model.loading.build import build
 from hivstoch.model.loading.diagnostics import combined_error
+from hivstoch.model.mean_field import drift
 from hivstoch.model.sbml import events as triggers
 from hivstoch.model.sbml import reactions
 from hivstoch.model.sbml.quantities import Quantities
@@ -151,6 +152,9 @@ def _dynamics(
     if derivatives:
         ruled = build(document | equations, label, label)
         symbols.notes += ruled.notes
+        if ruled.refusal:  # as [events], they would be simulated
+            flows = drift(events, ruled.compartments)
+            return {"equations": {k: str(derivatives.get(k, v)) for k, v in flows.items()}}
         events = [*events, *ruled.events]
     return {"events": {e.name: {"move": e.move, "rate": _formula(e.rate)} for e in events}}
 

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from dataclasses import replace
 
-from hivstoch.expressions.tree import ZERO, Expr, call, name, num, substitute
+from hivstoch.expressions.tree import ZERO, Expr, call, joined, name, num, substitute
 from hivstoch.model.actions import Action, Move
 from hivstoch.model.elements import Event, Side
 from hivstoch.model.system import System
@@ -46,6 +46,8 @@ def side_by_side(base: System, other: System) -> System:
         actions=a.actions + b.actions,
         monitored={**a.monitored, **b.monitored},
         infected=a.infected + b.infected,
+        lags={**a.lags, **b.lags},
+        refusal=a.refusal or b.refusal,
     )
 
 
@@ -69,6 +71,7 @@ def coupled(base: System, other: System) -> System:
             one.reactants + two.reactants,
             one.products + two.products,
             call("min", a, b),
+            written=joined("min", [*dict.fromkeys(e.written or e.rate for e in (one, two))]),
         )
         events.append((both, {j, k}))
         events.append((replace(one, rate=call("max", a - b, ZERO)), {j}))
@@ -118,15 +121,18 @@ def _guarded(event: Event) -> Expr:
 
 def _renamed(system: System, prefix: str) -> System:
     """Return the system with `prefix` before every name."""
-    names = {
-        key: name(prefix + key) for key in (*system.initial, *system.parameters, *system.counters)
-    }
+    keys = (*system.initial, *system.parameters, *system.counters, *system.lags)
+    names = {key: name(prefix + key) for key in keys}
 
     def tree(old: Expr) -> Expr:
         return substitute(old, names)
 
     def side(old: Side) -> Side:
         return tuple((prefix + key, count) for key, count in old)
+
+    def event(old: Event) -> Event:
+        sides = side(old.reactants), side(old.products)
+        return Event(prefix + old.name, *sides, tree(old.rate), old.wait, old.written)
 
     def move(old: Move) -> Move:
         source, target = (key and prefix + key for key in (old.source, old.target))
@@ -142,13 +148,11 @@ def _renamed(system: System, prefix: str) -> System:
         system,
         initial={prefix + key: value for key, value in system.initial.items()},
         parameters={prefix + key: value for key, value in system.parameters.items()},
-        events=tuple(
-            Event(prefix + e.name, side(e.reactants), side(e.products), tree(e.rate), e.wait)
-            for e in system.events
-        ),
+        events=tuple(map(event, system.events)),
         equations={prefix + key: tree(value) for key, value in system.equations.items()},
         counters={prefix + key: counted for key, counted in system.counters.items()},
         outputs={prefix + key: tree(value) for key, value in system.outputs.items()},
+        lags={prefix + k: replace(v, counter=prefix + v.counter) for k, v in system.lags.items()},
         schedules={prefix + key: schedule for key, schedule in system.schedules.items()},
         actions=tuple(map(action, system.actions)),
         monitored={
@@ -157,4 +161,5 @@ def _renamed(system: System, prefix: str) -> System:
             if k == "transmission"
         },
         infected=tuple(prefix + key for key in system.infected),
+        infections=system.infections and prefix + system.infections,
     )

@@ -121,10 +121,11 @@ def _staged_events(
     kept = ((stages[key][0], count - stays.get(key, 0)) for key, count in event.products)
     entering = tuple(side for side in kept if side[1])
     if not reactants or reactants[0][0] not in sums:
-        return [(Event(event.name, reactants, entering, rate), True)]
+        return [(replace(event, reactants=reactants, products=entering, rate=rate), True)]
     source = reactants[0][0]
+    entered = replace(event, products=entering)
     return [
-        (Event(event.name, ((stage, 1),), entering, rate * name(stage) / sums[source]), True)
+        (replace(entered, reactants=((stage, 1),), rate=rate * name(stage) / sums[source]), True)
         for stage in stages[source]
     ]
 
