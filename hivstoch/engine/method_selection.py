@@ -35,6 +35,7 @@ def plan(system: System, method: str, times: np.ndarray, *, stops_early: bool = 
 
     With `stops_early`, replicates end at a threshold, so growth without bound is not an error.
     """
+    system.check_reading()
     check_rates(system)
     work, reason = _workload(system, times, stops_early), ""
     if method == "auto":

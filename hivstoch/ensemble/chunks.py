@@ -37,7 +37,7 @@ class Chunking:
     def of(plan: Plan, people: bool = False) -> "Chunking":
         """Return sizes that suit the plan's predicted time and memory, as powers of two."""
         solver = plan.solver
-        cells = max(len(solver.times), 1) * max(
+        cells = max(len(solver.rows.times), 1) * max(
             len(solver.system.variables), solver.layout.fields / 4
         )
         least, most = LANES if solver.uses_lanes else 1, min(_MOST_REPLICATES, _MOST_CELLS / cells)

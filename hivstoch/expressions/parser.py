@@ -19,7 +19,13 @@ from hivstoch.expressions.tree import (
     name,
     num,
 )
-from hivstoch.expressions.typo_hints import corrections, expression_fixes, with_caret
+from hivstoch.expressions.typo_hints import (
+    NO_DELAYS,
+    corrections,
+    delay_at,
+    expression_fixes,
+    with_caret,
+)
 
 
 class _BadToken(Exception):
@@ -29,11 +35,11 @@ class _BadToken(Exception):
         self.message, self.token = message, token
 
 
-def parse(text: str, known: Collection[str]) -> Expr:
+def parse(text: str, known: Collection[str], constants: Collection[str] = ()) -> Expr:
     """Return the tree for `text`, which may use the names in `known`.
 
     Raises an InputError that shows the text with a caret under the error, and a corrected line if
-    one is found.
+    one is found. `constants` are the names that cannot be meant as functions of time.
     """
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(
@@ -42,6 +48,9 @@ def parse(text: str, known: Collection[str]) -> Expr:
     try:
         tree = _parse_cached(text, "not" in known)
     except _BadToken as error:
+        if len(text) < 20_000 and (at := delay_at(plain(text), known, constants)) is not None:
+            message = f"reads a value at another time. {NO_DELAYS}"
+            raise InputError(message + with_caret(plain(text), at)) from None
         raise _input_error(plain(text), [error], known) from None
     unknown = {used for used in tree.names if used not in known}
     if unknown:

@@ -149,6 +149,7 @@ def _ending_at(scenario: Scenario, by: float | None) -> Scenario:
 
 def _problem(scenario: Scenario, request: Request) -> ExtinctionProblem:
     system = flatten(scenario)
+    system.check_reading()
     infected = round(sum(system.initial[key] for key in system.infected))
     if request.before is not None and infected >= request.before:
         raise InputError(

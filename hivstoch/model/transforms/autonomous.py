@@ -28,6 +28,7 @@ class AutonomousSystem(Staged):
 
 def freeze(system: System, time: float) -> AutonomousSystem:
     """Return the autonomous system with the parameter values that are in force at `time`."""
+    system.check_reading()  # R0 rests on which events are infections
     frozen = replace(system, parameters=system.parameters_in_force(time), schedules={}, actions=())
     staged = without_waits(frozen)
     inexact = tuple(

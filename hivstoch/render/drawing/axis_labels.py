@@ -23,6 +23,8 @@ def unit(scenario: Scenario, variable: str) -> str:
     """Return the label of a variable's vertical axis."""
     if variable in scenario.initial:
         return "People"
+    if variable in scenario.periods:
+        return f"Events in the last {scenario.periods[variable]:g} {scenario.time_unit}".rstrip()
     return "Events so far" if isinstance(scenario.outputs.get(variable, ()), tuple) else "Value"
 
 

@@ -234,7 +234,7 @@ def test_master_counts_a_trap_as_not_ending():
 
 @pytest.mark.parametrize("birth", ["I*(2.5 - I)", "I*sqrt(2.5 - I)", "I*(1 - t)"])
 def test_master_reports_a_bad_rate(birth):
-    with pytest.raises(InputError, match="rate of 'event0' comes to") as caught:
+    with pytest.raises(InputError, match=r"rate of 'event0', I\*.*, comes to") as caught:
         master(ask(birth_death(birth), by=2))
     assert not isinstance(caught.value, NotApplicable)
 

@@ -132,8 +132,8 @@ class StateSpace:
         state = self.states[self.sources[jump] - self.box.sinks]
         counts = ", ".join(f"{k} = {n}" for k, n in zip(self.box.keys, state, strict=True))
         return InputError(
-            f"The rate of '{event.name}' comes to {rate:g} with {counts}, which can be reached "
-            f"from t = {time:g}. A rate must be a finite number, zero or more."
+            f"The rate of '{event.name}', {event.rate_text}, comes to {rate:g} with {counts}, "
+            f"which can be reached from t = {time:g}. A rate must be a finite number, zero or more."
         )
 
     def _named(self, states: np.ndarray) -> dict[str, np.ndarray]:
