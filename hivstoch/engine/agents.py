@@ -56,7 +56,8 @@ class AgentSolver(Solver):
     def _with_infectors(self) -> "AgentSolver":
         """A twin that can say who infected whom, which takes long to set up in a large model."""
         twin, system = replace(self), self.system
-        twin._forces = forces(system.events, system.infected, system.parameters, system.varying)
+        counted = system.counters.get(system.infections or "", ())
+        twin._forces = forces(system.events, counted, system.infected, system.parameters, system.varying)
         return twin
 
     def advance(
