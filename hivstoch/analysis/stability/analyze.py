@@ -12,10 +12,12 @@ from hivstoch.analysis.stability.equilibria import (
     describe_endemic,
     population_bound,
 )
+from hivstoch.analysis.stability.exact_waits import with_exact_waits
 from hivstoch.analysis.stability.next_generation import next_generation
 from hivstoch.analysis.stability.published_claims import check_claims
 from hivstoch.analysis.stability.result import Analysis
 from hivstoch.analysis.stability.sensitivity import R0Function
+from hivstoch.analysis.stability.variation import Variation
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import counting_notes
@@ -33,11 +35,15 @@ def analyze(scenario: Scenario, *, at: float | None = None) -> Analysis:
 
     system = flatten(scenario)
     time = system.start if at is None else _checked_time(at, system.start)
-    autonomous = freeze(system, time)
+    autonomous = with_exact_waits(freeze(system, time))
     generation = next_generation(autonomous.system)
-    r0_of = {key: R0Function(scenario, system, autonomous, key) for key in scenario.parameters}
+    r0_of = {
+        key: R0Function(Variation(scenario, system, time, key), generation.r0)
+        for key in scenario.parameters
+    }
     facts: dict[str, Any] = {
         "r0": generation.r0,
+        "r0_round_trip": generation.round_trip,
         "shares": autonomous.by_compartment(generation.shares),
         "formula": None if system.has_waits else formula(autonomous.system, generation),
         "sensitivity": {key: function.index() for key, function in r0_of.items()},
@@ -50,7 +56,9 @@ def analyze(scenario: Scenario, *, at: float | None = None) -> Analysis:
     sentences = (
         *counting_notes(flatten(scenario)),
         *notes.on_time(scenario, system, time),
-        *notes.on_waits(system, autonomous),
+        *notes.on_reading(system),
+        *notes.on_waits(system, autonomous, generation),
+        *notes.on_growth(generation),
         *notes.on_disease_free(system, autonomous, generation, facts),
         *notes.on_sensitivity(facts),
         *notes.on_equilibria(system, facts),

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from hivstoch.analysis.stability.disease_free import origins
+from hivstoch.analysis.stability.growth import growth_rate, in_shares, is_homogeneous
+from hivstoch.analysis.stability.linearisation import new_infections
 from hivstoch.analysis.stability.next_generation import NextGeneration
 from hivstoch.analysis.stability.vector_field import OdeSystem, VectorField, is_affine, tallies
 from hivstoch.expressions.evaluate import constant, derivative
 from hivstoch.expressions.tree import total
-from hivstoch.model.infection import infections
 from hivstoch.model.system import System
 from hivstoch.model.transforms.autonomous import AutonomousSystem
 
@@ -25,45 +26,56 @@ def describe_disease_free(
     """Return the disease-free state with its eigenvalues and stability.
 
     The Jacobian is block triangular there: F - V for the infected, and a block for the uninfected.
+    In a population that grows or shrinks, it is the Jacobian of the shares.
     """
     free, growth = generation.free, generation.new_infections - generation.transfers
     active = growth.any(axis=0)  # people who neither leave nor infect would only add a zero
+    growth = growth - (free.growth or 0.0) * np.eye(len(growth))
     blocks = [growth[np.ix_(active, active)], free.ode.reduced_jacobian(free.point)]
-    return _with_stability(autonomous.by_compartment(free.state), blocks)
+    return _with_stability(autonomous.by_compartment(free.state), blocks, free.growth)
 
 
 def describe_endemic(
     autonomous: AutonomousSystem, generation: NextGeneration
 ) -> list[dict[str, Any]]:
-    """The equilibria with ongoing infection that a search finds, the most infected first."""
+    """The equilibria with ongoing infection that a search finds, the most infected first.
+
+    In a population that grows or shrinks at any size alike, they are equilibria of the shares.
+    """
     system = autonomous.system
     idle = tallies(system.events, system.compartments)
     keys = [key for key in system.compartments if key not in idle]
     start = np.array([system.initial[key] for key in keys])
     ode = OdeSystem(VectorField(system.events, keys), system.parameters, start)
+    by_shares = generation.free.growth is not None and is_homogeneous(ode)
+    searched = in_shares(ode, system.parameters, start) if by_shares else ode
     fed = {key for event in system.events for key in event.change}
     untouched = {key: system.initial[key] for key in idle if key not in fed}
     return [
         _with_stability(
             autonomous.by_compartment(untouched | dict(zip(keys, point.tolist(), strict=True))),
-            [ode.reduced_jacobian(point)],
+            [searched.reduced_jacobian(point)],
+            growth_rate(ode, point) if by_shares else None,
         )
-        for point in _Search(system, generation, ode).run()
+        for point in _Search(system, generation, searched).run()
     ]
 
 
-def _with_stability(state: dict[str, float], blocks: list[np.ndarray]) -> dict[str, Any]:
+def _with_stability(
+    state: dict[str, float], blocks: list[np.ndarray], growth: float | None
+) -> dict[str, Any]:
     """Return `state` with the eigenvalues of the Jacobian's diagonal `blocks`, and its stability.
 
     `stable` is None if the eigenvalues cannot decide.
     """
+    point = {"state": state, "population_growth": growth}
     if not all(np.isfinite(block).all() for block in blocks):
-        return {"state": state, "stable": None, "eigenvalues": [], "leading_eigenvalue": None}
+        return point | {"stable": None, "eigenvalues": [], "leading_eigenvalue": None}
     values = np.concatenate([_eigenvalues(block) for block in blocks])
     pairs = sorted(([float(z.real), float(z.imag)] for z in values), reverse=True)
     leading = pairs[0][0] if pairs else None
     stable = leading < 0 if leading else None
-    return {"state": state, "stable": stable, "eigenvalues": pairs, "leading_eigenvalue": leading}
+    return point | {"stable": stable, "eigenvalues": pairs, "leading_eigenvalue": leading}
 
 
 def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
@@ -83,7 +95,10 @@ class _Search:
         self.system, self.ode, self.keys = system, ode, ode.field.keys
         self.free = np.array([generation.free.state[key] for key in self.keys])
         self.infected = np.isin(self.keys, system.infected)
-        self.infecting = list(infections(ode.field.events, system.infected))
+        counted = {system.events[position] for position in new_infections(system)}
+        self.infecting = np.array([event in counted for event in ode.field.events], dtype=bool)
+        own = set(system.events)  # the others hold the total still, and may be negative
+        self.own = np.array([event in own for event in ode.field.events], dtype=bool)
         entries = np.array(system.infected)[generation.new_infections.any(axis=1)].tolist()
         self.entries = [key for key in entries if key in self.keys]
         self.size = max(ode.start.max(initial=0), self.free.max(initial=0)) or 1.0
@@ -141,7 +156,7 @@ class _Search:
         return bool(
             point[self.infected].sum() > 1e-10 * self.size
             and rates[self.infecting].sum() > 1e-12 * np.abs(rates).max(initial=1e-40)
-            and rates.min() >= -1e-9 * rates.max()
+            and rates[self.own].min() >= -1e-9 * rates.max()
         )
 
     def _is_new(self, point: np.ndarray) -> bool:

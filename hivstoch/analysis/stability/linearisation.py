@@ -1,11 +1,12 @@
 """The model linearised at the disease-free state: each event's rate per infected person."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
+from hivstoch.analysis.stability.pairs import infected_partners, people_infected
 from hivstoch.errors import InputError
 from hivstoch.expressions.empty_groups import NEARLY_EMPTY, with_zero_shares
 from hivstoch.expressions.evaluate import derivative
@@ -30,10 +31,13 @@ class Linearisation:
     """The channels of some events, and their per-capita rates as functions of `names`.
 
     `stoichiometry` is the stoichiometry matrix, with a row for each infected compartment and a
-    column for each channel. `infects` marks the channels that add to the number infected.
+    column for each channel. `infects` marks the channels of the events at the positions `counted`,
+    which are the new infections, and `new_cases` is the part of the matrix that counts as new.
     """
 
-    def __init__(self, events: tuple[Event, ...], infected: tuple[str, ...]) -> None:
+    def __init__(
+        self, events: tuple[Event, ...], infected: tuple[str, ...], counted: tuple[int, ...]
+    ) -> None:
         self.infected = infected
         self._events = [event for event in events if not event.change.keys().isdisjoint(infected)]
         self.channels = [Channel(e, actor) for e in self._events for actor in self._actors(e)]
@@ -43,7 +47,16 @@ class Linearisation:
         for column, channel in enumerate(self.channels):
             for key in channel.event.change.keys() & place.keys():
                 self.stoichiometry[place[key], column] = channel.event.change[key]
-        self.infects = self.stoichiometry.sum(axis=0) > 0
+        infections = {events[position] for position in counted}
+        self.infects = np.array([c.event in infections for c in self.channels], dtype=bool)
+        self.new_cases = np.maximum(self.stoichiometry, 0) * self.infects
+        # Of a pair in which one partner has just infected the other, only half is new.
+        pairs = infected_partners(events, infected)
+        for column in np.flatnonzero(self.infects).tolist() if pairs else ():
+            change = self.channels[column].event.change
+            arrivals = {key: step for key, step in change.items() if step > 0}
+            new, everyone = (people_infected(c, infected, pairs) for c in (change, arrivals))
+            self.new_cases[:, column] *= new / (everyone or 1)
         # To test linearity, each rate is also taken at a random mix of a very few infected.
         mix = np.random.default_rng(0).uniform(1, 2, len(infected))
         self._mixing = (
@@ -116,13 +129,19 @@ class Linearisation:
         """Return F (new infections) and V (transfers), where the infected follow x' = (F - V)x."""
         by_actor = np.zeros((len(rates), len(self.infected)))
         by_actor[np.arange(len(rates)), self.actors] = rates
-        new = np.maximum(self.stoichiometry, 0) * self.infects
-        return new @ by_actor, (new - self.stoichiometry) @ by_actor
+        return self.new_cases @ by_actor, (self.new_cases - self.stoichiometry) @ by_actor
 
 
-@lru_cache(maxsize=32)
-def linearise(events: tuple[Event, ...], infected: tuple[str, ...]) -> Linearisation:
-    return Linearisation(events, infected)
+def new_infections(system: System) -> tuple[int, ...]:
+    """Return the positions of the events that count as new infections."""
+    return system.counters.get(system.infections or "", ())
+
+
+_linearisation = lru_cache(maxsize=32)(Linearisation)
+
+
+def linearise(system: System) -> Linearisation:
+    return _linearisation(system.events, system.infected, new_infections(system))
 
 
 @lru_cache(maxsize=32)
@@ -136,11 +155,16 @@ def uninfected_events(events: tuple[Event, ...], infected: tuple[str, ...]) -> t
     )
 
 
-def check_no_imports(system: System) -> None:
-    """Raise an InputError if an infection can happen while no one is infected."""
-    for event in imports(system.events, system.infected, system.parameters, system.varying):
+def check_no_imports(system: System, varying: Collection[str]) -> None:
+    """Raise an InputError if an infection can happen while no one is infected.
+
+    The names in `varying` may take any value, and the other parameters keep their own.
+    """
+    for event in imports(system.events, system.infected, system.parameters, varying):
         sources = [key for key, _ in event.reactants if key not in system.infected]
         hint = f" If people in {sources[0]} carry the infection, list it too." if sources else ""
+        if "t" not in varying:
+            hint += " If it only seeds the epidemic, give `analyze` a time after that with --at."
         raise InputError(
             f"Infection is imported: '{event.name}' can happen while every compartment in "
             f"`infected` is empty, so there is no disease-free state.{hint}"

@@ -3,8 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from hivstoch.analysis.stability.disease_free import origins
+from hivstoch.analysis.stability.exact_waits import competing
 from hivstoch.analysis.stability.next_generation import NextGeneration
+from hivstoch.analysis.stability.vector_field import is_affine
 from hivstoch.expressions.parser import parse
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
@@ -33,7 +37,19 @@ def on_time(scenario: Scenario, system: System, time: float) -> Iterator[str]:
         )
 
 
-def on_waits(system: System, autonomous: AutonomousSystem) -> Iterator[str]:
+def on_reading(system: System) -> Iterator[str]:
+    """Yield a note if R0 rests on events that failed the checks of a reading."""
+    if system.refusal:
+        yield (
+            "The events derived from these equations cannot be simulated, and R0 takes its new "
+            "infections from them. Whether it is above 1 holds, but check its value against the "
+            "[events] that `show --events` prints."
+        )
+
+
+def on_waits(
+    system: System, autonomous: AutonomousSystem, generation: NextGeneration
+) -> Iterator[str]:
     """Yield notes on how non-exponential waits were treated."""
     if exact := [e.name for e in system.events if e.wait and e.name not in autonomous.approximated]:
         yield (
@@ -41,15 +57,39 @@ def on_waits(system: System, autonomous: AutonomousSystem) -> Iterator[str]:
             "exact. The eigenvalues are those of the model with its stages."
         )
     if autonomous.approximated:
-        effect = (
-            "It competes with another exit, so R0, the equilibria and their stability are all "
-            "approximations."
-            if autonomous.inexact
-            else "R0 and the equilibria depend only on the mean, but the eigenvalues and the "
-            "stability of an endemic equilibrium are approximations."
+        people = frozenset(autonomous.system.compartments)
+        is_steady = generation.free.growth is None and all(
+            is_affine(event.rate, people) and event.rate.names & people == {source}
+            for source in {wait.reactants[0][0] for wait in autonomous.waits.values()}
+            for event in autonomous.system.events
+            if competing(autonomous, event, source)
         )
-        names = ", ".join(autonomous.approximated)
-        yield f"The wait of {names} is replaced by an exponential one of the same mean. {effect}"
+        rough = "the stability" if is_steady else "the levels and stability"
+        yield (
+            f"The wait of {', '.join(autonomous.approximated)} enters through the mean stay and "
+            f"the chance of each exit, which gives the exact R0. The eigenvalues, and {rough} of "
+            "an endemic equilibrium, are approximations."
+        )
+
+
+def on_growth(generation: NextGeneration) -> Iterator[str]:
+    """Yield a note on numbers against prevalence, if the population grows or shrinks."""
+    rate = generation.free.growth
+    if rate is None:
+        return
+    trend = "shrinks" if rate < 0 else "grows"
+    text = (
+        f"With no one infected the population {trend} for ever, so R0 is for the shares that it "
+        "settles to. A state with a rate of growth is shown as shares of the starting population, "
+        "and its stability is that of the shares. R0 above 1 means that the number infected rises. "
+        "Prevalence rises only if that number grows faster than the population, whose rate per "
+        f"unit of time is {rate:.4g}."
+    )
+    if len(generation.core):
+        matrix = generation.new_infections - generation.transfers
+        own = np.linalg.eigvals(matrix[np.ix_(generation.core, generation.core)]).real.max()
+        text += f" While the infected are few, theirs is about {own:.4g}."
+    yield text
 
 
 def on_disease_free(
@@ -60,7 +100,7 @@ def on_disease_free(
 ) -> Iterator[str]:
     """Yield notes on how the disease-free state was chosen, and what it leaves out."""
     ode, state = generation.free.ode, facts["disease_free"]["state"]
-    if ode.directions.shape[1] < len(ode.field.keys):
+    if generation.free.growth is None and ode.directions.shape[1] < len(ode.field.keys):
         yield (
             "With no one infected, some totals never change. The disease-free state keeps the "
             "scenario's own, with the infected put back where they came from, and the zero "
@@ -92,13 +132,14 @@ def on_equilibria(system: System, facts: Mapping[str, Any]) -> Iterator[str]:
     members = system.monitored["transmission"].members
     for point in facts["endemic"]:
         level = sum(point["state"].get(key, 0.0) for key in members)
-        if level < _FEW and point["stable"] is not False:
+        if level < _FEW and point["stable"] is not False and point["population_growth"] is None:
             yield (
                 f"An endemic equilibrium has only {rounded(level, 2)} people in "
                 f"{', '.join(members[:8])}. In whole people the infection would die out by chance "
                 "rather than stay there; `hivstoch extinction` gives the odds."
             )
-    if facts["r0"] < 1 and any(point["stable"] for point in facts["endemic"]):
+    lasting = (p for p in facts["endemic"] if (p["population_growth"] or 0) >= 0)
+    if facts["r0"] < 1 and any(point["stable"] for point in lasting):
         yield "Infection can persist although R0 is below 1, if enough people start infected."
     bound, start = facts["population_bound"], sum(system.initial.values())
     if bound is not None and start > 1.05 * bound:

@@ -20,6 +20,9 @@ class Analysis(ResultBase):
     ----------
     r0 : float
         The spectral radius of the next-generation matrix.
+    r0_round_trip : float or None
+        Where transmission alternates between groups, such as two sexes, the cases in one group
+        that a case in it leads to by way of the others. For two groups it is `r0` squared.
     formula : str or None
         R0 as an expression, if the model is small enough.
     shares : dict
@@ -28,7 +31,9 @@ class Analysis(ResultBase):
         For each parameter p, (p/R0) dR0/dp, and the nearest value at which R0 is 1; or None.
     disease_free : dict
         An equilibrium: `state` (name to value), `stable` (None if the eigenvalues cannot decide),
-        `eigenvalues` (real and imaginary parts, leading first) and `leading_eigenvalue`.
+        `eigenvalues` (real and imaginary parts, leading first), `leading_eigenvalue` and
+        `population_growth`. That is None unless the population grows or shrinks for ever, at this
+        rate per person. The state and its stability are then those of the shares.
     endemic : list of dict
         The equilibria found with ongoing infection, in the same form.
     population_bound : float or None
@@ -54,6 +59,11 @@ class Analysis(ResultBase):
     def r0(self) -> float:
         """The spectral radius of the next-generation matrix."""
         return self._fact("r0")
+
+    @property
+    def r0_round_trip(self) -> float | None:
+        """R0 over a whole cycle, if transmission alternates between groups such as two sexes."""
+        return self.facts.get("r0_round_trip")
 
     @property
     def shares(self) -> dict[str, float]:
@@ -98,6 +108,17 @@ class Analysis(ResultBase):
     def headline(self) -> list[str]:
         free, endemic = self.disease_free, self.endemic
         lines = [f"R0 = {self.r0:.7g}. The disease-free state is {_VERDICTS[free['stable']]}."]
+        if self.r0_round_trip is not None:
+            lines.append(
+                "That is per generation. Transmission alternates between groups, and over the "
+                f"round trip R0 is {self.r0_round_trip:.7g}."
+            )
+        if (growth := free.get("population_growth")) is not None:
+            trend = f"{'grows' if growth > 0 else 'shrinks'} at a rate of {abs(growth):.4g}"
+            lines.append(
+                f"With no one infected the population {trend if growth else 'keeps growing'}, so "
+                "R0 is about the number infected, and stability is about prevalence."
+            )
         verdicts = ", ".join(_VERDICTS[point["stable"]] for point in endemic)
         if len(endemic) > 1:
             lines.append(f"There are {len(endemic)} endemic equilibria: {verdicts}.")
@@ -148,7 +169,9 @@ class Analysis(ResultBase):
             for point in points.values()
         ]
         rows = zip(["locally stable", "leading eigenvalue", *keys], *columns, strict=True)
-        return Table("Equilibria", ["quantity", *points], list(rows))
+        growth = [point.get("population_growth") for point in points.values()]
+        more = [] if growth[0] is None else [("population growth rate", *growth)]
+        return Table("Equilibria", ["quantity", *points], [*rows, *more])
 
 
 def _range_as_text(value: Any) -> Any:

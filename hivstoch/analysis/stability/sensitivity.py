@@ -6,13 +6,10 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
+from hivstoch.analysis.stability.exact_waits import with_exact_waits
 from hivstoch.analysis.stability.next_generation import next_generation
+from hivstoch.analysis.stability.variation import Variation
 from hivstoch.errors import InputError
-from hivstoch.expressions.evaluate import constant
-from hivstoch.model.flatten import flatten
-from hivstoch.model.scenario import Scenario
-from hivstoch.model.system import System
-from hivstoch.model.transforms.autonomous import AutonomousSystem, freeze
 
 _STEPS = (2.0**-8, 2.0**-14, 2.0**-20)  # relative; a smaller one is tried near a corner
 # Finite-difference weights (Fornberg 1988, Math. Comp. 51:699). All three differences share seven
@@ -23,45 +20,19 @@ _DOUBLINGS = (0.5, 1, 2, 3, 5, 8, 12, 17, 23, 30)  # how far out to look for R0 
 
 
 class R0Function:
-    """R0 as a function of the parameter `key`. Parameters derived from it vary with it."""
+    """R0 as a function of one parameter, given that it is `r0` at the present value."""
 
-    def __init__(
-        self, scenario: Scenario, system: System, autonomous: AutonomousSystem, key: str
-    ) -> None:
-        time = autonomous.system.parameters["t"]
-        if key not in system.parameters:  # it is derived from others, so give it its own value
-            value = constant(scenario.expansions[key], autonomous.system.parameters)
-            scenario = scenario.set({key: value})
-            system = flatten(scenario)
-            autonomous = freeze(system, time)
-        self._scenario, self._autonomous, self._key, self._time = scenario, autonomous, key, time
-        self.value = autonomous.system.parameters[key]
-        self._needs_rebuilding = key not in system.varying and self._sets_start_or_wait(system)
-        self._is_used = self._needs_rebuilding or any(key in e.rate.names for e in system.events)
+    def __init__(self, variation: Variation, r0: float) -> None:
+        self._variation, self.value, self._is_used = variation, variation.value, variation.is_used
         self._r0 = cache(self._r0_at)
-
-    def _sets_start_or_wait(self, system: System) -> bool:
-        """Return True if the parameter affects the start or a wait, which needs a rebuild."""
-        starts = self._scenario.document["initial"].values()
-        values = (start["value"] if isinstance(start, dict) else start for start in starts)
-        if not system.has_waits and not any(isinstance(value, str) for value in values):
-            return False
-        try:
-            other = flatten(self._scenario.set({self._key: self.value * 0.99 or 1e-3}))
-        except InputError:
-            return True
-        waits = [[event.wait for event in each.events] for each in (system, other)]
-        return other.initial != system.initial or waits[0] != waits[1]
+        if not math.isclose(self._r0(self.value), r0, rel_tol=1e-9):
+            self._r0 = cache(lambda _: math.nan)  # with a value of its own, it is another model
 
     def _r0_at(self, value: float) -> float:
         """Return R0, or NaN if it has no value, as when a share above 1 makes a rate negative."""
         try:
-            if not self._needs_rebuilding:
-                return next_generation(self._autonomous.with_parameter(self._key, value).system).r0
-            autonomous = freeze(flatten(self._scenario.set({self._key: value})), self._time)
-            is_comparable = autonomous.inexact == self._autonomous.inexact
-            return next_generation(autonomous.system).r0 if is_comparable else math.nan
-        except (InputError, np.linalg.LinAlgError):
+            return next_generation(with_exact_waits(self._variation.at(value)).system).r0
+        except (InputError, OverflowError, np.linalg.LinAlgError):
             return math.nan
 
     def index(self) -> float | None:

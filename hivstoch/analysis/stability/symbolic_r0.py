@@ -79,17 +79,18 @@ def _levels(generation: NextGeneration) -> dict[str, Any]:
 
 def _spectral_radius(system: System, generation: NextGeneration, levels: Mapping[str, Any]) -> Any:
     """Return the spectral radius of the next-generation matrix, if of rank one or 2 by 2."""
-    linear, core = linearise(system.events, system.infected), generation.core.tolist()
+    linear, core = linearise(system), generation.core.tolist()
     new, transfers = sympy.zeros(len(core), len(core)), sympy.zeros(len(core), len(core))
     for position, channel in enumerate(linear.channels):
         if linear.actors[position] in core:
             column = core.index(linear.actors[position])
             rate = _symbolic(derivative(channel.event.rate, channel.actor), levels)
             for row, step in enumerate(linear.stoichiometry[core, position].astype(int).tolist()):
-                if step > 0 and linear.infects[position]:
-                    new[row, column] += step * rate
-                elif step:
-                    transfers[row, column] -= step * rate
+                cases = sympy.Rational(linear.new_cases[core[row], position])
+                if cases:
+                    new[row, column] += cases * rate
+                if step != cases:
+                    transfers[row, column] -= (step - cases) * rate
     entries = [row for row in range(len(core)) if any(entry != 0 for entry in new[row, :])]
     matrix = new[entries, :] * _inverse(transfers)[:, entries]
     numbers = generation.new_infections[np.ix_(core, core)]

@@ -194,8 +194,10 @@ def test_waits():
     assert found.endemic[0]["state"] == pytest.approx({"S": 500, "I": 500})
     assert "which is exact" in notes(found)
     competing = model(SI, events | VITAL, parameters={"k": 3, "m": 1})
-    assert analyze(competing).sensitivity["k"] is None
-    assert "all approximations" in notes(analyze(competing.set(k=2.5)))
+    stay = 1 - 0.75**3  # the mean of the shorter of the wait and an exponential of mean 1
+    by_shape = 3 * 0.75**3 * (np.log(4 / 3) - 1 / 4) / stay
+    assert analyze(competing).sensitivity["k"] == pytest.approx(by_shape)
+    assert "gives the exact R0" in notes(analyze(competing.set(k=2.5)))
 
 
 def test_a_large_model_is_analysed_numerically():

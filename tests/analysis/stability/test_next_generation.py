@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from hivstoch.analysis.stability.next_generation import r0
-from hivstoch.errors import HivstochWarning, InputError
+from hivstoch.errors import InputError
 from hivstoch.model.files.load import load
 from hivstoch.model.flatten import flatten
 from tests.analysis.models import gamma, model
@@ -100,19 +100,13 @@ def test_parameters_are_those_in_force_at_the_start():
     assert r0(flatten(scenario)) == pytest.approx(0.02 * 3 * 100 * 2)
 
 
-def test_an_approximated_wait_that_competes_is_not_silent():
-    events = VITAL | {"S -> I": "0.03*S*I", "I -> S": {"distribution": "fixed", "mean": 1}}
-    with pytest.warns(HivstochWarning, match="approximation"):
-        r0(flatten(model(SI, events)))
-
-
 @pytest.mark.parametrize(
     ("events", "reason"),
     [
         (VITAL | {"S -> I": "0.03*S*I", "-> I": "0.1"}, "imported"),
         ({"-> S": "0.1*S", "S -> I": "S*I", "I ->": "I"}, "S grows without bound"),
         ({"-> S": "5", "S -> I": "S*I", "I ->": "I"}, "S grows without bound"),
-        ({"S ->": "S", "S -> I": "S*I/(S + I)", "I ->": "I"}, "S ends empty"),
+        ({"S ->": "S", "S -> I": "S*I", "I ->": "I"}, "S ends empty"),
         ({"S -> I": "S*I"}, "infinite"),
         (VITAL | {"S -> I": "S*sqrt(I)"}, "not in proportion"),
         (VITAL | {"S -> I": "S*I", "I -> S": "5"}, "not in proportion"),

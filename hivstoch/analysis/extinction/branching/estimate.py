@@ -29,7 +29,7 @@ def branching(question: ExtinctionProblem) -> Estimate:
     system, arrivals = _split_off_arrivals(question)
     system = markovian(replace(question, system=system), "branching")
     try:
-        check_no_imports(system)
+        check_no_imports(system, system.varying)
         return _estimate(question, system, arrivals)
     except NotApplicable:
         raise
@@ -52,7 +52,7 @@ def _estimate(question: ExtinctionProblem, system: System, arrivals: Arrivals) -
         if not counts or monitored.seeded_until <= system.start:
             after_seeding = float(np.nextafter(monitored.seeded_until, np.inf))
             return _with_no_first_case(question, max(after_seeding, system.start))
-    linear = linearise(system.events, system.infected)
+    linear = linearise(system)
     trajectory = DiseaseFreeTrajectory(system, linear)
     generating = GeneratingFunctions(linear, members)
     if question.by is None:
