@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hivstoch.analysis.stability.next_generation import r0
+from hivstoch.analysis.stability.next_generation import at_start
 from hivstoch.analysis.sweep import design
 from hivstoch.analysis.sweep.result import Sweep, finals
 from hivstoch.engine.method_selection import Plan, plan
@@ -179,13 +179,18 @@ class _Runner:
 def _r0(system: System, notes: list[str]) -> float:
     """Return R0, or NaN if the system has none. Any caveat is appended to `notes`."""
     try:
-        value = r0(system)
+        found = at_start(system)
     except InputError as reason:
         notes.append(f"Some points have no R0. {reason}")
         return np.nan
     if system.varying != {"t"} or any("t" in event.rate.names for event in system.events):
         notes.append("R0 is for the parameters in force at the start.")
-    return value
+    if found.free.growth is not None:
+        notes.append(
+            "Where the population grows or shrinks, R0 is for the shares that it settles to. It "
+            "says whether the number infected rises, which prevalence need not follow."
+        )
+    return found.r0
 
 
 def _packed(table: pa.Table) -> bytes:
