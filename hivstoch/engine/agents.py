@@ -57,7 +57,9 @@ class AgentSolver(Solver):
         """A twin that can say who infected whom, which takes long to set up in a large model."""
         twin, system = replace(self), self.system
         counted = system.counters.get(system.infections or "", ())
-        twin._forces = forces(system.events, counted, system.infected, system.parameters, system.varying)
+        twin._forces = forces(
+            system.events, counted, system.infected, system.parameters, system.varying
+        )
         return twin
 
     def advance(
