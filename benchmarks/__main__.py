@@ -10,7 +10,7 @@ from importlib import metadata
 import llvmlite.binding as llvm
 from matplotlib.figure import Figure
 
-from benchmarks import processes, speed
+from benchmarks import processes, speed, strata
 from benchmarks.peers import PEERS
 from benchmarks.timing import ROOT, Row, duration, peer_seconds
 
@@ -18,7 +18,7 @@ _ALL = {
     function.__name__: function
     for function in (
         *(speed.long, speed.short, speed.large, speed.country, speed.few, speed.workers),
-        *(speed.schedules, speed.sweep, speed.agents),
+        *(speed.schedules, speed.sweep, speed.agents, strata.national, strata.national_commands),
         *(processes.startup, processes.memory, processes.interrupt, processes.cluster),
     )
 }

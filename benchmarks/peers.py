@@ -6,23 +6,40 @@ up and compiling are not timed, and of several ways to run a peer the quickest c
 
 import json
 import logging
+import math
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-from hivstoch.model.derivation.monomials import Algebra, as_expr
 
 import hivstoch as hs
 from benchmarks.workloads import named
 from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import Expr
 from hivstoch.model.flatten import flatten
 
 Reaction = tuple[float, list[str], list[str]]  # the rate constant, reactants and products
 Route = Callable[[int, int], np.ndarray]  # (replicates, seed) to final states, a row for each
+
+
+def _mass_action(rate: Expr, parameters: Mapping[str, float]) -> dict[tuple[str, ...], float]:
+    """A polynomial rate as the constant that multiplies each product of counts."""
+    if rate.names <= parameters.keys():
+        return {(): constant(rate, parameters)}
+    if rate.op == "name":
+        return {(rate.id,): 1.0}
+    parts = [_mass_action(arg, parameters).items() for arg in rate.args]
+    found: dict[tuple[str, ...], float] = defaultdict(float)
+    for terms in product(*parts) if rate.op == "*" else ([t] for part in parts for t in part):
+        people = tuple(sorted(key for keys, _ in terms for key in keys))
+        found[people] += math.prod(size for _, size in terms)
+    return found
 
 
 class Network:
@@ -31,13 +48,9 @@ class Network:
         self.start = {key: int(value) for key, value in system.whole_initial().items()}
         self.times = scenario.settings.times()
         self.until, self.rows = float(self.times[-1]), len(self.times)
-        algebra, self.reactions = Algebra(self.start, {}, {}, system.parameters), list[Reaction]()
+        self.reactions: list[Reaction] = []
         for event in system.events:
-            constants: dict[tuple[str, ...], float] = {}
-            for term in algebra.expand(event.rate):
-                people = tuple(sorted(atom.id for atom, _ in algebra.people(term)))
-                rate = constant(as_expr(term), {**system.parameters, **dict.fromkeys(people, 1.0)})
-                constants[people] = constants.get(people, 0.0) + rate
+            constants = _mass_action(event.rate, system.parameters)
             for people, rate in constants.items():
                 staying = [key for key in people if key not in dict(event.reactants)]
                 self.reactions.append((rate, list(people), [*staying, *dict(event.products)]))

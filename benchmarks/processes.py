@@ -16,7 +16,7 @@ import hivstoch as hs
 from benchmarks.timing import ROOT, Row, best, duration, runner
 from benchmarks.workloads import named
 
-_HIVSTOCH = [sys.executable, "-m", "hivstoch"]
+HIVSTOCH = [sys.executable, "-m", "hivstoch"]
 _IMPORTS = (
     "import numpy, numba, scipy.integrate, scipy.special, pandas, pyarrow.parquet, pydantic, "
     "typer, rich.progress, jinja2, matplotlib.figure, matplotlib.backends.backend_agg"
@@ -24,7 +24,7 @@ _IMPORTS = (
 
 
 @contextmanager
-def _scratch() -> Iterator[dict[str, Any]]:
+def scratch() -> Iterator[dict[str, Any]]:
     """Arguments for a process that works in an empty folder, with an empty kernel cache."""
     with tempfile.TemporaryDirectory() as folder:
         variables = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
@@ -37,11 +37,11 @@ def _scratch() -> Iterator[dict[str, Any]]:
         }
 
 
-def _first_and_later(words: list[str], *others: list[str]) -> list[float]:
+def first_and_later(words: list[str], *others: list[str]) -> list[float]:
     """A command's seconds with an empty cache and with a full one, then those of the others."""
     firsts = []
     for _ in range(2):
-        with _scratch() as place:
+        with scratch() as place:
             calls = [
                 partial(subprocess.run, w, check=True, timeout=120, **place)
                 for w in (words, *others)
@@ -52,8 +52,8 @@ def _first_and_later(words: list[str], *others: list[str]) -> list[float]:
 
 
 def startup() -> Iterator[Row]:
-    first, cached, imports = _first_and_later(
-        [*_HIVSTOCH, "run", "sicat"], [sys.executable, "-c", _IMPORTS]
+    first, cached, imports = first_and_later(
+        [*HIVSTOCH, "run", "sicat"], [sys.executable, "-c", _IMPORTS]
     )
     unit = "× its libraries' import"
     yield Row(
@@ -74,11 +74,11 @@ def startup() -> Iterator[Row]:
     )
     patches = str(ROOT / "tests" / "data" / "patches.toml")
     script = f"import hivstoch; hivstoch.run({patches!r}, until=0.01, replicates=1, method='exact')"
-    first, cached = _first_and_later([sys.executable, "-c", script])
+    first, cached = first_and_later([sys.executable, "-c", script])
     yield Row("Large: compiling, from an empty cache", first - cached, "s", 10, False, "")
 
 
-def _peak(words: list[str], place: dict[str, Any]) -> float:
+def peak_memory(words: list[str], place: dict[str, Any]) -> float:
     """The peak memory in MB. A small parent starts it, since a child inherits its parent's."""
     script = (
         "import resource as r, subprocess as s, sys; "
@@ -95,18 +95,18 @@ def _peak(words: list[str], place: dict[str, Any]) -> float:
 
 
 def memory() -> Iterator[Row]:
-    with _scratch() as place:
+    with scratch() as place:
         for flags in (
             "--replicates 100000",
             "--replicates 1000000",
             "--replicates 10000000 --keep 1000",
         ):
-            peak = _peak([*_HIVSTOCH, "run", "sicat", "--every", "5", *flags.split()], place)
+            peak = peak_memory([*HIVSTOCH, "run", "sicat", "--every", "5", *flags.split()], place)
             yield Row(f"Memory: `run sicat --every 5 {flags}`", peak, "MB", 1000, False, "")
         script = "import hivstoch as hs; "
         script += "hs.run('seir', method='agents', replicates=2, workers=1, scale={})"
         _, idle, full = (
-            _peak([sys.executable, "-c", script.format(scale)], place)
+            peak_memory([sys.executable, "-c", script.format(scale)], place)
             for scale in (0.002, 0.002, 1)
         )
         yield Row(
@@ -121,10 +121,10 @@ def memory() -> Iterator[Row]:
 
 def interrupt() -> Iterator[Row]:
     waits = []
-    with _scratch() as place:
+    with scratch() as place:
         for delay in (0.5, 2.5, 8):  # while importing, while compiling, and deep in one replicate
             words = [
-                *_HIVSTOCH,
+                *HIVSTOCH,
                 "run",
                 "screening",
                 "--scale",

@@ -1,7 +1,12 @@
 """The models that are timed."""
 
+from pathlib import Path
+
+import numpy as np
+
 import hivstoch as hs
 
+NATIONAL = Path(__file__).with_name("national.toml")
 _SCREENING = {
     "birth": ("-> S_{0}", "pi"),
     "infection": ("S_{0} -> I1_{0}", "beta*(I1_{0} + eta*I2_{0})*S_{0}"),
@@ -34,6 +39,35 @@ def ring(patches: int) -> hs.Scenario:
             "run": {"until": 5, "every": 1},
         }
     )
+
+
+def finer_ages(parts: int) -> hs.Scenario:
+    """`national.toml` with each age group cut into parts, and the same number of people."""
+    document = hs.load(NATIONAL).to_dict()
+    age, values = document["strata"]["age"], document["parameters"]
+    age["levels"] = [f"{level}_{k}" for level in age["levels"] for k in range(parts)]
+    for key in ("pyramid[a]", "mu[a]", "activity[k,a]"):
+        values[key] = np.repeat(values[key], parts, axis=-1)
+    values["pyramid[a]"] = np.round(values["pyramid[a]"] / parts, -2)
+    values["ageing"] *= parts
+    document["initial"]["U[k,high,20-24_0]"] = document["initial"].pop("U[k,high,20-24]")
+    liking = "liking[k,i,a,j,b]"
+    document["definitions"][liking] = document["definitions"][liking].replace(
+        "b - a", f"(b - a)/{parts}"
+    )
+    return hs.load(document)
+
+
+def dense_groups(groups: int) -> hs.Scenario:
+    """Groups that all mix, with every force of infection written out."""
+    weights = np.random.default_rng(1).uniform(0.5, 1.5, (groups, groups)) * 0.4 / groups
+    initial, equations, forces = {}, {}, {}
+    for g, row in enumerate(weights):
+        forces[f"f{g}"] = " + ".join(f"{w:.5f}*I{h}/(S{h} + I{h})" for h, w in enumerate(row))
+        initial |= {f"S{g}": 80, f"I{g}": 10 * (g == 0)}
+        equations |= {f"S{g}": f"1.6 - f{g}*S{g} - 0.02*S{g}", f"I{g}": f"f{g}*S{g} - 0.12*I{g}"}
+    document = {"initial": initial, "definitions": forces, "equations": equations}
+    return hs.load(document | {"infected": [f"I{g}" for g in range(groups)], "run": {"until": 30}})
 
 
 def scheduled(between: str) -> hs.Scenario:

@@ -108,6 +108,15 @@ class System:
         return tuple(self.initial)
 
     @cached_property
+    def totals(self) -> dict[str, tuple[str, ...]]:
+        """The cells, such as I[women], of each compartment that has strata."""
+        found: dict[str, tuple[str, ...]] = {}
+        for key in self.compartments:
+            if (whole := key.partition("[")[0]) != key:
+                found[whole] = (*found.get(whole, ()), key)
+        return found
+
+    @cached_property
     def assigned(self) -> tuple[str, ...]:
         """The parameters that actions change, which each replicate therefore has for itself."""
         keys = (key for action in self.actions for key in action.set if key in self.parameters)

@@ -11,6 +11,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from hivstoch.analysis.validation import large_noise
 from hivstoch.engine.ode.integrator import OdeError, integrate
 from hivstoch.expressions.evaluate import derivative
 from hivstoch.expressions.tree import COMPARISONS, ONE, ZERO, Expr, name, num, total, walk
@@ -18,7 +19,8 @@ from hivstoch.model.actions import Action
 from hivstoch.model.system import System
 from hivstoch.model.transforms.linear_chain import without_waits
 
-_MOST_COUNTS = 100
+_FEW_COUNTS = 40  # up to this many, each covariance gets an equation of its own
+_MOST_COUNTS = 100  # and up to this many, if the matrix form fails
 
 
 class NoApproximation(Exception):
@@ -26,12 +28,30 @@ class NoApproximation(Exception):
 
 
 def standard_deviations(system: System, times: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the approximate sd of each compartment and counter at `times`."""
+    """Return the approximate sd of each compartment, counter and total over strata at `times`."""
     staged = without_waits(system)
     flat = staged.system
-    counted = flat.counter_rates
-    means = {**flat.equations, **counted}
-    _check(flat, len(means))
+    _check(flat)
+    groups = staged.stages | {key: (key,) for key in flat.counters}
+    groups |= {
+        key: tuple(stage for cell in cells for stage in staged.stages[cell])
+        for key, cells in system.totals.items()
+    }
+    counts, found = len(flat.compartments) + len(flat.counters), None
+    if counts > large_noise.MOST_COUNTS:
+        raise NoApproximation(f"the model has more than {large_noise.MOST_COUNTS} counts")
+    if counts > _FEW_COUNTS and all(action.times for action in flat.actions):
+        found = large_noise.variances(flat, list(groups.values()), times)
+    if found is None and counts > _MOST_COUNTS:
+        raise NoApproximation("the model is large, and is stiff or has an action on a condition")
+    if found is None:
+        found = _variances(flat, list(groups.values()), times)
+    return dict(zip(groups, np.sqrt(np.maximum(found, 0.0)), strict=True))
+
+
+def _variances(flat: System, groups: list[tuple[str, ...]], times: np.ndarray) -> np.ndarray:
+    """Return the variance of the sum of each group of counts (rows) at `times`."""
+    means = {**flat.equations, **flat.counter_rates}
     position = {key: index for index, key in enumerate(means)}
 
     def cov(a: str, b: str) -> Expr:
@@ -78,15 +98,11 @@ def standard_deviations(system: System, times: np.ndarray) -> dict[str, np.ndarr
         solution = integrate(acting, means | right_hand_sides, start, times, tolerance=1e-7)
     except OdeError:
         raise NoApproximation("its equations could not be solved") from None
-    groups = staged.stages | {key: (key,) for key in counted}
-    variances = {
-        key: sum(solution[cov(a, b).id] for a in keys for b in keys) for key, keys in groups.items()
-    }
-    return {key: np.sqrt(np.maximum(variance, 0.0)) for key, variance in variances.items()}
+    return np.array([sum(solution[cov(a, b).id] for a in keys for b in keys) for keys in groups])
 
 
-def _check(system: System, counts: int) -> None:
-    """Raise NoApproximation if the approximation does not hold, or would be too costly."""
+def _check(system: System) -> None:
+    """Raise NoApproximation if the approximation does not hold."""
     people = frozenset(system.compartments)
     rates = walk(*(event.rate for event in system.events))
     jumps = any(
@@ -99,8 +115,6 @@ def _check(system: System, counts: int) -> None:
         raise NoApproximation("the share that an action moves depends on how many are there")
     if jumps:
         raise NoApproximation("rates jump when counts pass a threshold, which it does not cover")
-    if counts > _MOST_COUNTS:
-        raise NoApproximation(f"the model has more than {_MOST_COUNTS} counts")
 
 
 def _gradient(tree: Expr, counts: Mapping[str, Expr]) -> dict[str, Expr]:

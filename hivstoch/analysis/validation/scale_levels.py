@@ -63,8 +63,12 @@ class ScaleLevel:
 
 
 def count_variables(system: System) -> tuple[str, ...]:
-    """Return the compartments and counters. Other outputs need not follow the ODE, or scale."""
-    return (*system.compartments, *system.counters)
+    """Return the compartments and counters. Other outputs need not follow the ODE, or scale.
+
+    A compartment with strata is checked by its total, since its cells may be too small to judge.
+    """
+    wholes = dict.fromkeys(key.partition("[")[0] for key in system.compartments)
+    return (*wholes, *system.counters)
 
 
 def plan_level(system: System, method: str, times: np.ndarray, *, survivors: bool = False) -> Plan:
@@ -74,13 +78,15 @@ def plan_level(system: System, method: str, times: np.ndarray, *, survivors: boo
     is over the survivors. Gamma waits of whole shape are run as stages if following individuals
     would take too long.
     """
-    keys, outputs = count_variables(system), {}
+    keys = count_variables(system)
+    outputs = {key: total(map(name, cells)) for key, cells in system.totals.items()}
     if survivors and system.monitored:
         goes_on = call(">", total(map(name, system.monitored["transmission"].members)), ZERO)
-        outputs = {
-            f"{key} alive": call("if", goes_on, name(key), call("/", ZERO, ZERO)) for key in keys
+        undefined = call("/", ZERO, ZERO)
+        outputs |= {
+            f"{k} alive": call("if", goes_on, outputs.get(k, name(k)), undefined) for k in keys
         }
-    system = replace(system, outputs=outputs, variables=(*keys, *outputs))
+    system = replace(system, outputs=outputs, variables=tuple(dict.fromkeys([*keys, *outputs])))
     staged = without_waits(system)
     if method == "auto" and system.has_waits and not staged.approximated and not system.actions:
         in_stages = plan(staged.system, method, times)

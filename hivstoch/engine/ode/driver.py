@@ -12,13 +12,13 @@ from contextlib import contextmanager
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from scipy.integrate import BDF, DOP853, LSODA, ODEintWarning, OdeSolver, Radau, odeint
+from scipy.integrate import BDF, DOP853, LSODA, RK45, ODEintWarning, OdeSolver, Radau, odeint
 
-Method = Literal["LSODA", "BDF", "Radau", "DOP853"]
+Method = Literal["LSODA", "BDF", "Radau", "DOP853", "RK45"]
 OdeFunction = Callable[[float, np.ndarray], Any]  # of the time and the state
 Step: TypeAlias = OdeSolver  # after a step: `t_old`, `t`, `y`, `status` and `dense_output()`
 
-_SOLVERS = {"LSODA": LSODA, "BDF": BDF, "Radau": Radau, "DOP853": DOP853}
+_SOLVERS = {"LSODA": LSODA, "BDF": BDF, "Radau": Radau, "DOP853": DOP853, "RK45": RK45}
 _STALL_CHECK = 25  # steps between two looks at LSODA's step size
 _STALL_STEPS = 1000  # a stall is left alone if the end is within this many steps
 _lock = threading.RLock()  # neither LSODA nor Python's warning filters are safe across threads

@@ -1,0 +1,103 @@
+"""A model by sex, risk and age: 252 compartments, with every group exposed to the other sex."""
+
+import logging
+import math
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import hivstoch as hs
+from benchmarks.processes import HIVSTOCH, first_and_later, peak_memory, scratch
+from benchmarks.timing import Row, best, duration, fastest_peer, peer_seconds
+from benchmarks.workloads import NATIONAL, dense_groups, finer_ages, named
+from hivstoch.engine.method_selection import solver_for
+from hivstoch.engine.seeding import streams
+from hivstoch.model.flatten import flatten
+
+_PEER_YEARS = 2
+
+
+def _replicate(scenario: hs.Scenario) -> tuple[float, float]:
+    """The seconds and the events of one exact replicate, with its rows but without setting up."""
+    solver = solver_for(flatten(scenario), "exact", scenario.settings.times())
+    batches = []
+
+    def run() -> None:
+        batches.append(solver.start(streams(1, (), 0, 1)))
+        solver.advance(batches[-1], np.zeros(1, np.int64))
+
+    return best(run, rounds=6)[0], float(batches[-1].events[0])
+
+
+def _libroadrunner(sbml: str) -> Callable[[], object]:
+    import roadrunner
+
+    runner = roadrunner.RoadRunner(sbml)
+    runner.setIntegrator("gillespie")
+    runner.integrator.variable_step_size = False
+    return lambda: (runner.reset(), runner.simulate(0, _PEER_YEARS, _PEER_YEARS + 1))
+
+
+def _bngsim(sbml: str) -> Callable[[], object]:
+    import bngsim
+
+    simulator = bngsim.Simulator(bngsim.Model.from_sbml_string(sbml), "ssa")
+    return partial(simulator.run_replicates, 1, (0, _PEER_YEARS), _PEER_YEARS + 1, seed=1)
+
+
+def national() -> Iterator[Row]:
+    scenario = hs.load(NATIONAL)
+    ours, events = _replicate(scenario)
+    early = _replicate(scenario.with_settings(until=scenario.settings.start + _PEER_YEARS))[1]
+    with tempfile.TemporaryDirectory() as folder:
+        sbml = hs.convert(scenario, Path(folder, "model.xml")).read_text(encoding="utf-8")
+    logging.disable(logging.WARNING)
+    peers = {
+        build.__name__[1:]: best(build(sbml), rounds=2)[0] * events / early
+        for build in (_libroadrunner, _bngsim)
+    }
+    detail = f"{duration(ours)} a replicate; "
+    detail += ", ".join(f"{name} {duration(seconds)}" for name, seconds in peers.items())
+    ratio = min(peers.values()) / ours
+    yield Row("Strata: `national.toml`, exact", ratio, "× the fastest peer", 150, True, detail)
+    fastest_peer("long")
+    if "rebop" in peer_seconds["long"]:
+        each = hs.run(named("long"), replicates=100).outcomes["events"].mean()
+        theirs = peer_seconds["long"]["rebop"] / each
+        detail = f"{duration(ours / events)} against {duration(theirs)}"
+        unit = "× rebop's time an event on `screening`"
+        yield Row("Strata: an event", ours / events / theirs, unit, 1.5, False, detail)
+    finer = math.prod(np.power(_replicate(finer_ages(10)), [1, -1]))
+    detail = f"{duration(finer)} against {duration(ours / events)}"
+    what = "Strata: ten times the age groups"
+    yield Row(what, finer * events / ours, "× the time an event", 3, False, detail)
+
+
+def national_commands() -> Iterator[Row]:
+    model = str(NATIONAL)
+    first, warm, ode, analyze = first_and_later(
+        [*HIVSTOCH, "run", "sicat"], [*HIVSTOCH, "ode", model], [*HIVSTOCH, "analyze", model]
+    )
+    for name, seconds, target in (("ode", ode, 2), ("analyze", analyze, 6)):
+        detail = f"{duration(seconds)} against {duration(warm)}"
+        yield Row(f"Strata: `{name}`", seconds / warm, "× `run sicat`", target, False, detail)
+    for what, scenario, replicates, target in (
+        ("Strata: a first run of 8 replicates", hs.load(NATIONAL), 8, 3),
+        ("125 groups written out: a first run", dense_groups(125), 1, 10),
+    ):
+        with scratch() as place:
+            file = hs.convert(scenario, Path(place["cwd"], "model.toml"))
+            words = [*HIVSTOCH, "run", str(file), "--replicates", str(replicates)]
+            seconds = best(partial(subprocess.run, words, check=True, **place), rounds=1)[0]
+        detail = f"{duration(seconds)} against {duration(first)}"
+        yield Row(what, seconds / first, "× the first `run sicat`", target, False, detail)
+    with scratch() as place:
+        file = hs.convert(finer_ages(10), Path(place["cwd"], "model.toml"))
+        script = f"import hivstoch; hivstoch.run({str(file)!r}, replicates=1, method='exact')"
+        peak = peak_memory([sys.executable, "-c", script], place)
+    yield Row("Memory: ten times the age groups", peak, "MB", 1000, False, "")
