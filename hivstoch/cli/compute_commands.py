@@ -182,16 +182,18 @@ def _with_changes(scenarios: list["Scenario"], changes: dict[str, float | str]) 
     from hivstoch.expressions.lexer import plain
 
     def value(scenario: "Scenario", key: str) -> Any:
-        return scenario.schedules.get(key) or {**scenario.parameters, **scenario.initial}.get(key)
+        known = {**scenario.parameters, **scenario.initial, **scenario.schedules}
+        cells = scenario.layout.cells(plain(key, subscripts=True))
+        return tuple(known[cell] for cell in cells) if cells[0] in known else None
 
-    for key in map(plain, changes):
+    for key in changes:
         if len({value(scenario, key) for scenario in scenarios} - {None}) > 1:
             raise InputError(
                 f"--set applies to every scenario, so it would wipe out their difference in {key}. "
                 "Change it in the file, or use --against."
             )
-    nowhere = {k for k in changes if all(value(s, plain(k)) is None for s in scenarios)}
+    nowhere = {k for k in changes if all(value(s, k) is None for s in scenarios)}
     return [
-        s.set({k: v for k, v in changes.items() if k in nowhere or value(s, plain(k)) is not None})
+        s.set({k: v for k, v in changes.items() if k in nowhere or value(s, k) is not None})
         for s in scenarios
     ]

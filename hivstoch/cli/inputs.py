@@ -16,8 +16,9 @@ def pairs(flag: str, texts: Iterable[str] | None) -> dict[str, str]:
     """Parse the NAME=VALUE texts given to `flag` into a dict."""
     found = {}
     for text in texts or ():
-        key, sign, value = (part.strip() for part in text.partition("="))
-        if not (key and sign and value):
+        match = re.fullmatch(r"((?:\[[^]]*\]|[^=])*+)=(.*)", text, re.DOTALL)  # a level may hold =
+        key, value = (match[1].strip(), match[2].strip()) if match else ("", "")
+        if not (key and value):
             raise InputError(f"{flag} takes NAME=VALUE, not {text!r}.")
         if key in found:
             raise InputError(f"{flag} gives {key} twice.")
@@ -69,4 +70,4 @@ def default_folder(name: str, kind: str) -> "Destination":
 
 def assignments(text: str) -> list[str]:
     """Split 'a=1,b=min(2,3)' into 'a=1' and 'b=min(2,3)'."""
-    return re.split(r",(?=\s*\w+\s*=(?!=))", text)
+    return re.split(r",(?=\s*\w+\s*(?:\[[^]]*\]\s*)?=(?!=))(?![^\[\]]*\])", text)

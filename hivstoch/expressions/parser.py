@@ -4,6 +4,7 @@ import math
 from bisect import bisect
 from collections.abc import Collection
 from functools import lru_cache
+from typing import NamedTuple
 
 from hivstoch import limits
 from hivstoch.errors import InputError, suggest
@@ -35,31 +36,63 @@ class _BadToken(Exception):
         self.message, self.token = message, token
 
 
-def parse(text: str, known: Collection[str], constants: Collection[str] = ()) -> Expr:
+class _Dialect(NamedTuple):
+    """What the text may hold, beyond ordinary arithmetic."""
+
+    known: Collection[str]
+    subscripts: bool  # whether I[k,a] is one name
+    is_rule: bool  # whether there are sums, and `known` holds bare names
+
+    def plain(self, text: str) -> str:
+        return plain(text, subscripts=self.subscripts)
+
+    def tree(self, text: str) -> Expr:
+        return _parse_cached(text, "not" in self.known, self.subscripts, self.is_rule)
+
+    def unknown(self, tree: Expr) -> set[str]:
+        return {used for used in tree.names if self.looked_up(used) not in self.known}
+
+    def looked_up(self, word: str) -> str:
+        return word.partition("[")[0] if self.is_rule else word
+
+    def undefined(self, word: str) -> str:
+        word = self.looked_up(word)
+        return f"'{word}' is not defined.{suggest(word, _candidates(word, self.known))}"
+
+
+def parse(
+    text: str, known: Collection[str], constants: Collection[str] = (), *, is_rule: bool = False
+) -> Expr:
     """Return the tree for `text`, which may use the names in `known`.
 
     Raises an InputError that shows the text with a caret under the error, and a corrected line if
     one is found. `constants` are the names that cannot be meant as functions of time.
+
+    If `known` holds cells, such as I[women], they are names. A rule of a file with strata may also
+    have indices as subscripts, and "sum" nodes; `known` then holds its bare names.
     """
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(
             f"is longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters."
         )
+    has_cells = is_rule or ("[" in text and any("[" in each for each in known))
+    dialect = _Dialect(known, has_cells, is_rule)
     try:
-        tree = _parse_cached(text, "not" in known)
+        tree = dialect.tree(text)
     except _BadToken as error:
-        if len(text) < 20_000 and (at := delay_at(plain(text), known, constants)) is not None:
+        text = dialect.plain(text)
+        if len(text) < 20_000 and (at := delay_at(text, known, constants)) is not None:
             message = f"reads a value at another time. {NO_DELAYS}"
-            raise InputError(message + with_caret(plain(text), at)) from None
-        raise _input_error(plain(text), [error], known) from None
-    unknown = {used for used in tree.names if used not in known}
-    if unknown:
-        first = {t.text: t for t in reversed(tokenize(plain(text))) if t.text in unknown}
+            raise InputError(message + with_caret(text, at)) from None
+        raise _input_error(text, [error], dialect) from None
+    if unknown := dialect.unknown(tree):
+        tokens = reversed(tokenize(dialect.plain(text)))
+        first = {dialect.looked_up(t.text): t for t in tokens if t.text in unknown}
         errors = [
-            _BadToken(_undefined(token.text, known), token)
+            _BadToken(dialect.undefined(token.text), token)
             for token in sorted(first.values(), key=lambda token: token.at)[:5]
         ]
-        raise _input_error(plain(text), errors, known)
+        raise _input_error(dialect.plain(text), errors, dialect)
     return tree
 
 
@@ -73,8 +106,8 @@ def _candidates(word: str, known: Collection[str]) -> Collection[str]:
 
 
 @lru_cache(maxsize=16384)
-def _parse_cached(text: str, not_is_a_name: bool) -> Expr:
-    parser = _Parser(tokenize(plain(text)), not_is_a_name)
+def _parse_cached(text: str, not_is_a_name: bool, subscripts: bool, has_sums: bool) -> Expr:
+    parser = _Parser(tokenize(plain(text, subscripts=subscripts)), not_is_a_name, has_sums)
     tree = parser.disjunction()
     parser.expect("")
     if tree.depth > limits.EXPRESSION_DEPTH:
@@ -87,7 +120,8 @@ def _parse_cached(text: str, not_is_a_name: bool) -> Expr:
 class _Parser:
     """A recursive-descent parser, with one method for each level of precedence."""
 
-    def __init__(self, tokens: list[Token], not_is_a_name: bool) -> None:
+    def __init__(self, tokens: list[Token], not_is_a_name: bool, has_sums: bool) -> None:
+        self.functions = (*FUNCTIONS, "sum") if has_sums else FUNCTIONS
         self.after_not = ("(",) if not_is_a_name else ("(", "-", "+")
         self.tokens, self.position, self.nesting = tokens, 0, 0
 
@@ -191,7 +225,7 @@ class _Parser:
             return num(float(token.text))
         if not self.accept("("):
             return name(token.text)
-        if token.text not in FUNCTIONS:
+        if token.text not in self.functions:
             hint = " Did you mean 'log'?" if token.text == "ln" else suggest(token.text, FUNCTIONS)
             raise _BadToken(f"'{token.text}' is not a function.{hint}", token)
         args = [self.disjunction()]
@@ -208,17 +242,20 @@ def _function_call(function: Token, args: list[Expr]) -> Expr:
         raise _BadToken("if() takes three arguments: if(condition, then, otherwise).", function)
     if function.text in ("min", "max") and len(args) < 2:
         raise _BadToken(f"{function.text}() takes two arguments or more.", function)
+    if function.text == "sum" and any(arg.op != "name" for arg in args[:-1] or args):
+        message = "sum takes a bare name, as in sum(I), or indices and then what to add."
+        raise _BadToken(message, function)
     return call(function.text, *args)
 
 
-def _input_error(text: str, errors: list[_BadToken], known: Collection[str]) -> InputError:
+def _input_error(text: str, errors: list[_BadToken], dialect: _Dialect) -> InputError:
     message = " ".join(error.message for error in errors)
     if len(text) < 2000:
-        message = _corrected(text, errors, known) or message
+        message = _corrected(text, errors, dialect) or message
     return InputError(message + with_caret(text, errors[0].token.at))
 
 
-def _corrected(text: str, errors: list[_BadToken], known: Collection[str]) -> str | None:
+def _corrected(text: str, errors: list[_BadToken], dialect: _Dialect) -> str | None:
     """Return a message with a corrected line, or None if no known typo explains the errors.
 
     A fully valid line is preferred. Failing that, one is offered that clears `errors` but still has
@@ -226,22 +263,18 @@ def _corrected(text: str, errors: list[_BadToken], known: Collection[str]) -> st
     """
     marked = {error.token.text for error in errors}
     fallback = None
-    for causes, fixed in corrections(text, expression_fixes(known)):
-        unknown = _unknown(fixed, known)
+    for causes, fixed in corrections(text, expression_fixes(dialect.known)):
+        unknown = _unknown(fixed, dialect)
         if unknown == set():
             return f"{causes}. Write: {fixed}"
         if unknown and not fallback and marked.isdisjoint(unknown):
-            fallback = f"{_undefined(min(unknown), known)} The line also {causes}. Write: {fixed}"
+            fallback = f"{dialect.undefined(min(unknown))} The line also {causes}. Write: {fixed}"
     return fallback
 
 
-def _unknown(text: str, known: Collection[str]) -> set[str] | None:
-    """Return the names in `text` that are not in `known`, or None if it does not parse."""
+def _unknown(text: str, dialect: _Dialect) -> set[str] | None:
+    """Return the names in `text` that are not known, or None if it does not parse."""
     try:
-        return {used for used in _parse_cached(text, "not" in known).names if used not in known}
+        return dialect.unknown(dialect.tree(text))
     except _BadToken:
         return None
-
-
-def _undefined(word: str, known: Collection[str]) -> str:
-    return f"'{word}' is not defined.{suggest(word, _candidates(word, known))}"

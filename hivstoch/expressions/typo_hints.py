@@ -80,7 +80,7 @@ def expression_fixes(known: Collection[str]) -> list[Fix]:
 
 def _fix_comma(pattern: str, new: str, text: str) -> str:
     """Replace a comma in a number, unless the text has a call whose arguments commas separate."""
-    return text if re.search(r"\b(min|max|if) ?\(", text) else re.sub(pattern, new, text)
+    return text if re.search(r"\b(min|max|if|sum) ?\(|\[", text) else re.sub(pattern, new, text)
 
 
 def _without_time(text: str) -> str:
@@ -98,7 +98,7 @@ def _with_products(text: str, known: Collection[str]) -> str:
     pieces = []
     for token, after in pairwise(tokenize(text)):
         word, gap = token.text, text[token.at + len(token.text) : after.at]
-        calls = word in FUNCTIONS and after.text == "("
+        calls = (word in FUNCTIONS or (word == "sum" and word not in known)) and after.text == "("
         is_operand = token.kind in ("name", "number") and word not in _LOGIC and not calls
         if is_operand and token.kind == "name":
             word = _IMPLIED.join(_split(word, known) or [word])

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,11 +11,13 @@ import numpy as np
 
 from hivstoch import limits
 from hivstoch.errors import InputError, suggest
-from hivstoch.expressions.lexer import plain
+from hivstoch.expressions.lexer import plain, split_outside_brackets
 from hivstoch.expressions.tree import ZERO, Expr
 from hivstoch.model.time_grid import Grid
 
 Side = tuple[tuple[str, int], ...]  # reactants or products: (compartment, stoichiometry) pairs
+
+_ARROW = "-+>|[→⟶]"
 
 
 @dataclass(frozen=True)
@@ -78,22 +80,34 @@ def move_text(reactants: Side, products: Side) -> str:
     return " -> ".join(sides).strip()
 
 
-def parse_move(text: str, compartments: Collection[str]) -> tuple[Side, Side]:
-    """Return the reactants and products of a move such as 'S + I -> 2 I'."""
-    sides = re.split("-+>|[→⟶]", plain(text))
+def is_move(text: str) -> bool:
+    """Return True if `text` is meant as a move, and not as an event's name."""
+    return len(split_outside_brackets("[>→⟶]", text)) > 1
+
+
+def parse_move(
+    text: str, compartments: Collection[str], key: Callable[[str], str] = str
+) -> tuple[Side, Side]:
+    """Return the reactants and products of a move such as 'S + I -> 2 I'.
+
+    The `key` of each name must be among `compartments`.
+    """
+    sides = split_outside_brackets(_ARROW, plain(text, subscripts=True))
     if len(sides) != 2 or not "".join(sides).strip():
         raise InputError(f"{text[:80]!r} is not a move. Write it as 'S -> I', '-> S' or 'S ->'.")
-    return _side(sides[0], compartments), _side(sides[1], compartments)
+    return _side(sides[0], compartments, key), _side(sides[1], compartments, key)
 
 
-def _side(text: str, compartments: Collection[str]) -> Side:
+def _side(text: str, compartments: Collection[str], key: Callable[[str], str]) -> Side:
     people: Counter[str] = Counter()
-    for part in text.split("+") if text.strip() not in ("", "∅", "0") else []:
-        match = re.fullmatch(r"(?:([1-9][0-9]{0,9}) ?\*? ?)?([^\W\d]\w*)", part.strip())
+    for part in split_outside_brackets(r"\+", text) if text.strip() not in ("", "∅", "0") else []:
+        match = re.fullmatch(
+            r"(?:([1-9][0-9]{0,9}) ?\*? ?)?([^\W\d]\w*(?:\[[^]]*\])?)", part.strip()
+        )
         if not match:
             raise InputError(f"{part.strip()[:80]!r} should be a compartment, as in 'X' or '2 X'.")
-        if match[2] not in compartments:
-            raise InputError(f"'{match[2]}' is not in [initial].{suggest(match[2], compartments)}")
+        if (wanted := key(match[2])) not in compartments:
+            raise InputError(f"'{wanted}' is not in [initial].{suggest(wanted, compartments)}")
         people[match[2]] += int(match[1] or 1)
     if any(count > limits.PEOPLE_PER_EVENT for count in people.values()):
         raise InputError(f"moves more than the limit of {limits.PEOPLE_PER_EVENT:,} at once.")

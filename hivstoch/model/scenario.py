@@ -13,7 +13,9 @@ from hivstoch.expressions.lexer import plain
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Schedule, Settings
-from hivstoch.model.values import as_mapping, native, overridden
+from hivstoch.model.strata.layout import Layout
+from hivstoch.model.strata.subscripts import bare
+from hivstoch.model.values import ReadOnlyDict, as_mapping, native
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +35,8 @@ class Scenario:
         The names of all compartments in order, and of the infected ones.
     infection_events : tuple of str
         The names of the events that count as new infections, if the file lists them.
+    strata : mapping of str to tuple of str
+        The levels of each stratum. The other attributes hold cells, such as 'I[women,20-24]'.
     parameters, initial : mapping of str to float
         Parameter values and start values, before any scaling. A scheduled parameter has its value
         at the start.
@@ -95,6 +99,8 @@ class Scenario:
     in_people: Mapping[str, bool] = field(repr=False)  # each output's `people` key, if given
     document: Mapping[str, Any] = field(repr=False)  # the plain data that it was built from
     rebuild: Callable[[dict[str, Any], str], Scenario] = field(repr=False)  # (document, name)
+    merged: Callable[..., dict[str, Any]] = field(repr=False)  # (document, changes)
+    layout: Layout = field(repr=False, default=Layout())  # the strata of each name
     used_names: frozenset[str] = field(repr=False, default=frozenset())  # in any expression
 
     @property
@@ -102,13 +108,43 @@ class Scenario:
         """The names of the compartments, in the order of [initial]."""
         return tuple(self.initial)
 
+    @property
+    def strata(self) -> Mapping[str, tuple[str, ...]]:
+        """The levels of each stratum, in the order of [strata]."""
+        return ReadOnlyDict(self.layout.strata.levels)
+
+    def levels_of(self, name: str) -> dict[str, str]:
+        """Return the level that a cell has in each of its strata.
+
+        Parameters
+        ----------
+        name : str
+            The name of a compartment, parameter, definition, event or output.
+
+        Returns
+        -------
+        dict
+            The level by stratum. It is empty for a total, and for any name that is not a cell.
+
+        Examples
+        --------
+        >>> import hivstoch as hs
+        >>> sex = {"levels": ["women", "men"], "index": "k"}
+        >>> rules = {"initial": {"X[k]": 9}, "equations": {"X[k]": "-X[k]"}}
+        >>> scenario = hs.load({"strata": {"sex": sex}, **rules})
+        >>> scenario.levels_of("X[men]"), scenario.levels_of("X")
+        ({'sex': 'men'}, {})
+        """
+        return self.layout.levels_of(name)
+
     def set(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Scenario:
         """Return a copy with other parameter values or start values.
 
         Parameters
         ----------
         values : dict or row of a DataFrame, optional
-            New values by name, each a number or an expression in a string.
+            New values by name, each a number or an expression in a string. With strata, a name is
+            bare for all its cells, or has subscripts, and its value may be a list.
         **more : float or str
             Further values, which take precedence over `values`.
 
@@ -136,14 +172,20 @@ class Scenario:
                 "set takes names with their values: a dict, a row of a DataFrame, or keywords. "
                 f"It cannot take {str(native(values))[:80]}."
             )
-        document = self.to_dict()
+        changes: dict[str, dict[str, Any]] = {}
         for given, value in {**named, **more}.items():
-            key = plain(str(given))
-            if key not in self.parameters and key not in self.initial:
-                hint = suggest(key, [*self.parameters, *self.initial])
+            key = plain(str(given), subscripts=True)
+            try:
+                cell = self.layout.cells(key)[0]
+            except InputError as error:
+                raise InputError(f"Cannot set '{key}': {error}") from None
+            if cell not in self.parameters and cell not in self.initial:
+                hint = suggest(
+                    bare(key), dict.fromkeys(map(bare, [*self.parameters, *self.initial]))
+                )
                 if key in vars(self.settings):
                     hint = f" It is a run setting: use --{key}, or {key}= in the call."
-                if key in self.definitions:
+                if bare(key) in map(bare, self.document.get("definitions", ())):
                     hint = " It is a definition: set the parameters that it is made of."
                 raise InputError(
                     f"Cannot set '{key}': no parameter or compartment has that name.{hint}"
@@ -151,13 +193,8 @@ class Scenario:
             value = native(value)
             if value is None or isinstance(value, Mapping):
                 raise InputError(f"Cannot set '{key}' to {value}: give a number or an expression.")
-            section = document.setdefault("initial" if key in self.initial else "parameters", {})
-            old = section.get(key)
-            section[key] = overridden(
-                old, value, is_read="equations" in document and key in self.parameters
-            )
-            document.get("schedules", {}).pop(key, None)
-        return self._keeping_events(document)
+            changes.setdefault("initial" if cell in self.initial else "parameters", {})[key] = value
+        return self._keeping_events(self.merged(self.to_dict(), changes))
 
     def _keeping_events(self, document: dict[str, Any]) -> Scenario:
         """Build `document`, with the present values as `read_as` if that keeps the same events."""
@@ -165,12 +202,14 @@ class Scenario:
         changed = self.rebuild(document, self.name)
         if [event.move for event in changed.events] == moves:
             return changed
-        parameters = dict(document.get("parameters", {}))
-        for key, entry in parameters.items():
-            if changed.parameters[key] != self.parameters[key] and key not in self.expansions:
+        typed, earlier = document.get("parameters", {}), {}
+        for key, value in changed.parameters.items():
+            is_formula = key in self.expansions or (key not in typed and key in changed.expansions)
+            if value != self.parameters[key] and not is_formula and key not in changed.schedules:
+                entry = typed.get(key, value)
                 table = entry if isinstance(entry, dict) else {"value": entry}
-                parameters[key] = table | {"read_as": table.get("read_as", self.parameters[key])}
-        kept = self.rebuild(document | {"parameters": parameters}, self.name)
+                earlier[key] = table | {"read_as": table.get("read_as", self.parameters[key])}
+        kept = self.rebuild(self.merged(document, {"parameters": earlier}), self.name)
         return kept if [event.move for event in kept.events] == moves else changed
 
     def with_settings(self, **settings: Any) -> Scenario:

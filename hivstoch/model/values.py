@@ -11,6 +11,7 @@ from hivstoch import limits
 from hivstoch.errors import InputError
 
 Value = TypeVar("Value")
+TABLE_KEYS = ("file", "column", "sheet", "decimal")  # of a stratified value that a table gives
 
 
 class ReadOnlyDict(dict[str, Value]):
@@ -87,13 +88,20 @@ def overridden(old: Any, new: Any, *, is_read: bool) -> Any:
     """
     table = dict(old) if isinstance(old, dict) else {"value": old}
     value = new.get("value") if isinstance(new, dict) else new
-    if is_read and _has_names(table.get("value")) and value not in (None, table["value"]):
+    if is_read and is_formula(table.get("value")) and value not in (None, table["value"]):
         table.setdefault("read_as", table["value"])
+    if isinstance(new, dict) and "file" in new:
+        table.pop("value", None)
+    if value is not None or (isinstance(new, dict) and "file" in new):
+        table = {key: each for key, each in table.items() if key not in TABLE_KEYS}
     table |= new if isinstance(new, dict) else {"value": new}
     if "read_as" in table and table["read_as"] == table.get("value"):
         del table["read_as"]
     return table if table.keys() != {"value"} or isinstance(new, dict) else table["value"]
 
 
-def _has_names(value: Any) -> bool:
+def is_formula(value: Any) -> bool:
+    """Return True for text that mentions a name, or a list that holds any."""
+    if isinstance(value, list):
+        return any(map(is_formula, value))
     return isinstance(value, str) and bool(re.search(r"(?<![\d.])[^\W\d]", value))

@@ -33,8 +33,8 @@ def axes(
         raise InputError('vary must map names to values, as in {"beta": [0.1, 0.2]}.')
     found = {}
     for given, values in (named or scenario.sweep).items():
-        key, known = plain(str(given)), [*scenario.parameters, *scenario.initial]
-        if key not in known:
+        key, known = plain(str(given), subscripts=True), [*scenario.parameters, *scenario.initial]
+        if scenario.layout.cells(key)[0] not in known:
             raise InputError(
                 f"Cannot vary '{key}': no parameter or compartment has that "
                 f"name.{suggest(key, known)}"
@@ -89,7 +89,8 @@ def _from_text(scenario: Scenario, key: str, text: str, sample: int | None) -> l
 def _in_whole_people(scenario: Scenario, key: str, values: np.ndarray) -> np.ndarray:
     """Round generated start values to whole people. Parameters are returned as they are."""
     scale = scenario.settings.scale
-    return np.round(values * scale) / scale if key in scenario.initial else values
+    is_count = scenario.layout.cells(key)[0] in scenario.initial
+    return np.round(values * scale) / scale if is_count else values
 
 
 def points(

@@ -1,26 +1,30 @@
-"""Loads a scenario: reads the source, applies `extends`, reads schedule tables, and builds it."""
+"""Loads a scenario: reads the source, applies `extends`, reads its tables, and builds it."""
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from hivstoch import limits
 from hivstoch.errors import InputError, suggest, warn
+from hivstoch.expressions.lexer import split_outside_brackets
 from hivstoch.expressions.tree import number_text
 from hivstoch.model.files.run_record import has_record, recovered_record, scenario_of
 from hivstoch.model.loading import schema
 from hivstoch.model.loading.build import build, unused_parameters
 from hivstoch.model.loading.diagnostics import combined_error
-from hivstoch.model.loading.document import merged, tidy
+from hivstoch.model.loading.document import merged, respelled, tidy
 from hivstoch.model.loading.encoding import read_text
 from hivstoch.model.loading.provenance import Provenance
 from hivstoch.model.loading.toml_errors import parse_toml
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.rules import RuleError, by_name, family
+from hivstoch.model.strata.subscripts import bare
+from hivstoch.model.tables.cells import inline_cells
 from hivstoch.model.tables.schedule import inline
-from hivstoch.model.tables.sheets import read_sheets
+from hivstoch.model.tables.sheets import Sheet, read_sheets
 from hivstoch.model.values import as_mapping, names
 
 Source = Scenario | str | os.PathLike[str] | Mapping[str, Any]
@@ -80,7 +84,10 @@ def load(source: Source, *, infected: Sequence[str] | str | None = None) -> Scen
     else:
         raise InputError(f"A scenario is a name, a path or a dict, not {type(source).__name__}.")
     if infected is not None:
-        listed = infected.split(",") if isinstance(infected, str) else names("infected", infected)
+        is_text = isinstance(infected, str)
+        listed = (
+            split_outside_brackets(",", str(infected)) if is_text else names("infected", infected)
+        )
         document = tidy(document | {"infected": listed})
         provenance.record({"infected": listed}, provenance.top)
     _resolve_tables(document, provenance)
@@ -166,6 +173,7 @@ def _extended(raw: Mapping[str, Any], chain: list[Path], provenance: Provenance)
         earlier = [message for _, message in provenance.errors]
         raise combined_error(str(file or "scenario"), [*earlier, str(error)]) from None
     inherited = _from_file([*chain, parent], provenance) if parent else {}
+    document = respelled(inherited, document)
     provenance.record(document, file)
     return merged(inherited, document)
 
@@ -178,20 +186,49 @@ def _parent(text: str, file: Path | None) -> Path:
 
 
 def _resolve_tables(document: dict[str, Any], provenance: Provenance) -> None:
-    """Replace each schedule's `file` by its times and values, so the document is self-contained."""
+    """Replace each `file` by the numbers in it, so that the document is self-contained."""
     schedules, sheets = document.get("schedules", {}), cache(read_sheets)
     for key, entry in schedules.items() if isinstance(schedules, dict) else ():
         if not schema.names_a_table(entry):
             continue
-        file = provenance.file_of(("schedules", key))
-        path = _path(entry["file"], file.parent if file else Path())
         try:
-            if not os.path.isfile(path):
-                hint = _file_hint(entry["file"], path, (".csv", ".tsv", ".txt", ".xlsx"))
-                raise InputError(f"there is no file {str(path)[-200:]!r}.{hint}")
+            path = _table_file(entry["file"], provenance.file_of(("schedules", key)))
             schedules[key] = inline(entry, sheets(path), path.name)
         except InputError as error:
             provenance.errors.append((("schedules", key), str(error)))
+    _resolve_cells(document, provenance, sheets)
+
+
+def _resolve_cells(
+    document: dict[str, Any], provenance: Provenance, sheets: Callable[[Path], list[Sheet]]
+) -> None:
+    strata = schema.strata_of(document)
+    if not strata or schema.errors(document):
+        return
+    for sections in (("parameters", "schedules"), ("initial",)):
+        for paths in by_name(document, sections).values():
+            try:
+                values = family(strata, document, paths)
+            except RuleError:
+                continue  # reported when the document is built
+            for rule in values.rules:
+                entry = rule.entry if rule.path[0] == sections[0] else None
+                if not isinstance(entry, dict) or "file" not in entry or "value" in entry:
+                    continue
+                try:
+                    path = _table_file(entry["file"], provenance.file_of(rule.path))
+                    found = inline_cells(rule, values.shape, strata, sheets(path), path.name)
+                    document[sections[0]][rule.key] = found
+                except InputError as error:
+                    provenance.errors.append((rule.path, str(error)))
+
+
+def _table_file(text: str, beside: Path | None) -> Path:
+    path = _path(text, beside.parent if beside else Path())
+    if not os.path.isfile(path):
+        hint = _file_hint(text, path, (".csv", ".tsv", ".txt", ".xlsx"))
+        raise InputError(f"there is no file {str(path)[-200:]!r}.{hint}")
+    return path
 
 
 def _warn_of_unused_input(scenario: Scenario, origin: str) -> None:
@@ -199,10 +236,12 @@ def _warn_of_unused_input(scenario: Scenario, origin: str) -> None:
     if unused := unused_parameters(scenario):
         listed = ", ".join(unused[:20]) + ", ..." * (len(unused) > 20)
         warn(f"{origin}: nothing uses the parameter{'s' * (len(unused) > 1)} {listed}.")
-    for key, schedule in scenario.schedules.items():
-        if schedule.times[0] > scenario.settings.until:
-            warn(
-                f"{origin}: the schedule of {key} begins at {number_text(schedule.times[0])}, "
-                "after the run ends, so it keeps its first value. If its times are calendar "
-                "years, set `start` and `until` in [run] to match."
-            )
+    late = {
+        bare(k): v for k, v in scenario.schedules.items() if v.times[0] > scenario.settings.until
+    }
+    for key, schedule in late.items():
+        warn(
+            f"{origin}: the schedule of {key} begins at {number_text(schedule.times[0])}, "
+            "after the run ends, so it keeps its first value. If its times are calendar "
+            "years, set `start` and `until` in [run] to match."
+        )

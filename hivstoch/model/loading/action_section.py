@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 from hivstoch.errors import InputError
@@ -98,9 +99,11 @@ class _ActionReader:
         if ("share" in entry) == ("count" in entry):
             raise InputError("has `move`, so it needs `share` or `count`, and not both.")
         key = "share" if "share" in entry else "count"
-        amount, moves = self._amount(key), {}
+        # Strata give each move an amount of its own.
+        given = entry[key] if isinstance(entry[key], list) else [entry[key]]
+        amounts, moves = [self._amount(value, key) for value in given], {}
         with self.reader.at("actions", self.index, "move"):
-            for text in _listed(entry["move"]):
+            for text, amount in zip(_listed(entry["move"]), cycle(amounts)):
                 move = Move(*self._source_and_target(text), amount, is_share=key == "share")
                 if move.is_share and not move.source:
                     raise InputError(f"'{move.text}' has no one to take a share of. Use `count`.")
@@ -119,9 +122,9 @@ class _ActionReader:
         source, target = (side[0][0] if side else "" for side in sides)
         return source, target
 
-    def _amount(self, key: str) -> Expr:
+    def _amount(self, typed: Any, key: str) -> Expr:
         """Return the `share` or `count` of a move, checking its range if it is constant."""
-        tree = self._tree(self.entry[key], key)
+        tree = self._tree(typed, key)
         is_fixed = self.reader.varying.isdisjoint(self._expanded(tree, key).names)
         value = constant(tree, self.values) if is_fixed and self._is_known(tree) else 0.0
         if key == "share" and not 0 <= value <= 1:

@@ -1,24 +1,26 @@
 """A tidy document to a checked scenario: values, then events, then what refers to them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from hivstoch import limits
 from hivstoch.errors import suggest
-from hivstoch.expressions.evaluate import constant
-from hivstoch.expressions.tree import Expr, number_text
+from hivstoch.expressions.evaluate import evaluate_all
+from hivstoch.expressions.rounding import tolerant
+from hivstoch.expressions.tree import Expr, call, number_text
 from hivstoch.model.derivation.derive import Reading
 from hivstoch.model.elements import Schedule
 from hivstoch.model.infection import infections
 from hivstoch.model.loading import counts, sections
 from hivstoch.model.loading.action_section import read_actions
 from hivstoch.model.loading.diagnostics import Reader
-from hivstoch.model.loading.document import tidy
+from hivstoch.model.loading.document import merged, respelled, tidy
 from hivstoch.model.loading.equation_section import read_equations
 from hivstoch.model.loading.provenance import Provenance
 from hivstoch.model.mean_field import disagreements
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.values import ReadOnlyDict
 
 
@@ -73,6 +75,7 @@ def build(
         ),
         printed=ReadOnlyDict(reader.section("printed")),
         settings=settings,
+        layout=reader.layout,
         notes=reading.notes,
         refusal=reading.refusal,
         expansions=ReadOnlyDict(reader.expansions),
@@ -86,6 +89,7 @@ def build(
         ),
         document=document,
         rebuild=rebuild,
+        merged=overridden_by,
         used_names=frozenset(reader.used),
     )
 
@@ -93,6 +97,11 @@ def build(
 def rebuild(document: dict[str, Any], name: str) -> Scenario:
     """The scenario of a document that stands alone, as `Scenario.to_dict` gives it."""
     return build(tidy(document), name, origin=name)
+
+
+def overridden_by(document: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`document` with the entries of `changes` laid over its own, as by `extends`."""
+    return merged(document, respelled(document, tidy(changes)))
 
 
 def _expressions(reader: Reader, section: str) -> dict[str, Expr]:
@@ -113,10 +122,10 @@ def _values(
     assigned = {key for _, action in reader.entries("actions") for key in action.get("set", ())}
     values = dict.fromkeys(reader.known, 1.0) | {"t": start, "pi": math.pi}
     values |= {key: float(schedule.at(start)) for key, schedule in schedules.items()}
-    for key in reader.in_order(trees, home):
+    for key, value in _evaluated(reader.in_order(trees, home), trees, values):
         path = (home[key], key)
         flat = reader.expanded(trees[key], *path)
-        value = values[key] = constant(trees[key], values)
+        values[key] = value
         if not reader.guessed.isdisjoint(trees[key].names):
             reader.guessed.add(key)
             value = values[key] = 1.0
@@ -137,6 +146,27 @@ def _values(
         elif path[0] == "initial" and value < 0:
             reader.report(path, f"is negative ({number_text(value)}). Start with 0 people or more.")
     return values, starts
+
+
+def _evaluated(
+    order: list[str], trees: Mapping[str, Expr], values: Mapping[str, float]
+) -> Iterator[tuple[str, float]]:
+    """Each name and its value, which the caller puts in `values`.
+
+    Names that do not use one another are worked out together, since cells share many parts.
+    """
+    batch: dict[str, Expr] = {}
+    for key in order:
+        if not batch.keys().isdisjoint(trees[key].names):
+            yield from zip(batch, _constants(batch.values(), values), strict=True)
+            batch = {}
+        batch[key] = trees[key]
+    yield from zip(batch, _constants(batch.values(), values), strict=True)
+
+
+def _constants(trees: Iterable[Expr], values: Mapping[str, float]) -> list[float]:
+    together = tolerant(call("+", *trees))
+    return [float(value) for value in evaluate_all(together.args, values, snap=True)]
 
 
 def _equations(reader: Reader) -> dict[str, Expr]:
@@ -173,4 +203,5 @@ def _meanings(reader: Reader) -> dict[str, str]:
 
 
 def unused_parameters(scenario: Scenario) -> list[str]:
-    return [key for key in scenario.parameters if key not in scenario.used_names]
+    unused = (key for key in scenario.parameters if key not in scenario.used_names)
+    return list(dict.fromkeys(map(bare, unused)))

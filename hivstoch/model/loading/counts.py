@@ -1,7 +1,6 @@
 """Reads and checks [outputs] and `infection_events`, which say what is counted and recorded."""
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
@@ -10,8 +9,9 @@ from hivstoch.errors import InputError, suggest
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
-from hivstoch.model.elements import Event, parse_move
+from hivstoch.model.elements import Event, is_move, parse_move
 from hivstoch.model.loading.diagnostics import Reader
+from hivstoch.model.strata.moves import Selection
 
 
 def infections_name(taken: Collection[str]) -> str:
@@ -31,7 +31,7 @@ def infection_events(
         reader.report(("infection_events",), "needs `infected`, the infected compartments, too.")
     if not listed or reader.errors:
         return ()
-    index, found = _EventIndex(events, (), reader.compartments), list[str]()
+    index, found = _EventIndex(events, (), reader), list[str]()
     by_name = {event.name: event for event in events}
     for text in listed:
         with reader.at("infection_events"):
@@ -77,7 +77,7 @@ def outputs(
     typed = reader.section("outputs")
     also = dict.fromkeys(typed)
     events_are_valid = not reader.errors
-    index = _EventIndex(known_events, actions, reader.compartments)
+    index = _EventIndex(known_events, actions, reader)
     if infections is not None:
         counter = infections_name({*reader.known, *typed})
         also[counter] = None
@@ -113,28 +113,33 @@ class _EventIndex:
         self,
         known_events: Sequence[Event],
         actions: Sequence[Action],
-        compartments: Collection[str],
+        reader: Reader,
     ) -> None:
-        self._compartments = compartments
+        self._compartments = reader.compartments
         self.groups: dict[str, list[str]] = {}  # further names, each for several events
         self._names = dict.fromkeys(event.name for event in known_events)
-        self._moves = defaultdict(list)
-        for event in known_events:
-            self._moves[frozenset(event.reactants), frozenset(event.products)].append(event.name)
+        moves = [(event.name, event.reactants, event.products) for event in known_events]
         for move in (move for action in actions for move in action.moves):
-            reactants, products = parse_move(move.text, compartments)
-            self._moves[frozenset(reactants), frozenset(products)].append(move.key)
+            moves.append((move.key, *parse_move(move.text, self._compartments)))
+        self._selector = reader.expansion.selector(moves) if reader.expansion else None
+        self._moves = defaultdict(list)
+        for key, reactants, products in moves:
+            self._moves[frozenset(reactants), frozenset(products)].append(key)
 
-    def counted(self, wanted: str | list[str]) -> tuple[str, ...]:
-        texts = dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
-        return tuple(dict.fromkeys(chain.from_iterable(map(self._find, texts))))
+    def counted(self, wanted: str | list[str] | Selection) -> tuple[str, ...]:
+        if not isinstance(wanted, Selection):
+            wanted = Selection((wanted,) if isinstance(wanted, str) else tuple(wanted), {})
+        found = (self._find(text, wanted.binding) for text in dict.fromkeys(wanted.texts))
+        return tuple(dict.fromkeys(chain.from_iterable(found)))
 
-    def _find(self, text: str) -> list[str]:
+    def _find(self, text: str, binding: dict[str, int]) -> list[str]:
+        if self._selector and (found := self._selector.select(text, binding)) is not None:
+            return found
         if text in self._names:
             return [text]
         if text in self.groups:
             return self.groups[text]
-        if re.search("[>→⟶]", text):
+        if is_move(text) and not self._selector:
             reactants, products = parse_move(text, self._compartments)
             if found := self._moves.get((frozenset(reactants), frozenset(products))):
                 return found

@@ -16,6 +16,9 @@ from hivstoch.expressions.parser import parse
 from hivstoch.expressions.tree import ONE, Expr, num, substitute
 from hivstoch.model.loading import schema
 from hivstoch.model.loading.provenance import Provenance
+from hivstoch.model.strata.expand import Expansion
+from hivstoch.model.strata.layout import Layout
+from hivstoch.model.strata.subscripts import bare
 
 RESERVED = ("t", "time", "replicate")
 _MAX_ERRORS = 30
@@ -35,6 +38,7 @@ class Reader:
     """The state shared while one document is checked: its names, and its errors in `errors`.
 
     An invalid entry is reported and given the placeholder value 1, so that later checks still run.
+    A document with strata is expanded first, and the sections then hold its cells.
     """
 
     def __init__(
@@ -48,7 +52,11 @@ class Reader:
         self._provenance = provenance or Provenance()
         self._nodes, self._finished = 0, False
         self._invalid: set[schema.Path] = set()
+        self._reported: set[str] = set()
+        self.expansion: Expansion | None = None
         self._check_schema()
+        if self.section("strata") and self.section("initial"):
+            self._expand()
         self.compartments = dict.fromkeys(self.section("initial"))
         self.parameters = dict.fromkeys([*self.section("parameters"), *self.section("schedules")])
         if not self.compartments:
@@ -58,7 +66,18 @@ class Reader:
         self.known = dict.fromkeys([*declared, "t", "pi"])
         if "pi" not in declared:
             self.expansions["pi"] = num(math.pi)
+        if not self.expansion:
+            self._check_names()
+
+    def _expand(self) -> None:
         self._check_names()
+        self.finish()
+        self.expansion = Expansion(self.document, self)
+        self.document, self.used = self.expansion.document, self.expansion.used
+
+    @property
+    def layout(self) -> Layout:
+        return self.expansion.layout if self.expansion else Layout()
 
     @cached_property
     def varying(self) -> frozenset[str]:
@@ -85,6 +104,15 @@ class Reader:
 
     def report(self, path: schema.Path, message: str) -> None:
         """Record an error at `path`. Raises once there are too many to list."""
+        if self.expansion and len(path) > 1:
+            if rule := self.expansion.origins.get(path[:2]):
+                message = message if rule == path[1] else f"for {path[1]}, {message}"
+                path = (path[0], rule, *path[2:])
+            # A mistake in a rule recurs in each of its cells, with other levels and numbers.
+            blank = re.sub(r"\[[^]]*\]|-?\d[\d.e+-]*", "", f"{path[2:]} {message.split(': ')[0]}")
+            if (mistake := f"{path[:2]} {blank}") in self._reported:
+                return
+            self._reported.add(mistake)
         self.errors.append(f"{self._provenance.place(path)}: {message}" if path else message)
         if len(self.errors) >= _MAX_ERRORS:
             self.finish()
@@ -109,6 +137,11 @@ class Reader:
         """Return the tree for an entry, which may also use the names in `also`; 1 if invalid."""
         if isinstance(value, dict):
             value = value["value"]
+        if isinstance(value, Expr):
+            for key in (key for key in value.names if also and key not in self.known):
+                if key not in also:
+                    self.report(path, f"'{key}' is not defined.")
+            return value
         if not isinstance(value, str):
             return num(value)
         others = also if isinstance(also, dict) else dict.fromkeys(also)
@@ -127,9 +160,10 @@ class Reader:
     def expanded(self, tree: Expr, *path: str | int, by: Mapping[str, Expr] | None = None) -> Expr:
         """Return `tree` with definitions (or `by`) substituted in. Raises past the size limits."""
         flat = substitute(tree, self.expansions if by is None else by)
-        self._nodes += min(flat.size, limits.EXPRESSION_NODES)
+        self._nodes += 0 if self.expansion else min(flat.size, limits.EXPRESSION_NODES)
+        most = limits.STRATIFIED_NODES if self.expansion else limits.EXPRESSION_NODES
         for amount, limit, unit in (
-            (flat.size, limits.EXPRESSION_NODES, "parts"),
+            (flat.size, most, "parts"),
             (flat.depth, limits.EXPRESSION_DEPTH, "levels of nesting"),
             (self._nodes, limits.MODEL_NODES, "parts in the whole model"),
         ):
@@ -150,7 +184,7 @@ class Reader:
                 self.report((sections[cycle[0]], cycle[0]), message)
                 trees[cycle[0]] = ONE
                 self.guessed.add(cycle[0])
-                if len(trees) > _MANY_NAMES:
+                if len(trees) > _MANY_NAMES or self.expansion:
                     self.finish()
 
     def _check_schema(self) -> None:
@@ -162,7 +196,7 @@ class Reader:
             self._invalid.add(path[:2])
             if len(path) > 1:
                 self._mark_guessed(path)
-        if any(not path for path, _ in schema_errors):
+        if any(not path for path, _ in schema_errors) or self.section("strata"):
             self.finish()
         for key in [str(path[0]) for path, _ in found if len(path) == 1]:
             meant = schema.intended_section(key)
@@ -183,7 +217,7 @@ class Reader:
         """Check that names are within the limits in number, valid, unreserved and unique."""
         others = ("parameters", "definitions", "outputs")
         for count, limit, what in (
-            (len(self.compartments), limits.COMPARTMENTS, "compartments"),
+            (len(self.section("initial")), limits.COMPARTMENTS, "compartments"),
             (len(self.section("events")) + len(self.section("actions")), limits.EVENTS, "events"),
             (sum(len(self.section(key)) for key in others), limits.NAMES, "named values"),
         ):
@@ -192,7 +226,8 @@ class Reader:
                 self.finish()
         owner: dict[str, str] = {}
         for section in ("initial", "parameters", "schedules", "definitions", "outputs"):
-            for key in self.section(section):
+            keys = self.section(section)
+            for key in dict.fromkeys(map(bare, keys)) if self.section("strata") else keys:
                 first = owner.setdefault(key, section)
                 shared = (first, section) == ("parameters", "schedules") or (
                     section == "outputs" and first != "initial"
@@ -201,6 +236,8 @@ class Reader:
                     self.report((section, key), f"the name '{key}' is reserved. Choose another.")
                 elif not is_name(key):
                     rule = "Use letters, digits and _, and do not begin with a digit."
+                    if bare(key) != key:
+                        rule = "Subscripts need a [strata] section."
                     self.report((section, key), f"is not a name. {rule}")
                 elif first != section and not shared:
                     self.report((section, key), f"is already in [{first}]. Rename one of them.")

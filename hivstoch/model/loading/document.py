@@ -11,10 +11,19 @@ from typing import Any
 from hivstoch import limits
 from hivstoch.errors import InputError
 from hivstoch.expressions.lexer import plain
+from hivstoch.model.loading import schema
+from hivstoch.model.strata import overrides
+from hivstoch.model.strata.subscripts import Strata
 from hivstoch.model.values import as_mapping, is_pandas, native, overridden
 
+_SECTIONS_OF_RULES = ("parameters", "initial", "definitions", "equations", "events", "outputs")
 _NAMED = ("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep")
 _DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(?:\(t\))?")
+
+_CELL = r"(\w+\[[^]]*\])"
+_CELL_DERIVATIVE = re.compile(
+    rf"d ?{_CELL}(?:\(t\))? ?/ ?dt|d/dt ?\(?{_CELL}\)?|{_CELL} ?'(?:\(t\))?"
+)
 
 
 def tidy(document: Mapping[str, Any]) -> dict[str, Any]:
@@ -24,7 +33,12 @@ def tidy(document: Mapping[str, Any]) -> dict[str, Any]:
     for section in _NAMED:
         _normalise_keys(result, section)
     if isinstance(result.get("infected"), list):
-        result["infected"] = [plain(c) if isinstance(c, str) else c for c in result["infected"]]
+        listed = result["infected"]
+        result["infected"] = [
+            plain(c, subscripts=True) if isinstance(c, str) else c for c in listed
+        ]
+    if result.get("strata"):
+        _normalise_keys(result, "events")
     for action in result["actions"] if isinstance(result.get("actions"), list) else []:
         _normalise_keys(action, "set")
     for claims in ("sensitivity", "threshold"):
@@ -95,20 +109,48 @@ def _normalise_keys(table: Any, section: str) -> None:
         return
     entries: dict[str, Any] = {}
     for typed, value in table[section].items():
-        key = plain(typed)
-        if section == "equations" and (match := _DERIVATIVE.fullmatch(key)):
-            key = match[1] or match[2] or match[3]
+        key = plain(typed, subscripts=True)
+        if section == "events" and not re.fullmatch(_CELL, key):
+            key = typed  # an event's name is any text
+        if section == "equations":
+            primed = re.sub(r"['′’]\s*(\[[^]]*\])\s*$", r"\1'", typed)  # S'[k] as S[k]'
+            match = _DERIVATIVE.fullmatch(plain(typed))
+            if match := match or _CELL_DERIVATIVE.fullmatch(plain(primed, subscripts=True)):
+                key = match[1] or match[2] or match[3]
         if key in entries:
             raise InputError(f"[{section}] gives '{key}' twice, once as '{typed}'. Keep one.")
         entries[key] = value
     table[section] = entries
 
 
+def _shared_strata(parent: Mapping[str, Any], child: Mapping[str, Any]) -> Strata | None:
+    """Return the strata of two documents together, if both are sound enough to merge by cell."""
+    sections = ("strata", "schedules", "precedence", *_SECTIONS_OF_RULES)
+    if not parent or any(
+        not isinstance(each.get(key, {}), dict) for each in (parent, child) for key in sections
+    ):
+        return None
+    both = {"strata": parent.get("strata", {}) | child.get("strata", {})}
+    strata = schema.strata_of(both)
+    ranks = (both | {"precedence": each.get("precedence", {})} for each in (parent, child))
+    return strata if strata and not any(map(schema.errors, ranks)) else None
+
+
+def respelled(parent: Mapping[str, Any], child: dict[str, Any]) -> dict[str, Any]:
+    """Return `child` with the keys that it will have once it is merged with `parent`."""
+    strata = _shared_strata(parent, child)
+    if not strata:
+        return child
+    child = dict(child)
+    _normalise_keys(child, "events")
+    return overrides.respelled(parent, child, strata)
+
+
 def merged(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any]:
     """Return `parent` overridden by `child`, key by key within each section.
 
     An overridden parameter keeps the parent's description but loses the parent's schedule. The
-    child's [sweep] replaces the parent's entirely.
+    child's [sweep] replaces the parent's entirely. With strata, a key wins every cell it covers.
     """
     result = dict(parent)
     if isinstance(child.get("parameters"), dict) and isinstance(parent.get("schedules"), dict):
@@ -124,4 +166,6 @@ def merged(parent: Mapping[str, Any], child: Mapping[str, Any]) -> dict[str, Any
                 for k, v in value.items()
             }
         result[key] = value
+    if strata := _shared_strata(parent, child):
+        overrides.make_way(parent, child, result, strata)
     return result

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, Validatio
 
 from hivstoch import limits
 from hivstoch.errors import suggest
+from hivstoch.model.strata.subscripts import Strata
 
 Method = Literal["auto", "exact", "tau", "agents"]
 METHODS: tuple[str, ...] = get_args(Method)
@@ -39,6 +40,27 @@ class _Described(_Table):
     value: Formula
     about: str = ""
     read_as: Formula | None = None
+
+
+class _Stratum(_Table):
+    levels: list[Annotated[Annotated[int, Tag("<number>")] | _Text, _one_of("should be text")]]
+    index: Annotated[
+        _Text | Annotated[list[str], Tag("<list>")], _one_of("should be a name, or a list of names")
+    ]
+
+
+_List = Annotated[list[Any], Tag("<list>")]  # checked against the strata as it is expanded
+_Nested = Annotated[_Number | _Text | _List, _one_of(f"{_NUMBER_OR_TEXT}, or a list")]
+
+
+class _Cells(_Table):
+    value: _Nested | None = None
+    about: str = ""
+    read_as: _Nested | None = None
+    file: str | None = None
+    column: str | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
 
 
 class _Wait(_Table):
@@ -134,6 +156,7 @@ class _File(_Table):
     time_unit: str = ""
     infected: list[str] = []
     infection_events: list[str] = []
+    strata: dict[str, _Stratum] = {}
     parameters: dict[str, _Value] = {}
     initial: dict[str, _Value] = {}
     definitions: dict[str, Formula] = {}
@@ -147,9 +170,22 @@ class _File(_Table):
     run: _Run | None = None
 
 
+_StratifiedValue = Annotated[
+    _Number | _Text | _List | Annotated[_Cells, Tag("<table>")],
+    _one_of(f"{_NUMBER_OR_TEXT}, or a list"),
+]
+
+
+class _StratifiedFile(_File):
+    parameters: dict[str, _StratifiedValue] = {}  # type: ignore[assignment]
+    initial: dict[str, _StratifiedValue] = {}  # type: ignore[assignment]
+    precedence: dict[str, dict[str, int]] = {}
+
+
 SECTIONS = tuple(_File.model_fields)
 RUN_KEYS = tuple(_Run.model_fields)
 _TABLES: dict[str, type[_Table]] = {
+    "strata": _Stratum,
     "parameters": _Described,
     "initial": _Described,
     "events": _Event,
@@ -175,7 +211,7 @@ def place(path: Path) -> str:
 def errors(document: Mapping[str, Any]) -> list[tuple[Path, str]]:
     """Return the path and a message for each key that is unknown, missing or of the wrong type."""
     try:
-        _File.model_validate(document)
+        (_StratifiedFile if document.get("strata") else _File).model_validate(document)
     except ValidationError as error:
         if error.error_count() > 100 * _MAX_ERRORS:
             return [((), f"has {error.error_count():,} faulty keys. Is it a scenario at all?")]
@@ -194,6 +230,14 @@ def intended_section(key: str) -> str | None:
     """Return the section that an unknown top-level key is a misspelling of, or None."""
     near = difflib.get_close_matches(key.casefold()[:100], SECTIONS, n=1, cutoff=0.6)
     return near[0] if near and key not in (*SECTIONS, *RUN_KEYS) else None
+
+
+def strata_of(document: Mapping[str, Any]) -> Strata | None:
+    """Return a document's strata, or None if it has none or they are invalid."""
+    if not document.get("strata") or errors({"strata": document["strata"]}):
+        return None
+    strata = Strata(document["strata"])
+    return None if strata.errors else strata
 
 
 def names_a_table(entry: Any) -> bool:
@@ -218,7 +262,7 @@ def _explained(detail: Any, document: Mapping[str, Any]) -> tuple[Path, str]:
     """Return the path and our own message for one of pydantic's errors."""
     path = _keys(detail["loc"], document)
     if detail["type"] == "extra_forbidden":
-        return path, f"is not a key here.{_key_hint(path)}"
+        return path, f"is not a key here.{_key_hint(path, bool(document.get('strata')))}"
     if detail["type"] == "missing":
         return path, "is missing."
     is_table = detail["type"] in ("model_type", "dict_type")
@@ -236,6 +280,8 @@ def _shown(given: Any) -> str:
 def _value_hint(path: Path, given: Any) -> str:
     if len(path) == 2 and path[1] in ("infected", "infection_events"):
         return _AT_TOP
+    if len(path) == 2 and path[0] == "strata":
+        return ' Write it as { levels = ["women", "men"], index = ["k", "l"] }.'
     if path == ("actions",):
         return " Begin each action with [[actions]], in double brackets."
     if path == ("infected",) and isinstance(given, str):
@@ -247,11 +293,11 @@ def _value_hint(path: Path, given: Any) -> str:
     return ""
 
 
-def _key_hint(path: Path) -> str:
+def _key_hint(path: Path, has_strata: bool) -> str:
     key = str(path[-1])
     if len(path) == 2 and key in SECTIONS:
         return _AT_TOP
     if len(path) == 1:
         return " It belongs in [run]." if key in RUN_KEYS else suggest(key, SECTIONS)
     table = _Wait if len(path) == 4 and path[2] == "wait" else _TABLES[str(path[0])]
-    return suggest(key, table.model_fields)
+    return suggest(key, (_Cells if has_strata and table is _Described else table).model_fields)

@@ -114,7 +114,7 @@ def check_settable(reader: Reader, key: str, path: tuple[str | int, ...]) -> Non
 def check_references(reader: Reader, run: Settings, output_count: int) -> None:
     """Check the names in [sweep] and [printed], and the size of the output grid."""
     for key, _ in reader.entries("sweep"):
-        check_settable(reader, key, ("sweep", key))
+        check_settable(reader, reader.layout.cells(key)[0], ("sweep", key))
     for section, claims in reader.entries("printed"):
         for key in claims if isinstance(claims, dict) else ():
             if key not in reader.parameters:

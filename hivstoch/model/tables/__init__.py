@@ -1,1 +1,1 @@
-"""Schedules from CSV files and workbooks."""
+"""Schedules and stratified values from CSV files and workbooks."""

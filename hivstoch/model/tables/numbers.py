@@ -83,7 +83,7 @@ class Convention:
             if not self.inferred or not any(used in cell for used in self.uses):
                 raise InputError(
                     f"{cell!r} could be {found['.']:.15g} or {found[',']:.15g}. Add "
-                    'decimal = "." to the schedule for the first, or decimal = "," for the second.'
+                    'decimal = "." beside `file` for the first, or decimal = "," for the second.'
                 )
             mark = self.inferred
         if not math.isfinite(found[mark]):

@@ -20,7 +20,7 @@ _HEADER_WITHIN = 200  # rows that are not blank
 
 def inline(entry: Mapping[str, Any], sheets: list[Sheet], label: str) -> dict[str, Any]:
     """Return the schedule `entry` with its numbers read from `sheets`. Errors name the cells."""
-    table = _find(_chosen(sheets, entry.get("sheet"), label), entry["column"], label)
+    table = find_table(chosen_sheets(sheets, entry.get("sheet"), label), entry["column"], label)
     column = table.column(entry["column"])
     wanted = entry.get("time_column")
     time_index = table.time_column(column) if wanted is None else table.column(wanted)
@@ -30,12 +30,12 @@ def inline(entry: Mapping[str, Any], sheets: list[Sheet], label: str) -> dict[st
     return {"times": times, "values": values, "between": entry.get("between", "linear")}
 
 
-def _key(heading: Any) -> str:
+def heading_key(heading: Any) -> str:
     """Return a heading normalised for comparison."""
     return "" if heading is None else plain(str(heading)).casefold()
 
 
-def _cell(row: Sequence[Any], column: int) -> Any:
+def cell_of(row: Sequence[Any], column: int) -> Any:
     return row[column] if column < len(row) else None
 
 
@@ -43,21 +43,21 @@ def _filled(row: Sequence[Any]) -> int:
     return sum(not is_empty(cell) for cell in row)
 
 
-def _chosen(sheets: list[Sheet], wanted: str | None, label: str) -> list[Sheet]:
+def chosen_sheets(sheets: list[Sheet], wanted: str | None, label: str) -> list[Sheet]:
     if wanted is None:
         return sheets
     if any(sheet.delimiter for sheet in sheets):
         raise InputError(f"{label} is a text file, so it has no `sheet`.")
-    if found := [sheet for sheet in sheets if _key(sheet.name) == _key(wanted)]:
+    if found := [sheet for sheet in sheets if heading_key(sheet.name) == heading_key(wanted)]:
         return found
     hint = suggest(wanted, [sheet.name for sheet in sheets])
     raise InputError(f"{label} has no sheet {wanted[:80]!r}.{hint}")
 
 
-def _find(sheets: list[Sheet], column: str, label: str) -> "_Table":
+def find_table(sheets: list[Sheet], column: str, label: str) -> "Table":
     """Return the table that has `column`; for a text file, by the delimiter that fits best."""
     tables = [
-        _Table(sheet, header, f"{label}, sheet {sheet.name!r}" if sheet.name else label)
+        Table(sheet, header, f"{label}, sheet {sheet.name!r}" if sheet.name else label)
         for sheet in sheets
         if (header := _header(sheet, column)) is not None
     ]
@@ -76,7 +76,7 @@ def _header(sheet: Sheet, column: str) -> int | None:
     """Return the index of the header: the last row that names `column` before the numbers begin."""
     found = None
     for index, (_, row) in enumerate(sheet.rows[:_HEADER_WITHIN]):
-        if _filled(row) > 1 and _key(column) in map(_key, row):
+        if _filled(row) > 1 and heading_key(column) in map(heading_key, row):
             found = index
         elif found is not None and any(map(readings, row)):
             break
@@ -99,7 +99,7 @@ def _column_hint(sheets: list[Sheet], column: str) -> str:
 
 
 @dataclass(frozen=True)
-class _Table:
+class Table:
     """A sheet and the index of its header row."""
 
     sheet: Sheet
@@ -123,7 +123,9 @@ class _Table:
         """Return the index of the column named `wanted`, preferring a match of the same case."""
         number = self.sheet.rows[self.header][0]
         found = [i for i, heading in enumerate(self.headings) if heading == plain(wanted)]
-        found = found or [i for i, name in enumerate(self.headings) if _key(name) == _key(wanted)]
+        found = found or [
+            i for i, name in enumerate(self.headings) if heading_key(name) == heading_key(wanted)
+        ]
         if not found:
             hint = suggest(wanted, filter(None, self.headings))
             raise InputError(f"{self.label} has no column {wanted[:80]!r} in row {number}.{hint}")
@@ -149,16 +151,16 @@ class _Table:
         """Return the times and the values, or raise one InputError that lists the invalid cells."""
         if not self.body:
             raise InputError(f"{self.label} has no rows under its header.")
-        cells = (_cell(row, index) for _, row in self.body for index in (time_index, column))
+        cells = (cell_of(row, index) for _, row in self.body for index in (time_index, column))
         convention = Convention.of(cells, decimal, self.sheet.delimiter)
         found: dict[int, dict[int, float]] = {time_index: {}, column: {}}
         errors = []
         for number, row in self.body:
-            if row_error := self._row_error(number, row):
-                errors.append(row_error)
-            for index in () if row_error else found:
+            if problem := self.row_error(number, row):
+                errors.append(problem)
+            for index in () if problem else found:
                 try:
-                    found[index][number] = convention.number(_cell(row, index))
+                    found[index][number] = convention.number(cell_of(row, index))
                 except InputError as error:
                     errors.append(f"cell {self._place(number, index)}: {error}")
         errors += self._order_errors(found[time_index], time_index)
@@ -173,7 +175,7 @@ class _Table:
     def _place(self, number: int, column: int) -> str:
         return f"{address(number, column)} (row {number}, column {self.headings[column][:40]!r})"
 
-    def _row_error(self, number: int, row: Sequence[Any]) -> str | None:
+    def row_error(self, number: int, row: Sequence[Any]) -> str | None:
         """Return a message if a row of numbers begins with #, or a comma has split a number."""
         if _has_hash(row):
             return f"cell A{number}: begins with # in a row of numbers. Delete the # or the row."

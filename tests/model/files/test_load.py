@@ -166,7 +166,10 @@ def many(count, value):
         lambda: {"equations": {"X": "*".join(f"(X + {n}*k + k^{n})" for n in range(2, 40))}},
         lambda: {"initial": many(limits.COMPARTMENTS, 1)},
         lambda: {"parameters": many(limits.NAMES, 1)},
-        lambda: {"events": many(limits.EVENTS, {"move": "X ->", "rate": 1})},
+        lambda: {
+            "strata": {"group": {"levels": list(range(500)), "index": ["i", "j"]}},
+            "events": {"e[i,j]": {"move": "X ->", "rate": 1}},
+        },
         lambda: {"events": {"e": {"move": "-> 2000000 X", "rate": 1}}},
         lambda: {"run": {"every": 1e-12}},
         lambda: {"sweep": {"k": range(10**30)}},
