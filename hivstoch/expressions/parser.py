@@ -80,6 +80,8 @@ def parse(
     try:
         tree = dialect.tree(text)
     except _BadToken as error:
+        if is_rule and text.count("[") != text.count("]"):
+            raise InputError("has a square bracket without its partner.") from None
         text = dialect.plain(text)
         if len(text) < 20_000 and (at := delay_at(text, known, constants)) is not None:
             message = f"reads a value at another time. {NO_DELAYS}"

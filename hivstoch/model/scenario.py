@@ -183,6 +183,8 @@ class Scenario:
                 hint = suggest(
                     bare(key), dict.fromkeys(map(bare, [*self.parameters, *self.initial]))
                 )
+                if bare(key) in self.parameters or bare(key) in self.initial:
+                    hint = f" {bare(key)} has no strata."
                 if key in vars(self.settings):
                     hint = f" It is a run setting: use --{key}, or {key}= in the call."
                 if bare(key) in map(bare, self.document.get("definitions", ())):

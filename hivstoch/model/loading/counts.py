@@ -12,6 +12,7 @@ from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, is_move, parse_move
 from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.strata.moves import Selection
+from hivstoch.model.strata.subscripts import bare
 
 
 def infections_name(taken: Collection[str]) -> str:
@@ -143,5 +144,8 @@ class _EventIndex:
             reactants, products = parse_move(text, self._compartments)
             if found := self._moves.get((frozenset(reactants), frozenset(products))):
                 return found
-        hint = suggest(text, self._names) + " `show --events` lists the events."
+        hint = suggest(text, self._suggestions()) + " `show --events` lists the events."
         raise InputError(f"there is no event '{text[:80]}' to count.{hint}")
+
+    def _suggestions(self) -> Collection[str]:
+        return dict.fromkeys(map(bare, self._names)) if self._selector else self._names

@@ -124,6 +124,12 @@ class Expansion:
         rules = self._rules
         paths: Iterable[Path] = (("equations", key) for key in rules.get("equations", {}))
         self._equations = self._referring(paths, self._compartments)
+        typed = set(map(bare, rules.get("equations", {})))
+        if typed and typed <= self._compartments.keys():  # otherwise, likely the same slip again
+            for each in (each for key, each in self._compartments.items() if key not in typed):
+                key = self._strata.example(each.name, each.shape)
+                problem = f'is missing. If it never changes, write "{key}" = "0".'
+                self._errors.report(("equations", key), problem)
         self._claims = {
             kind: self._referring((("printed", kind, key) for key in claims), self._parameters)
             for kind, claims in rules.get("printed", {}).items()
