@@ -127,7 +127,8 @@ def _crossings(plane: Slice, rows: pd.DataFrame) -> list[float]:
     for (a, over_a), (b, over_b) in pairwise(known):
         if over_a * over_b < 0:
             found.append(a + (b - a) * over_a / (over_a - over_b))
-            if name in result.scenario.parameters:  # a start value has to stay whole
+            # A start value has to stay whole.
+            if result.scenario.layout.cells(name)[0] in result.scenario.parameters:
                 with suppress(InputError, ValueError):
                     found[-1] = brentq(excess, a, b, xtol=1e-4 * (b - a))
     return found

@@ -21,7 +21,7 @@ class Slice:
         own, held = {**result.scenario.parameters, **result.scenario.initial}, []
         for key in (key for key in columns if key not in names):
             values = points[columns[key]]
-            nearest = values[(values - own[key]).abs().idxmin()]
+            nearest = values[(values - own[result.scenario.layout.cells(key)[0]]).abs().idxmin()]
             points = points[values == nearest]
             held.append(f"{key} = {nearest:.6g}")
         self.result, self.names = result, names
@@ -42,9 +42,10 @@ def evenly(count: int, most: int) -> list[int]:
 
 def name_axis(scenario: Scenario, name: str) -> str:
     """Return the axis label for a varied parameter or start value."""
-    if name in scenario.initial:
+    cell = scenario.layout.cells(name)[0]
+    if cell in scenario.initial:
         return f"{name} at the start (people)"
-    meaning = scenario.meanings.get(name, "")
+    meaning = scenario.meanings.get(cell, "")
     return f"{name}: {meaning}" if 0 < len(meaning) <= 44 - len(name) else name
 
 
