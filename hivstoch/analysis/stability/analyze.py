@@ -13,16 +13,17 @@ from hivstoch.analysis.stability.equilibria import (
     population_bound,
 )
 from hivstoch.analysis.stability.exact_waits import with_exact_waits
-from hivstoch.analysis.stability.next_generation import next_generation
+from hivstoch.analysis.stability.large_models import LARGE, MOST_SEARCHED, sensitivities
+from hivstoch.analysis.stability.next_generation import NextGeneration, next_generation
 from hivstoch.analysis.stability.published_claims import check_claims
 from hivstoch.analysis.stability.result import Analysis
 from hivstoch.analysis.stability.sensitivity import R0Function
-from hivstoch.analysis.stability.variation import Variation
+from hivstoch.analysis.stability.variation import Variations
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import counting_notes
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.transforms.autonomous import freeze
+from hivstoch.model.system import System
 from hivstoch.storage.result_base import as_json
 
 
@@ -31,43 +32,55 @@ def analyze(scenario: Scenario, *, at: float | None = None) -> Analysis:
 
     That time is the start unless given. An InputError says why if there is no disease-free state.
     """
-    from hivstoch.analysis.stability.symbolic_r0 import formula  # sympy is slow to import
-
     system = flatten(scenario)
     time = system.start if at is None else _checked_time(at, system.start)
-    autonomous = with_exact_waits(freeze(system, time))
+    variations = Variations(scenario, system, time)
+    autonomous = with_exact_waits(variations.autonomous)
     generation = next_generation(autonomous.system)
-    r0_of = {
-        key: R0Function(Variation(scenario, system, time, key), generation.r0)
-        for key in scenario.parameters
-    }
+    found, size = sensitivities(variations, generation), len(scenario.compartments)
     facts: dict[str, Any] = {
         "r0": generation.r0,
         "r0_round_trip": generation.round_trip,
         "shares": autonomous.by_compartment(generation.shares),
-        "formula": None if system.has_waits else formula(autonomous.system, generation),
-        "sensitivity": {key: function.index() for key, function in r0_of.items()},
-        "thresholds": {key: function.threshold() for key, function in r0_of.items()},
+        "formula": None if system.has_waits else _formula(autonomous.system, generation),
+        "sensitivity": {key: found.indices.get(key) for key in scenario.parameters},
+        "thresholds": {key: found.thresholds.get(key) for key in scenario.parameters},
         "disease_free": describe_disease_free(autonomous, generation),
-        "endemic": describe_endemic(autonomous, generation),
+        "endemic": describe_endemic(autonomous, generation, is_wide=size <= LARGE)
+        if size <= MOST_SEARCHED
+        else [],
         "population_bound": population_bound(system, dict(autonomous.system.parameters)),
     }
+    if size > MOST_SEARCHED:
+        facts["endemic_sought"] = False
+    claimed = scenario.printed.get("threshold", ())
+    r0_of = {key: R0Function(variations.of(key), generation.r0) for key in claimed}
     facts["printed"] = check_claims(scenario.printed, facts, r0_of)
     sentences = (
-        *counting_notes(flatten(scenario)),
+        *counting_notes(system),
         *notes.on_time(scenario, system, time),
         *notes.on_reading(system),
         *notes.on_waits(system, autonomous, generation),
         *notes.on_growth(generation),
         *notes.on_disease_free(system, autonomous, generation, facts),
-        *notes.on_sensitivity(facts),
+        *notes.on_sensitivity(found.indices),
+        *notes.on_size(scenario, found),
         *notes.on_equilibria(system, facts),
     )
-    rows = [(k, f.value, facts["sensitivity"][k], facts["thresholds"][k]) for k, f in r0_of.items()]
+    indices, thresholds = facts["sensitivity"], facts["thresholds"]
+    rows = [(k, variations.value(k), indices[k], thresholds[k]) for k in scenario.parameters]
     table = pd.DataFrame(rows, columns=["parameter", "value", "index", "threshold"])
     table = table.astype(dict.fromkeys(["value", "index", "threshold"], float))
     arguments = {} if at is None else {"at": time}
     return Analysis(scenario, as_json(facts), {"sensitivity": table}, arguments, sentences)
+
+
+def _formula(system: System, generation: NextGeneration) -> str | None:
+    if len(generation.core) > LARGE:
+        return None
+    from hivstoch.analysis.stability.symbolic_r0 import formula  # sympy is slow to import
+
+    return formula(system, generation)
 
 
 def _checked_time(at: float, start: float) -> float:

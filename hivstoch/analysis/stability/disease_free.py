@@ -8,7 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from hivstoch.analysis.stability.growth import growth_rate, in_shares, leading_shares
-from hivstoch.analysis.stability.linearisation import check_no_imports, linearise, uninfected_events
+from hivstoch.analysis.stability.linearisation import (
+    check_no_imports,
+    check_size,
+    linearise,
+    uninfected_events,
+)
 from hivstoch.analysis.stability.pairs import infected_partners
 from hivstoch.analysis.stability.vector_field import OdeSystem, VectorField, tallies
 from hivstoch.errors import InputError
@@ -45,6 +50,7 @@ def disease_free(system: System) -> DiseaseFree:
         raise InputError(
             'The scenario does not say who is infected. Add infected = ["I", ...] at its top.'
         )
+    check_size(system)
     check_no_imports(system, varying=())
     field, growing = _uninfected(system.events, system.compartments, system.infected)
     start = _never_infected(system)
@@ -66,11 +72,9 @@ def disease_free(system: System) -> DiseaseFree:
 
 def _has_people(field: VectorField, system: System) -> bool:
     """Return True if `field` holds people who can be infected, or a total that includes them."""
-    return any(
-        key in field.keys
-        for channel in linearise(system).channels
-        for key, _ in channel.event.reactants
-    )
+    linear = linearise(system)
+    events = (linear.events[cause] for cause in np.flatnonzero(np.bincount(linear.causes)))
+    return not {key for event in events for key, _ in event.reactants}.isdisjoint(field.keys)
 
 
 @lru_cache(maxsize=32)
@@ -79,7 +83,8 @@ def _uninfected(
 ) -> tuple[VectorField, frozenset[str]]:
     """Return the vector field of the uninfected, and the tallies that they add to."""
     remaining, idle = uninfected_events(events, infected), frozenset(tallies(events, compartments))
-    keys = [key for key in compartments if key not in infected and key not in idle]
+    others = idle.union(infected)
+    keys = [key for key in compartments if key not in others]
     return VectorField(remaining, keys), idle & {key for event in remaining for key in event.change}
 
 
@@ -105,7 +110,7 @@ def _never_infected(system: System) -> dict[str, float]:
     state, pairs = dict(system.initial), infected_partners(system.events, system.infected)
     for key, sources in origins(system.events, system.infected).items():
         pool = sum(system.initial[source] for source in sources)
-        for source in sources:
+        for source in sources if system.initial[key] else ():
             share = system.initial[source] / pool if pool else 1 / len(sources)
             state[source] += share * system.initial[key] * (2 if key in pairs else 1)
         state[key] = 0.0

@@ -1,5 +1,6 @@
 """Equilibria of an autonomous system, their local stability, and a bound on its population."""
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations, islice
 from typing import Any
@@ -12,7 +13,7 @@ from hivstoch.analysis.stability.linearisation import new_infections
 from hivstoch.analysis.stability.next_generation import NextGeneration
 from hivstoch.analysis.stability.vector_field import OdeSystem, VectorField, is_affine, tallies
 from hivstoch.expressions.evaluate import constant, derivative
-from hivstoch.expressions.tree import total
+from hivstoch.expressions.tree import Expr, total
 from hivstoch.model.system import System
 from hivstoch.model.transforms.autonomous import AutonomousSystem
 
@@ -36,7 +37,7 @@ def describe_disease_free(
 
 
 def describe_endemic(
-    autonomous: AutonomousSystem, generation: NextGeneration
+    autonomous: AutonomousSystem, generation: NextGeneration, *, is_wide: bool
 ) -> list[dict[str, Any]]:
     """The equilibria with ongoing infection that a search finds, the most infected first.
 
@@ -57,7 +58,7 @@ def describe_endemic(
             [searched.reduced_jacobian(point)],
             growth_rate(ode, point) if by_shares else None,
         )
-        for point in _Search(system, generation, searched).run()
+        for point in _Search(system, generation, searched).run(is_wide)
     ]
 
 
@@ -102,11 +103,24 @@ class _Search:
         entries = np.array(system.infected)[generation.new_infections.any(axis=1)].tolist()
         self.entries = [key for key in entries if key in self.keys]
         self.size = max(ode.start.max(initial=0), self.free.max(initial=0)) or 1.0
+        self._can_invade = generation.r0 > 1
         self.found: list[np.ndarray] = []
 
-    def run(self) -> list[np.ndarray]:
+    def run(self, is_wide: bool) -> list[np.ndarray]:
         if not self.infected.any():
             return []
+        if is_wide:
+            self._along_epidemics()
+        else:
+            self._at_ends_of_epidemics()
+        # An unstable equilibrium lies between two stable ones, as in a backward bifurcation.
+        is_alone = len(self.found) == 1 and self._can_invade
+        for first, second in combinations([self.free, *self.found], 2):
+            for share in (0.001, 0.03, 0.2, 0.5, 0.8) if is_wide or not is_alone else ():
+                self._try(first + share * (second - first))
+        return sorted(self.found, key=lambda point: -point[self.infected].sum())
+
+    def _along_epidemics(self) -> None:
         for seed in self._seeds():
             self._try(seed)
             before = seed
@@ -117,11 +131,18 @@ class _Search:
                 if np.allclose(state, before, rtol=1e-9, atol=1e-13 * self.size):
                     break
                 before = state
-        # An unstable equilibrium lies between two stable ones, as in a backward bifurcation.
-        for first, second in combinations([self.free, *self.found], 2):
-            for share in (0.001, 0.03, 0.2, 0.5, 0.8):
-                self._try(first + share * (second - first))
-        return sorted(self.found, key=lambda point: -point[self.infected].sum())
+
+    def _at_ends_of_epidemics(self) -> None:
+        """The narrow search, for a model in which each of Newton's steps is costly."""
+        everyone = [key for key in self.keys if key in self.system.infected]
+        for share in (0.001, 0.9):
+            state = self._seeded(everyone, share)
+            for leg, later in enumerate(self.ode.trajectory(state, rtol=1e-6)):
+                before, state = state, later
+                is_still = leg > 4 and np.allclose(state, before, 1e-4, 1e-10 * self.size)
+                if is_still or state.max() > 1e12 * self.size:
+                    break
+            self._try(state)
 
     def _seeds(self) -> Iterator[np.ndarray]:
         yield self.ode.start
@@ -134,11 +155,12 @@ class _Search:
         """The disease-free state with a share of those who can be infected moved into `keys`."""
         sources = origins(self.system.events, self.system.infected)
         state = self.free.copy()
+        takers = Counter(source for key in keys for source in sources[key])
         for key in keys:
             place = self.keys.index(key)
             for source in sources[key]:
                 position = self.keys.index(source) if source in self.keys else place
-                moved = share * self.free[position] / sum(source in sources[k] for k in keys)
+                moved = share * self.free[position] / takers[source]
                 state[position] -= moved
                 state[place] += moved
             if not sources[key]:
@@ -186,7 +208,11 @@ def population_bound(system: System, parameters: dict[str, float]) -> float | No
             return None
     growth, empty = total(terms), parameters | dict.fromkeys(compartments, 0.0)
     inflow = constant(growth, empty)
-    per_capita = np.max([constant(derivative(growth, key), empty) for key in compartments])
+    readers: dict[str, list[Expr]] = {key: [] for key in compartments}
+    for term in terms:
+        for key in term.names & compartments:
+            readers[key].append(term)
+    per_capita = np.max([constant(derivative(total(v), k), empty) for k, v in readers.items()])
     if per_capita < 0 < inflow:
         return float(inflow / -per_capita)
     return sum(system.initial.values()) if inflow <= 0 and per_capita <= 0 else None

@@ -51,10 +51,11 @@ def _hazard(autonomous: AutonomousSystem, free: DiseaseFree, source: str) -> flo
     values = {**system.parameters, **free.limit}
     if source in system.infected:
         linear = linearise(system)
-        rates = zip(linear.channels, linear.at(values).tolist(), strict=True)
-        return sum(
-            competing(autonomous, c.event, source) * r for c, r in rates if c.actor == source
-        )
+        rates = linear.at(values)
+        own = np.flatnonzero(linear.actors == linear.infected.index(source))
+        events = (linear.events[cause] for cause in linear.causes[own])
+        pairs = zip(events, rates[own].tolist(), strict=True)
+        return sum(competing(autonomous, event, source) * rate for event, rate in pairs)
     count = values[source] = values[source] or NEARLY_EMPTY
     leaving = sum(
         people * constant(with_zero_shares(event.rate), values)

@@ -1,16 +1,19 @@
 """The notes that go with an analysis: what it assumed, and what it does not show."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hivstoch.analysis.stability.disease_free import origins
 from hivstoch.analysis.stability.exact_waits import competing
+from hivstoch.analysis.stability.large_models import LARGE, MOST_SEARCHED, Sensitivities
 from hivstoch.analysis.stability.next_generation import NextGeneration
 from hivstoch.analysis.stability.vector_field import is_affine
 from hivstoch.expressions.parser import parse
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
 from hivstoch.model.transforms.autonomous import AutonomousSystem
 from hivstoch.text.numbers import moment, rounded
@@ -23,7 +26,7 @@ def on_time(scenario: Scenario, system: System, time: float) -> Iterator[str]:
     used = set().union(*(event.rate.names for event in system.events))
     if changing := sorted(used & system.varying):
         yield (
-            f"Whatever changes with time ({', '.join(changing)}) is frozen at "
+            f"Whatever changes with time ({_listed(changing)}) is frozen at "
             f"{moment(scenario, time)}; --at chooses another time. These results describe a world "
             "that stays as it is then."
         )
@@ -53,7 +56,7 @@ def on_waits(
     """Yield notes on how non-exponential waits were treated."""
     if exact := [e.name for e in system.events if e.wait and e.name not in autonomous.approximated]:
         yield (
-            f"The wait of {', '.join(exact)} is treated as a chain of exponential stages, which is "
+            f"The wait of {_listed(exact)} is treated as a chain of exponential stages, which is "
             "exact. The eigenvalues are those of the model with its stages."
         )
     if autonomous.approximated:
@@ -66,7 +69,7 @@ def on_waits(
         )
         rough = "the stability" if is_steady else "the levels and stability"
         yield (
-            f"The wait of {', '.join(autonomous.approximated)} enters through the mean stay and "
+            f"The wait of {_listed(autonomous.approximated)} enters through the mean stay and "
             f"the chance of each exit, which gives the exact R0. The eigenvalues, and {rough} of "
             "an endemic equilibrium, are approximations."
         )
@@ -116,12 +119,12 @@ def on_disease_free(
     }
     if kept := sorted(key for key in after - sources - moved if state.get(key)):
         yield (
-            f"Those who start in {', '.join(kept)} stay there in the disease-free state. For R0 in "
+            f"Those who start in {_listed(kept)} stay there in the disease-free state. For R0 in "
             "a wholly susceptible population, start them among the susceptible."
         )
     states = [state, *(point["state"] for point in facts["endemic"])]
     if missing := [key for key in autonomous.stages if any(key not in each for each in states)]:
-        yield f"Tallies that only grow and affect no rate are left out: {', '.join(missing)}."
+        yield f"Tallies that only grow and affect no rate are left out: {_listed(missing)}."
     known = {*autonomous.system.parameters, *autonomous.system.compartments}
     if facts["formula"] and (named := sorted(parse(facts["formula"], known).names & state.keys())):
         yield f"In the formula, take {', '.join(named)} at the disease-free state."
@@ -153,10 +156,42 @@ def on_equilibria(system: System, facts: Mapping[str, Any]) -> Iterator[str]:
     )
 
 
-def on_sensitivity(facts: Mapping[str, Any]) -> Iterator[str]:
+def on_sensitivity(indices: Mapping[str, float | None]) -> Iterator[str]:
     """Yield a note naming the parameters that have no sensitivity index."""
-    if missing := [key for key, index in facts["sensitivity"].items() if index is None]:
+    if missing := [key for key, index in indices.items() if index is None]:
         yield (
-            f"There is no sensitivity index for {', '.join(missing)}: R0 is zero, has a corner, or "
+            f"There is no sensitivity index for {_listed(missing)}: R0 is zero, has a corner, or "
             "cannot be worked out the same way at values nearby. A crossing may be missed too."
         )
+
+
+def on_size(scenario: Scenario, found: Sensitivities) -> Iterator[str]:
+    """Yield notes on what was left out because the model is large."""
+    size = len(scenario.compartments)
+    if size <= LARGE:
+        return
+    opening = f"With {size:,} compartments,"
+    if skipped := [key for key in scenario.parameters if key not in found.indices]:
+        yield f"{opening} no sensitivity index was worked out for {_listed(skipped)}."
+    if len(found.thresholds) < len(scenario.parameters):
+        sought = f"only for {_listed(list(found.thresholds))}"
+        yield (
+            f"{opening} the value at which R0 is 1 was sought "
+            f"{sought if found.thresholds else 'for no parameter'}. For another, give a range "
+            "under `threshold` in [printed], or use `sweep`."
+        )
+    if size > MOST_SEARCHED:
+        yield f"{opening} endemic equilibria were not sought. `ode` shows where an epidemic goes."
+    else:
+        yield (
+            f"{opening} the search for endemic equilibria followed only a small and a large "
+            "epidemic, and so can easily miss an unstable one."
+        )
+
+
+def _listed(keys: Sequence[str]) -> str:
+    """Return `keys` as text. In a long list, the cells of each name are only counted."""
+    if len(keys) <= 12:
+        return ", ".join(keys)
+    counts, last = Counter(map(bare, keys)), {bare(key): key for key in keys}
+    return ", ".join(f"{n} cells of {word}" if n > 1 else last[word] for word, n in counts.items())

@@ -15,7 +15,7 @@ def check_claims(
     rows = []
     if "r0" in claims:
         rows.append(("r0", claims["r0"], facts["r0"], _agrees("r0", claims["r0"], facts["r0"])))
-    if "endemic" in claims:
+    if "endemic" in claims and facts.get("endemic_sought", True):
         exists = bool(facts["endemic"])
         rows.append(("endemic", claims["endemic"], exists, claims["endemic"] == exists))
     for key, printed in claims.get("sensitivity", {}).items():

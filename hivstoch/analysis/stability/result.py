@@ -1,15 +1,18 @@
 """The result of `analyze`."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from hivstoch.expressions.tree import number_text
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.storage.result_base import ResultBase
 from hivstoch.text.numbers import precise, rounded
 from hivstoch.text.table import Table
 
+_MOST_ROWS = 40  # of a table in the text
 _VERDICTS = {True: "locally stable", False: "unstable", None: "of undecided stability"}
 
 
@@ -124,8 +127,10 @@ class Analysis(ResultBase):
             lines.append(f"There are {len(endemic)} endemic equilibria: {verdicts}.")
         elif endemic:
             lines.append(f"There is an endemic equilibrium, which is {verdicts}.")
-        else:
+        elif self.facts.get("endemic_sought", True):
             lines.append("No endemic equilibrium was found.")
+        else:
+            lines.append("The model is too large for a search for endemic equilibria.")
         if self.formula:
             lines.append(f"R0 = {self.formula}")
         if self.population_bound is not None:
@@ -140,15 +145,21 @@ class Analysis(ResultBase):
         return lines
 
     def sections(self) -> list[Table]:
-        shares = [(key, part, part / self.r0) for key, part in self.shares.items() if part]
+        rows = self._rows(self.shares)
+        parts = {label: sum(map(self.facts["shares"].get, keys)) for label, keys in rows.items()}
+        shares = [(key, part, part / self.r0) for key, part in parts.items() if part]
         ranked = self.ranked_sensitivity().rename(columns={"threshold": "R0 = 1 at"})
+        title = "Sensitivity of R0"
+        if len(ranked) > _MOST_ROWS:
+            title += f" (the largest {_MOST_ROWS // 2} of {len(ranked):,} indices)"
+            ranked = ranked.head(_MOST_ROWS // 2)
         headers = ["claim", "printed", "computed", "agrees"]
         claims = [[_range_as_text(row[key]) for key in headers] for row in self.printed]
         as_share = {"share": "{:.1%}".format}
         sections = [
             Table("Where R0 arises", ["compartment", "part", "share"], shares, as_share),
             self._equilibria(),
-            Table.of("Sensitivity of R0", ranked),
+            Table.of(title, ranked),
             Table("Printed claims", headers, claims, {"printed": number_text, "computed": precise}),
         ]
         return [table for table in sections if table.rows]
@@ -158,20 +169,46 @@ class Analysis(ResultBase):
         table = self.tables["sensitivity"]
         return table.sort_values("index", key=abs, ascending=False, kind="stable")
 
+    def _rows(self, sizes: Mapping[str, float]) -> dict[str, list[str]]:
+        """Return the compartments that each row of a table adds up, given the size of each.
+
+        A large model has a row for each name, and then one for all but the largest of those.
+        """
+        if len(self.scenario.compartments) <= _MOST_ROWS:
+            return {key: [key] for key in sizes}
+        rows: dict[str, list[str]] = {}
+        for key in sizes:
+            rows.setdefault(bare(key), []).append(key)
+        if len(rows) > _MOST_ROWS:
+            ranked = sorted(rows, key=lambda word: -sum(sizes[key] for key in rows[word]))
+            rest = [key for word in ranked[_MOST_ROWS // 2 :] for key in rows.pop(word)]
+            rows[f"{len(rest):,} others"] = rest
+        return rows
+
     def _equilibria(self) -> Table:
-        keys, endemic = self.scenario.compartments, self.endemic
+        endemic = self.endemic
+        state = [self.disease_free, *endemic][bool(endemic)]["state"]
+        groups = self._rows({key: state.get(key, 0.0) for key in self.scenario.compartments})
         points = {"disease-free": self.disease_free} | {
             f"endemic {number}" if len(endemic) > 1 else "endemic": point
             for number, point in enumerate(endemic, 1)
         }
         columns = [
-            [point["stable"], point["leading_eigenvalue"], *map(point["state"].get, keys)]
+            [point["stable"], point["leading_eigenvalue"], *_totals(point["state"], groups)]
             for point in points.values()
         ]
-        rows = zip(["locally stable", "leading eigenvalue", *keys], *columns, strict=True)
+        rows = zip(["locally stable", "leading eigenvalue", *groups], *columns, strict=True)
         growth = [point.get("population_growth") for point in points.values()]
         more = [] if growth[0] is None else [("population growth rate", *growth)]
         return Table("Equilibria", ["quantity", *points], [*rows, *more])
+
+
+def _totals(state: Mapping[str, float], groups: Mapping[str, list[str]]) -> list[float | None]:
+    """Return the total of each group, or None if the state leaves out part of it."""
+    return [
+        sum(state[key] for key in keys) if state.keys() >= set(keys) else None
+        for keys in groups.values()
+    ]
 
 
 def _range_as_text(value: Any) -> Any:

@@ -1,7 +1,8 @@
 """R0 as a function of one parameter: its normalised sensitivity index, and where it crosses 1."""
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,12 +11,14 @@ from hivstoch.analysis.stability.exact_waits import with_exact_waits
 from hivstoch.analysis.stability.next_generation import next_generation
 from hivstoch.analysis.stability.variation import Variation
 from hivstoch.errors import InputError
+from hivstoch.model.system import System
 
 _STEPS = (2.0**-8, 2.0**-14, 2.0**-20)  # relative; a smaller one is tried near a corner
 # Finite-difference weights (Fornberg 1988, Math. Comp. 51:699). All three differences share seven
 # values of R0. Those of scipy.differentiate need nine for a lower order, and so take longer.
 _CENTRAL = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # sixth order
 _ONE_SIDED = np.array([-11, 18, -9, 2]) / 6  # third order
+_FIRST_ORDER_STEP = 2.0**-17
 _DOUBLINGS = (0.5, 1, 2, 3, 5, 8, 12, 17, 23, 30)  # how far out to look for R0 = 1
 
 
@@ -24,16 +27,36 @@ class R0Function:
 
     def __init__(self, variation: Variation, r0: float) -> None:
         self._variation, self.value, self._is_used = variation, variation.value, variation.is_used
-        self._r0 = cache(self._r0_at)
-        if not math.isclose(self._r0(self.value), r0, rel_tol=1e-9):
-            self._r0 = cache(lambda _: math.nan)  # with a value of its own, it is another model
+        self._present, self._r0 = r0, cache(self._r0_at)
+
+    @cached_property
+    def _is_same_model(self) -> bool:
+        """Return False if giving the parameter a value of its own has changed R0."""
+        return math.isclose(self._computed(self.value, _exact), self._present, rel_tol=1e-9)
 
     def _r0_at(self, value: float) -> float:
+        return self._computed(value, _exact) if self._is_same_model else math.nan
+
+    def _computed(self, value: float, r0_of: Callable[[System], float]) -> float:
         """Return R0, or NaN if it has no value, as when a share above 1 makes a rate negative."""
         try:
-            return next_generation(with_exact_waits(self._variation.at(value)).system).r0
+            return r0_of(with_exact_waits(self._variation.at(value)).system)
         except (InputError, OverflowError, np.linalg.LinAlgError):
             return math.nan
+
+    def first_order_index(self, nearby: Callable[[System], float]) -> float | None:
+        """Return the index from two values of `nearby`, a cheap R0 that is right to first order.
+
+        It is None if the differences to the left and to the right disagree.
+        """
+        if not (self._is_used and self.value):
+            return 0.0
+        left, right = (
+            (self._computed(self.value * (1 + step), nearby) / self._present - 1) / step
+            for step in (-_FIRST_ORDER_STEP, _FIRST_ORDER_STEP)
+        )
+        is_smooth = math.isclose(left, right, rel_tol=1e-3, abs_tol=1e-7)
+        return round((left + right) / 2, 9) + 0.0 if is_smooth else None
 
     def index(self) -> float | None:
         """Return (p/R0) dR0/dp, or None if R0 is zero or has no derivative.
@@ -102,6 +125,10 @@ class R0Function:
         except (ValueError, RuntimeError):
             return None
         return float(root) if abs(self._r0(root) - 1) < 1e-7 else None  # else it jumps past 1
+
+
+def _exact(system: System) -> float:
+    return next_generation(system).r0
 
 
 def _rounded(index: float, step: float) -> float:

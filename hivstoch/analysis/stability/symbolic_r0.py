@@ -36,6 +36,8 @@ def formula(system: System, generation: NextGeneration) -> str | None:
 
     It names an uninfected compartment whose disease-free level has no simple formula.
     """
+    if linearise(system).is_large and len(generation.core) > _MOST_COMPARTMENTS:
+        return None
     # A zero, or two equal values, can hide terms that belong in the formula.
     factors = np.random.default_rng(0).uniform(0.9, 1, len(system.parameters)).tolist()
     pairs = zip(system.parameters.items(), factors, strict=True)
@@ -81,12 +83,13 @@ def _spectral_radius(system: System, generation: NextGeneration, levels: Mapping
     """Return the spectral radius of the next-generation matrix, if of rank one or 2 by 2."""
     linear, core = linearise(system), generation.core.tolist()
     new, transfers = sympy.zeros(len(core), len(core)), sympy.zeros(len(core), len(core))
+    steps, new_cases = linear.stoichiometry[core].toarray(), linear.new_cases[core].toarray()
     for position, channel in enumerate(linear.channels):
         if linear.actors[position] in core:
             column = core.index(linear.actors[position])
             rate = _symbolic(derivative(channel.event.rate, channel.actor), levels)
-            for row, step in enumerate(linear.stoichiometry[core, position].astype(int).tolist()):
-                cases = sympy.Rational(linear.new_cases[core[row], position])
+            for row, step in enumerate(steps[:, position].astype(int).tolist()):
+                cases = sympy.Rational(new_cases[row, position])
                 if cases:
                     new[row, column] += cases * rate
                 if step != cases:

@@ -1,18 +1,81 @@
 """The autonomous system as one parameter varies, with everything that depends on that parameter."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, cached_property
 from graphlib import TopologicalSorter
 
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.parser import parse
+from hivstoch.expressions.rounding import ROUNDINGS
 from hivstoch.expressions.tree import ZERO, Expr, call, name, num, substitute
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
 from hivstoch.model.transforms.autonomous import AutonomousSystem, freeze
+
+
+class Variations:
+    """Makes the `Variation` of each parameter at `time`, and holds the work that they share."""
+
+    def __init__(self, scenario: Scenario, system: System, time: float) -> None:
+        self.scenario, self.time = scenario, time
+        self.system = system.lasting(time) if time > system.until and system.assigned else system
+        self.autonomous = freeze(system, time)
+        self.starts = _start_formulas(scenario, system)
+        self.waits = [
+            substitute(tree, scenario.expansions)
+            for event in scenario.events
+            if event.wait
+            for tree in event.wait.arguments().values()
+        ]
+        readers = [event.rate for event in system.events]
+        readers += [tree for action in system.actions for tree in action.set.values()]
+        self.read = frozenset[str]().union(*{tree.names for tree in readers})
+        self._in_force = system.parameters_in_force(time)
+        self._freed, self._cells = cache(self._with_own_values), cache(self._independent_cells)
+
+    def value(self, key: str) -> float:
+        return constant(self.scenario.expansions.get(key, name(key)), self._in_force)
+
+    def of(self, key: str) -> "Variation":
+        history, family = self.scenario.expansions.get(key, name(key)), self.family(key)
+        is_constant = history.names.isdisjoint(self.system.varying)
+        shared = self._freed(family) if family else self
+        return Variation(shared, key, self.value(key), None if is_constant else history)
+
+    def family(self, key: str) -> tuple[str, ...]:
+        """Return the parameters that get values of their own, if `key` is made of others."""
+        if key not in self.scenario.expansions:
+            return ()
+        return (self._cells(bare(key)) if key != bare(key) else ()) or (key,)
+
+    def _with_own_values(self, keys: tuple[str, ...]) -> "Variations":
+        scenario = self.scenario.set({key: self.value(key) for key in keys})
+        return Variations(scenario, flatten(scenario), self.time)
+
+    def _independent_cells(self, word: str) -> tuple[str, ...]:
+        """Return the cells of `word` that are formulas, unless one may be made of another."""
+        scenario, seen, fresh = self.scenario, set[str](), {word}
+        while fresh:
+            fresh = set().union(*(self._mentions.get(each, ()) for each in fresh)) - seen
+            seen |= fresh
+        cells = (key for key in scenario.parameters if bare(key) == word)
+        return () if word in seen else tuple(key for key in cells if key in scenario.expansions)
+
+    @cached_property
+    def _mentions(self) -> dict[str, set[str]]:
+        """The words in the formulas of each parameter and definition, by its bare name."""
+        found: dict[str, set[str]] = {}
+        for section in ("parameters", "definitions"):
+            for key, entry in self.scenario.document.get(section, {}).items():
+                text = str(entry.get("value") if isinstance(entry, dict) else entry)
+                found.setdefault(bare(key), set()).update(re.findall(r"[^\W\d]\w*", text))
+        return found
 
 
 class Variation:
@@ -22,34 +85,18 @@ class Variation:
     a start value or an action has read them.
     """
 
-    def __init__(self, scenario: Scenario, system: System, time: float, key: str) -> None:
-        self._key, self._time = key, time
-        self._history = scenario.expansions.get(key, name(key))
-        self._is_constant = self._history.names.isdisjoint(system.varying)
-        self.value = constant(self._history, system.parameters_in_force(time))
-        if key in scenario.expansions:  # it is made of others, so give it a value of its own
-            scenario = scenario.set({key: self.value})
-            system = flatten(scenario)
-        self._scenario = scenario
-        self._system = system.lasting(time) if time > system.until and system.assigned else system
-        self._autonomous = freeze(system, time)
+    def __init__(self, shared: Variations, key: str, value: float, history: Expr | None) -> None:
+        self._key, self.value, self._history = key, value, history
+        self._scenario, self._system, self._time = shared.scenario, shared.system, shared.time
+        self._autonomous, self._waits = shared.autonomous, shared.waits
         self._starts, moved = {}, {key}
-        for other, tree in _start_formulas(scenario, system).items():
+        for other, tree in shared.starts.items():
             if other != key and not moved.isdisjoint(tree.names):
                 self._starts[other] = tree
                 moved.add(other)
-        self._waits = [
-            substitute(tree, scenario.expansions)
-            for event in scenario.events
-            if event.wait
-            for tree in event.wait.arguments().values()
-        ]
-        self._moves_start_or_wait = not moved.isdisjoint(scenario.initial) or any(
-            not moved.isdisjoint(tree.names) for tree in self._waits
-        )
-        readers = [event.rate for event in system.events]
-        readers += [tree for action in system.actions for tree in action.set.values()]
-        self.is_used = self._moves_start_or_wait or any(moved & tree.names for tree in readers)
+        self._moves_wait = any(not moved.isdisjoint(tree.names) for tree in self._waits)
+        self._moves_start_or_wait = self._moves_wait or not moved.isdisjoint(self._scenario.initial)
+        self.is_used = self._moves_start_or_wait or not moved.isdisjoint(shared.read)
 
     def at(self, value: float) -> AutonomousSystem:
         """Return the system at another value, or raise an InputError if that is not allowed."""
@@ -76,7 +123,7 @@ class Variation:
 
     def _history_at(self, value: float) -> Expr:
         """Return the parameter at any earlier time, given that it is `value` now."""
-        if self._is_constant:
+        if self._history is None:
             return num(value)
         if self.value:
             return self._history * (value / self.value)
@@ -91,6 +138,11 @@ class Variation:
             and all(0 < n < math.inf for n in waits)
         ):
             raise InputError("A start value or a wait is out of its range.")
+        if not self._moves_wait and all(t.ops.isdisjoint(ROUNDINGS) for t in self._starts.values()):
+            staged, scale = self._autonomous, scenario.settings.scale
+            moved = {staged.stages[k][0]: initial[k] * scale for k in self._starts if k in initial}
+            system = replace(staged.system, initial={**staged.system.initial, **moved})
+            return replace(staged, system=system)
         parameters = {key: values[key] for key in scenario.parameters}
         return freeze(
             flatten(replace(scenario, parameters=parameters, initial=initial)), self._time

@@ -21,6 +21,7 @@ from hivstoch.model.system import System
 _TOLERANCE = 1e-9  # of the interpolation, relative to a rate's largest value in its window
 _REFINEMENTS = 40
 _MOST_POINTS = 200_000
+_MOST_VALUES = 10_000_000  # points times channels, in a large model
 _DOUBLINGS = 24
 
 
@@ -50,7 +51,8 @@ class DiseaseFreeTrajectory:
         idle = {*system.infected, *tallies(system.events, system.compartments)} - acted
         changes = drift(self._events, system.compartments)
         self._drift = {k: tree for k, tree in changes.items() if k not in idle} or {".none": ZERO}
-        self._trees = [*self._drift.values(), *(c.event.rate for c in linear.channels)]
+        causes = np.unique(linear.causes)
+        self._trees = [*self._drift.values(), *(linear.events[k].rate for k in causes)]
 
     def values_at(self, times: np.ndarray) -> dict[str, float | np.ndarray]:
         """Return the parameters and the uninfected counts at `times`, which must rise."""
@@ -105,7 +107,8 @@ class DiseaseFreeTrajectory:
         for _ in range(_REFINEMENTS):
             fine = [np.union1d(grid, (grid[1:] + grid[:-1]) / 2) for grid in grids]
             cuts = np.cumsum([len(grid) for grid in fine])
-            if cuts[-1] > _MOST_POINTS:
+            is_full = self.linear.is_large and cuts[-1] * len(self.linear.actors) > _MOST_VALUES
+            if cuts[-1] > _MOST_POINTS or is_full:
                 break
             samples = np.split(self.rates(np.concatenate(fine)), cuts[:-1])
             refined = list(map(_refined, grids, fine, samples))

@@ -12,7 +12,7 @@ from hivstoch.analysis.extinction.branching.disease_free_trajectory import (
 from hivstoch.analysis.extinction.branching.generating_functions import GeneratingFunctions
 from hivstoch.analysis.extinction.branching.notes import crowding_notes, threshold_notes
 from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, NotApplicable
-from hivstoch.analysis.stability.linearisation import check_no_imports, linearise
+from hivstoch.analysis.stability.linearisation import check_no_imports, check_size, linearise
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.tree import Expr, name, walk
@@ -20,6 +20,7 @@ from hivstoch.model.actions import Action
 from hivstoch.model.system import System
 
 _MANY = 1000  # with more first cases than this, probabilities near 1 need extra accuracy
+_MOST_CHANNELS = 50_000
 _LINEAR = ("name", "+", "neg", "*", "/")
 Arrivals = dict[float, dict[str, float]]  # the infected who are added at each time, or start
 
@@ -29,6 +30,7 @@ def branching(question: ExtinctionProblem) -> Estimate:
     system, arrivals = _split_off_arrivals(question)
     system = markovian(replace(question, system=system), "branching")
     try:
+        check_size(system)
         check_no_imports(system, system.varying)
         return _estimate(question, system, arrivals)
     except NotApplicable:
@@ -53,6 +55,12 @@ def _estimate(question: ExtinctionProblem, system: System, arrivals: Arrivals) -
             after_seeding = float(np.nextafter(monitored.seeded_until, np.inf))
             return _with_no_first_case(question, max(after_seeding, system.start))
     linear = linearise(system)
+    if len(linear.actors) > _MOST_CHANNELS:
+        raise unusable(
+            "branching",
+            f"the model has {len(linear.actors):,} pairs of an event and an infected compartment "
+            f"that causes it, and the limit is {_MOST_CHANNELS:,}",
+        )
     trajectory = DiseaseFreeTrajectory(system, linear)
     generating = GeneratingFunctions(linear, members)
     if question.by is None:
@@ -134,7 +142,7 @@ def _check_closed(
     """Refuse if infected people outside `members` can add to them."""
     linear = trajectory.linear
     is_member = np.isin(linear.infected, members)
-    feeds = ~is_member[linear.actors] & (linear.stoichiometry[is_member] > 0).any(axis=0)
+    feeds = ~is_member[linear.actors] & (is_member @ (linear.stoichiometry > 0))
     for window in windows if feeds.any() else []:
         if window.rates(np.linspace(window.start, window.end, 5))[:, feeds].any():
             raise unusable("branching", "people who do not transmit can restart transmission")

@@ -7,6 +7,7 @@ It follows from the offspring generating functions of a multitype branching proc
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hivstoch.analysis.extinction.applicability import unusable
 from hivstoch.analysis.extinction.branching.disease_free_trajectory import Window
@@ -14,6 +15,7 @@ from hivstoch.analysis.stability.linearisation import Linearisation
 from hivstoch.engine.ode.driver import solve_at
 
 _MOST_WORK = 2e8  # the limit on terms evaluated for one answer
+_MOST_WORK_IF_LARGE = 2e9  # a large model's terms come in long arrays, and each costs less
 
 
 class GeneratingFunctions:
@@ -26,20 +28,32 @@ class GeneratingFunctions:
         rows = [linear.infected.index(key) for key in members]
         self.size, self._work = len(rows), 0
         self._channels = np.flatnonzero(np.isin(linear.actors, rows))
-        self._actors = np.array(
-            [rows.index(row) for row in linear.actors[self._channels]], dtype=int
-        )
-        self._by_actor = np.eye(self.size)[self._actors]
+        self._most_work = _MOST_WORK_IF_LARGE if linear.is_large else _MOST_WORK
+        place, count = np.zeros(len(linear.infected), dtype=int), len(self._channels)
+        place[rows] = np.arange(self.size)
+        self._actors = place[linear.actors[self._channels]]
+        by_actor = csr_array((np.ones(count), (self._actors, np.arange(count))), (self.size, count))
+        self._by_actor = by_actor if linear.is_large else by_actor.toarray()
         # A channel's offspring include the actor, if still there.
-        offspring = linear.stoichiometry[rows][:, self._channels].T + self._by_actor
-        widest = int(np.count_nonzero(offspring, axis=1).max(initial=1))
-        self._offspring_types = np.argsort(-offspring, axis=1, kind="stable")[:, :widest]
-        self._offspring_counts = np.take_along_axis(offspring, self._offspring_types, axis=1)
+        offspring = (linear.stoichiometry[rows][:, self._channels] + by_actor).T.tocsr()
+        widths = np.diff(offspring.indptr)
+        is_used = np.arange(widths.max(initial=1)) < widths[:, None]
+        # The unused places name a type after the last, whose probability is always 1.
+        types, counts = np.full(is_used.shape, self.size), np.ones(is_used.shape)
+        types[is_used], counts[is_used] = offspring.indices, offspring.data
+        self._offspring_types = types.T.copy()
+        self._offspring_counts = None if (counts == 1).all() else counts.T[:, :, None]
 
     def rhs(self, q: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Return the right-hand side of Kolmogorov's backward equations."""
-        after = (q[..., self._offspring_types] ** self._offspring_counts).prod(axis=-1)
-        return (rates[..., self._channels] * (after - q[..., self._actors])) @ self._by_actor
+        by_type = np.ones((self.size + 1, len(np.atleast_2d(q))), dtype=q.dtype)
+        by_type[:-1] = np.atleast_2d(q).T
+        factors = by_type[self._offspring_types]
+        if self._offspring_counts is not None:
+            factors **= self._offspring_counts
+        changes = factors.prod(axis=0) - by_type[self._actors]
+        changes *= np.atleast_2d(rates).T[self._channels]
+        return (self._by_actor @ changes).T.reshape(q.shape)
 
     def ultimate_extinction(self, rates: np.ndarray) -> np.ndarray:
         """Return each member's probability of ever dying out, at constant rates.
@@ -90,7 +104,7 @@ class GeneratingFunctions:
 
         def rhs(progress: float, flat: np.ndarray) -> np.ndarray:
             self._work += len(spans) * len(self._channels)
-            if self._work > _MOST_WORK:
+            if self._work > self._most_work:
                 raise unusable("branching", "there are too many stages for so many output times")
             rates = window.rates(window.start + (1 - progress) * spans)
             return (self.rhs(flat.reshape(q.shape) + many, rates) * spans[:, None]).ravel()

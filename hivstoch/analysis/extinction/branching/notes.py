@@ -6,10 +6,11 @@ from hivstoch.analysis.extinction.branching.disease_free_trajectory import Disea
 from hivstoch.analysis.extinction.problem import ExtinctionProblem
 from hivstoch.engine.ode.integrator import OdeError
 from hivstoch.engine.ode.solve import solve
-from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.evaluate import evaluator
 
 _CROWDED = 0.02  # the share by which the pool or a rate may differ from what branching assumes
 _FEW = 50  # an ODE that is this low has a real chance of being at zero
+_AT_ONCE = 128
 _POOR = "The branching process is a poor guide here"
 
 
@@ -62,9 +63,7 @@ def threshold_notes(question: ExtinctionProblem, early: np.ndarray, last: np.nda
 def _susceptible_compartments(trajectory: DiseaseFreeTrajectory) -> set[str]:
     """The uninfected compartments that infection draws on."""
     linear = trajectory.linear
-    events = (
-        c.event for c, infects in zip(linear.channels, linear.infects, strict=True) if infects
-    )
+    events = (linear.events[cause] for cause in np.unique(linear.causes[linear.infects]))
     return {key for event in events for key, _ in event.reactants if key not in linear.infected}
 
 
@@ -72,15 +71,18 @@ def _nonlinear_event(trajectory: DiseaseFreeTrajectory, infected: float) -> str 
     """Return an event whose per-capita rate differs at `infected` people and at few, or None."""
     system, linear = trajectory.system, trajectory.linear
     values = system.parameters_at(system.start) | dict(system.initial)
-    values |= dict.fromkeys(system.infected, 0.0)
-    for channel in linear.channels:
-        few, many = (
-            evaluate(channel.event.rate, values | {channel.actor: count}) / count
-            for count in (1e-6, infected)
-        )
-        if abs(many - few) > 5 * _CROWDED * few:
-            return channel.event.name
-    return None
+    counts, size = np.array([[1e-6], [infected]]), len(system.infected)
+    # Each compartment is occupied alone in a column of its own, a block of columns at a time.
+    failed: list[int] = []
+    for first in range(0, size, _AT_ONCE):
+        block = np.arange(first, first + _AT_ONCE)
+        rate = evaluator(values | {k: counts * (block == n) for n, k in enumerate(system.infected)})
+        is_inside = np.isin(linear.actors, block)
+        for cause in np.unique(linear.causes[is_inside]):
+            actors = linear.actors[is_inside & (linear.causes == cause)] - first
+            few, many = (rate(linear.events[cause].rate) / counts + 0 * block)[:, actors]
+            failed += [cause] * bool(np.any(np.abs(many - few) > 5 * _CROWDED * few))
+    return linear.events[min(failed)].name if failed else None
 
 
 def _falls_back(question: ExtinctionProblem) -> bool:
