@@ -211,7 +211,7 @@ def _text(node: Expr, needed: int) -> str:
     op, args = node.op, node.args
     if not args:
         return node.id or number_text(node.value)
-    if op in FUNCTIONS:
+    if op in FUNCTIONS or op == "sum":  # only a rule with subscripts has sums
         return f"{op}({', '.join(_text(arg, 0) for arg in args)})"
     own = _PRECEDENCE[op]
     if op == "+":

@@ -276,10 +276,17 @@ class Scenario:
         return self.rebuild, (self.to_dict(), self.name)
 
     def __repr__(self) -> str:
+        head = (
+            f"Scenario {self.name!r}: {len(self.initial)} compartments, {len(self.events)} events"
+        )
+        if (strata := self.layout.strata).levels:
+            shapes = {key: self.layout.values.get(key, ()) for key in map(bare, self.initial)}
+            by = (f"{key} ({len(levels)})" for key, levels in strata.levels.items())
+            rules = (strata.example(*pair) for pair in shapes.items())
+            return f"{head}\n  {', '.join(rules)}\n  by {', '.join(by)}"
         width = max((len(event.move) for event in self.events), default=0)
         rows = [f"  {event.move:<{width}}  {event.wait or event.rate}" for event in self.events]
         more = [f"  ... and {len(rows) - 30} more"] if len(rows) > 30 else []
-        head = f"Scenario {self.name!r}: {len(self.initial)} compartments, {len(rows)} events"
         return "\n".join([head, *rows[:30], *more])
 
     def _repr_html_(self) -> str:
