@@ -67,6 +67,7 @@ def plot(
     figure: str | None = None,
     *,
     variables: Sequence[str] | None = None,
+    by: str | None = None,
 ) -> "Figure":
     """Draw one figure of a result.
 
@@ -77,7 +78,10 @@ def plot(
     figure : str, optional
         The figure's name, as in the folder's figures/. By default, the main figure.
     variables : list of str, optional
-        The panels to draw, for a figure that has a panel for each variable.
+        The panels to draw, for a figure that has a panel for each variable. With strata, they
+        may be cells, such as "I[women,20-24]".
+    by : str, optional
+        A stratum. Totals and outputs then have a line for each of its levels.
 
     Returns
     -------
@@ -93,7 +97,8 @@ def plot(
 
     if isinstance(result, str | os.PathLike):
         result = _read(Path(result).expanduser())
-    return one_figure(result, figure, None if variables is None else names("variables", variables))
+    chosen = None if variables is None else names("variables", variables)
+    return one_figure(result, figure, chosen, by)
 
 
 def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = False) -> Path:

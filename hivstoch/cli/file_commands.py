@@ -164,23 +164,29 @@ def _print_description(scenario: "Scenario", facts: dict[str, Any]) -> None:
     from hivstoch.cli import terminal
     from hivstoch.render import description
     from hivstoch.render.notation import PlainNotation
+    from hivstoch.render.rules import abridged
 
     terminal.line(scenario.title, "bold")
     for text in filter(None, (scenario.source, scenario.about)):
         terminal.line(text)
     notation, run = PlainNotation(), scenario.settings
-    terminal.table(description.equations(scenario, notation))
-    for table in description.tables(scenario, notation):
-        terminal.table(table)
+    for table in [
+        description.equations(scenario, notation),
+        *description.tables(scenario, notation),
+    ]:
+        if table.rows:
+            terminal.table(table)
     terminal.line(
         f"\nFrom {run.start:g} to {run.until:g}, every {run.every:g} {scenario.time_unit}".rstrip()
         + f", at scale {run.scale:g}."
     )
     if scenario.infected:
-        able = ", ".join(facts["transmitting"]) or "none"
-        terminal.line(
-            f"Infected: {', '.join(scenario.infected)}. Can infect, or can come to: {able}."
-        )
+        infected = ", ".join(abridged(scenario, scenario.infected))
+        able = ", ".join(abridged(scenario, facts["transmitting"])) or "none"
+        terminal.line(f"Infected: {infected}. Can infect, or can come to: {able}.")
     if scenario.infection_events:
-        terminal.line(f"New infections: {', '.join(scenario.infection_events)}.")
+        listed = scenario.infection_events
+        if scenario.strata:
+            listed = scenario.document["infection_events"]
+        terminal.line(f"New infections: {', '.join(listed)}.")
     terminal.notes(facts["notes"])

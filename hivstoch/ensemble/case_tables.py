@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from hivstoch.ensemble.levels import bare_names
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.text.table import Table
 
 _PERSON = ["replicate", "person"]
@@ -79,6 +81,11 @@ def by_stage(all_cases: pd.DataFrame, infected: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame({"infections": counts, "share": shares}).rename_axis("stage").reset_index()
 
 
+def without_levels(compartments: pd.Series) -> pd.Series:
+    """Return a column of compartments with each cell replaced by its bare name."""
+    return compartments.astype(object).map(bare, na_action="ignore")
+
+
 def summaries(people: pd.DataFrame, infected: Sequence[str], until: float) -> dict[str, Table]:
     """Return the short tables of cases that a run prints, by the name of their CSV file."""
     found = cases(people, infected)
@@ -90,16 +97,19 @@ def summaries(people: pd.DataFrame, infected: Sequence[str], until: float) -> di
     }
     spread = [(label, len(v), v.mean(), v.std(), v.median()) for label, v in groups.items()]
     rows = []
-    for label, to in [*((key, [key]) for key in infected[:8]), ("exit (death)", [])]:
+    stages = {key: [cell for cell in infected if bare(cell) == key] for key in bare_names(infected)}
+    for label, to in [*list(stages.items())[:8], ("exit (death)", [])]:
         waits = time_to(people, infected, until, to).query("not initial")
         reached = waits.loc[waits["outcome"] == "reached", "duration"]
         left, censored = (int(waits["outcome"].eq(key).sum()) for key in ("left", "censored"))
         if reached.gt(0).any():
             rows.append((label, len(reached), left, censored, reached.median()))
-    stages = by_stage(found, infected)
+    sources = by_stage(
+        found.assign(infector_stage=without_levels(found["infector_stage"])), [*stages]
+    )
     columns = ["to", "reached", "left first", "censored", "median time if reached"]
     return {
-        "infections_by_stage": Table.of(f"Infections caused by each stage, {where}", stages),
+        "infections_by_stage": Table.of(f"Infections caused by each stage, {where}", sources),
         "transmission": Table(
             f"Transmission up to the end of the run, {where}",
             ["of", "cases", "mean", "sd", "median"],

@@ -12,6 +12,7 @@ from hivstoch.engine.seeding import streams
 from hivstoch.engine.solver import Solver
 from hivstoch.ensemble.summary import Summary, summarise
 from hivstoch.errors import InputError
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.storage.writer import encoded
 
 _FIRST_SECONDS, _LAST_SECONDS = 0.06, 0.5  # predicted work in the smallest and largest chunk
@@ -117,8 +118,12 @@ def simulate(chunk: Chunk, cancel: np.ndarray) -> ChunkResult:
     batch = solver.start(streams(chunk.seed, chunk.purpose, chunk.first, chunk.count))
     keep = min(max(chunk.keep - chunk.first, 0), chunk.count)
     parts, paths = [], {}
+    totals = set(map(bare, system.compartments))  # with strata, these are outputs
     for key, values in solver.advance(batch, cancel, people=keep * chunk.people).items():
-        extremes = None if key in system.outputs else (values.min(axis=1), values.max(axis=1))
+        is_whole = key not in system.outputs
+        if key in totals and not is_whole:
+            is_whole, values = True, np.rint(values)  # scaling can leave a rounding error
+        extremes = (values.min(axis=1), values.max(axis=1)) if is_whole else None
         if extremes and extremes[1].max() > 2.0**62:
             raise InputError(
                 f"{key} passes 4e18, more than can be stored. Lower --scale or --until."

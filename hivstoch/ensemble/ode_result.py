@@ -1,14 +1,18 @@
 """The result of `ode`."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import pandas as pd
 
 from hivstoch.engine.ode.solve import solve
+from hivstoch.ensemble.levels import bare_names, totals_and_outputs
+from hivstoch.expressions.tree import Expr
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import counting_notes
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.storage.result_base import ResultBase, as_json
 from hivstoch.text.numbers import moment, rounded
 from hivstoch.text.table import Table
@@ -39,12 +43,7 @@ class OdeResult(ResultBase):
     def values(self) -> pd.DataFrame:
         """The solution, with the scenario's title, time unit and notes in its `attrs`."""
         table = self.tables["ode"]
-        table.attrs = {
-            "title": self.scenario.title,
-            "time_unit": self.scenario.time_unit,
-            "notes": list(self.notes),
-            "compartments": list(self.scenario.compartments),
-        }
+        table.attrs = about(self.scenario) | {"notes": list(self.notes)}
         return table
 
     def to_dict(self) -> dict[str, Any]:
@@ -53,17 +52,42 @@ class OdeResult(ResultBase):
 
     def headline(self) -> list[str]:
         last = self.values.iloc[-1]
-        state = ", ".join(f"{key} = {rounded(last[key])}" for key in self.scenario.compartments[:8])
+        names = bare_names(self.scenario.compartments)[:8]
+        state = ", ".join(f"{key} = {rounded(last[key])}" for key in names)
         return [f"At {moment(self.scenario, last['time'])}, the ODE has {state}."]
 
     def sections(self) -> list[Table]:
-        table = self.values
+        table = self.values[totals_and_outputs(self.scenario.initial, self.values.columns)]
         if table.shape[1] > 9:  # too wide for a column per variable
             ends = [(key, *table[key].iloc[[0, -1]]) for key in table.columns[1:]]
             return [Table("The solution", ["variable", "at the start", "at the end"], ends)]
         step = math.ceil(len(table) / 12)
         rows = sorted({*range(0, len(table), step), len(table) - 1})
         return [Table.of("The solution", table.iloc[rows])]
+
+
+def about(scenario: Scenario) -> dict[str, Any]:
+    """Return, as plain data, what a figure of a solution needs to know of its scenario."""
+    found: dict[str, Any] = {
+        "title": scenario.title,
+        "time_unit": scenario.time_unit,
+        "compartments": list(scenario.compartments),
+    }
+    if not scenario.strata:
+        return found
+    layout = scenario.layout
+    shapes = {key: layout.values.get(key, ()) for key in bare_names(scenario.compartments)}
+    formulas = bare_names(
+        k for k, v in scenario.outputs.items() if k != bare(k) and isinstance(v, Expr)
+    )
+    additive = [key for key in (*shapes, *layout.outputs) if key not in formulas]
+    cells = Counter(bare(k) for k in (*scenario.compartments, *scenario.outputs) if k != bare(k))
+    return found | {
+        "strata": {key: list(levels) for key, levels in scenario.strata.items()},
+        "shapes": {key: list(shape) for key, shape in {**shapes, **layout.outputs}.items()},
+        # How many cells each compartment and count has. Unlike other outputs, these add up.
+        "additive": {key: cells[key] for key in additive},
+    }
 
 
 def solve_scenario(scenario: Scenario) -> OdeResult:

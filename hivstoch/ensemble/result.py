@@ -6,6 +6,7 @@ from functools import cached_property
 import pandas as pd
 
 from hivstoch.ensemble import case_tables
+from hivstoch.ensemble.levels import bare_names, shown_rows
 from hivstoch.errors import InputError, suggest
 from hivstoch.model.values import names
 from hivstoch.storage.reader import Tables
@@ -25,7 +26,8 @@ class Result(ResultBase):
     Attributes
     ----------
     summary : DataFrame
-        Mean, sd, quantiles and ODE value, by time and variable.
+        Mean, sd, quantiles and ODE value, by time and variable. With strata, it also has each
+        variable's bare `name`, and a column for each stratum that is null for totals.
     trajectories : DataFrame
         A row for each kept replicate and time.
     outcomes : DataFrame
@@ -87,7 +89,7 @@ class Result(ResultBase):
         Parameters
         ----------
         *compartments : str
-            With none, the time is that to leaving the population.
+            With none, the time is that to leaving the population. A bare name is any of its cells.
 
         Returns
         -------
@@ -95,7 +97,8 @@ class Result(ResultBase):
             A row for each case, with its `duration` and `outcome`: "reached", "left" (the case
             ended first) or "censored" (the run ended first).
         """
-        compartments = tuple(key for given in compartments for key in names("time_to", given))
+        keys = (key for given in compartments for key in names("time_to", given))
+        compartments = tuple(cell for key in keys for cell in self.scenario.layout.cells(key))
         for key in compartments:
             if key not in self.scenario.initial:
                 raise InputError(
@@ -139,7 +142,7 @@ class Result(ResultBase):
                     f"{percent(chance['high'])})."
                 )
         if not lines:
-            key = next(iter(self.scenario.infected or self.scenario.compartments))
+            key = bare_names(self.scenario.infected or self.scenario.compartments)[0]
             last = self.facts["final"][key]
             lines.append(
                 f"At {end}, {key} is {rounded(last['mean'])} on average, and between "
@@ -150,7 +153,7 @@ class Result(ResultBase):
         return [*lines, f"{how}{picked}, seed {self.seed}."]
 
     def sections(self) -> list[Table]:
-        last = self.summary.tail(len(self.facts["final"]))
+        last = shown_rows(self.summary.tail(len(self.facts["final"])), self.scenario)
         table = last[["variable", "ode", "mean", "sd", "q025", "q50", "q975"]]
         table.columns = ["variable", "ODE", "mean", "sd", "2.5%", "median", "97.5%"]
         title = f"At {moment(self.scenario, self.scenario.settings.until)}"

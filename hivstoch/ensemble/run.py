@@ -1,5 +1,6 @@
 """Runs one ensemble: picks the method, simulates the chunks and builds the result."""
 
+from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +12,7 @@ from hivstoch.engine.seeding import new_seed
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
 from hivstoch.ensemble.executors import Pool
+from hivstoch.ensemble.levels import with_levels
 from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.sinks import FolderSink, MemorySink
@@ -18,6 +20,7 @@ from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes, starts_at_zero
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.progress import say
 from hivstoch.storage.reader import Tables
 from hivstoch.storage.resume import check_same
@@ -77,12 +80,13 @@ def run_ensemble(
     ended = zip(
         chosen.solver.system.monitored, sink.totals.ended / sink.totals.replicates, strict=True
     )
+    summary = pd.DataFrame(summary_columns(chosen, sink.totals))
     small = {
-        "summary": pd.DataFrame(summary_columns(chosen, sink.totals)),
+        "summary": with_levels(summary, scenario),
         "ended": pd.DataFrame({"time": chosen.solver.times, **dict(ended)}),
     }
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
-    facts = _facts(chosen, sink.totals, small["summary"]) | {"seed": seed, "kept": kept}
+    facts = _facts(chosen, sink.totals, summary) | {"seed": seed, "kept": kept}
     notes = (*scenario.notes, *ensemble_notes(chosen, sink.totals))
     return Result(scenario, facts, tables, arguments, notes)
 
@@ -156,9 +160,12 @@ def undefined_notes(chosen: Plan, totals: Totals) -> list[str]:
     """Return a note for each output that is undefined in some replicates."""
     variables = chosen.solver.system.variables
     counts = totals.summary.moments[:, 0].reshape(len(variables), -1).min(axis=1)
+    undefined = defaultdict(list)
+    for key, fewest in zip(variables, counts, strict=True):
+        if fewest < totals.replicates:
+            undefined[bare(key)].append(key)
     return [
-        f"{key} is undefined (such as 0/0) in some replicates at some times. Its summary covers "
-        "the others."
-        for key, fewest in zip(variables, counts, strict=True)
-        if fewest < totals.replicates
+        f"{keys[0] if len(keys) == 1 else f'In {len(keys):,} cells, {word}'} is undefined (such as "
+        "0/0) in some replicates at some times. Its summary covers the others."
+        for word, keys in undefined.items()
     ]

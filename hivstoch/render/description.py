@@ -1,7 +1,9 @@
 """A model's equations and tables of its elements, for `hivstoch show` and the report."""
 
+import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from hivstoch.expressions.tree import Expr, product, rewrite
@@ -13,15 +15,22 @@ from hivstoch.model.loading.build import build
 from hivstoch.model.mean_field import drift
 from hivstoch.model.notes import counting_notes
 from hivstoch.model.scenario import Scenario
+from hivstoch.render import rule_tables
 from hivstoch.render.notation import Notation, PlainNotation
+from hivstoch.render.rules import rules_of, shown_events
 from hivstoch.text.numbers import precise
 from hivstoch.text.table import Table
 
 _MOST_POINTS = 12  # of a schedule
+_MOST_CELLS = 8  # of one name, among the changes that an alternative makes
+_SUBSCRIPTS = re.compile(r"\[[^]]*\]")
 
 
 def as_dict(scenario: Scenario) -> dict[str, Any]:
-    """Return the description that `hivstoch show --json` prints."""
+    """Return the description that `hivstoch show --json` prints.
+
+    With strata, values and lists of names are by cell, and all that has an expression is by rule.
+    """
     system = flatten(scenario)
     transmission = system.monitored.get("transmission")
     counted = system.counters.get(system.infections or "", ())
@@ -30,12 +39,13 @@ def as_dict(scenario: Scenario) -> dict[str, Any]:
         "title": scenario.title,
         "source": scenario.source,
         "time_unit": scenario.time_unit,
+        **({"strata": dict(scenario.strata)} if scenario.strata else {}),
         "parameters": dict(scenario.parameters),
         "initial": dict(scenario.initial),
         "infected": scenario.infected,
         "infection_events": [system.events[j].name for j in counted],
         "transmitting": transmission.members if transmission else [],
-        "definitions": {key: str(tree) for key, tree in scenario.definitions.items()},
+        "definitions": {key: str(tree) for key, tree in _definitions(scenario).items()},
         "equations": {key: str(tree) for key, tree in _right_hand_sides(scenario).items()},
         "events": [
             {
@@ -44,30 +54,32 @@ def as_dict(scenario: Scenario) -> dict[str, Any]:
                 "rate": None if e.wait else str(e.rate),
                 "wait": e.wait and str(e.wait),
             }
-            for e in scenario.events
+            for e in shown_events(scenario)
         ],
         "outputs": _outputs(scenario, PlainNotation()),
         "schedules": {key: vars(schedule) for key, schedule in scenario.schedules.items()},
-        "actions": [
-            {
-                "action": a.label,
-                "set": {k: str(v) for k, v in a.set.items()},
-                "moves": [
-                    {"move": m.text, "share" if m.is_share else "count": str(m.amount)}
-                    for m in a.moves
-                ],
-            }
-            for a in scenario.actions
-        ],
+        "actions": [{"action": a.label, **_changes(scenario, a)} for a in scenario.actions],
         "settings": vars(scenario.settings),
         "notes": (*scenario.notes, *counting_notes(system)),
+    }
+
+
+def _changes(scenario: Scenario, action: Action) -> dict[str, Any]:
+    if scenario.strata:
+        return rule_tables.action_as_dict(scenario.document["actions"][action.number - 1])
+    return {
+        "set": {key: str(tree) for key, tree in action.set.items()},
+        "moves": [
+            {"move": m.text, "share" if m.is_share else "count": str(m.amount)}
+            for m in action.moves
+        ],
     }
 
 
 def events_section(scenario: Scenario) -> str:
     """Return the events as an [events] section, with a warning above it if they are refused."""
     entries: dict[str, dict[str, Any]] = {}
-    for event in scenario.events:
+    for event in shown_events(scenario):
         entry = entries[event.name] = {"move": event.move}
         if event.wait:
             sizes = {key: str(tree) for key, tree in event.wait.arguments().items()}
@@ -86,36 +98,43 @@ def equations(scenario: Scenario, notation: PlainNotation) -> Table:
         ("d" + write(key) + "/d" + write("t"), "=", write(rewrite(side, _merged_product)))
         for key, side in _right_hand_sides(scenario).items()
     ]
-    rows += [(write(key), "=", write(value)) for key, value in scenario.definitions.items()]
+    rows += [(write(key), "=", write(value)) for key, value in _definitions(scenario).items()]
     title = "Equations" if scenario.equations else "Equations implied by the events"
+    if scenario.strata and not scenario.equations:
+        title = "Definitions"
     return Table(title, ["", "", ""], rows)
 
 
 def tables(scenario: Scenario, notation: PlainNotation) -> list[Table]:
     """Return tables of the model's elements, leaving out empty tables and empty columns."""
-    meaning, write = scenario.meanings, notation.write
-    parameters = [
-        (*notation.symbol_and_name(key), _value(scenario, key), meaning.get(key, ""))
-        for key in scenario.parameters
-    ]
-    compartments = [
-        (write(key), start, "yes" * (key in scenario.infected), meaning.get(key, ""))
-        for key, start in scenario.initial.items()
-    ]
+    meaning, write, strata = scenario.meanings, notation.write, []
+    if scenario.strata:
+        rules = rules_of(scenario)
+        strata = rule_tables.strata(rules, notation)
+        values = rule_tables.values(rules, "parameters", notation)
+        compartments = rule_tables.compartments(rules, notation)
+    else:
+        values = {key: (_value(scenario, key), meaning.get(key, "")) for key in scenario.parameters}
+        compartments = [
+            (write(key), start, "yes" * (key in scenario.infected), meaning.get(key, ""))
+            for key, start in scenario.initial.items()
+        ]
+    parameters = [(*notation.symbol_and_name(key), *rest) for key, rest in values.items()]
     events = [
         (number, notation.move(e.move), _rate(e, notation), "" if e.name == e.move else e.name)
-        for number, e in enumerate(scenario.events, 1)
+        for number, e in enumerate(shown_events(scenario), 1)
     ]
-    schedules = [(write(key), s.between, _points(s)) for key, s in scenario.schedules.items()]
+    schedules = [(write(key), s.between, _points(s)) for key, s in _schedules(scenario).items()]
     scale = scenario.settings.scale
     start = "at the start" if scale == 1 else f"at the start, before scaling by {scale:g}"
     found = [
+        Table("Strata", ["stratum", "indices", "levels"], strata),
         Table("Parameters", ["symbol", "name", "value", "meaning"], parameters),
         Table("Compartments", ["name", start, "infected", "meaning"], compartments),
         Table("Events", ["no.", "move", "total rate", "name"], events),
         Table("Outputs", ["name", "is"], list(_outputs(scenario, notation).items())),
         Table("Schedules", ["parameter", "between times", "time: value"], schedules),
-        Table("Actions", ["when", "changes"], [_action(a, notation) for a in scenario.actions]),
+        Table("Actions", ["when", "changes"], _actions(scenario, notation)),
     ]
     return [_without_empty_columns(t, {start: "{:,.10g}".format}) for t in found if t.rows]
 
@@ -126,8 +145,26 @@ def alternatives(base: Scenario, others: Sequence[Mapping[str, Any]], labels: li
     for label, other in zip(labels, others, strict=True):
         after = _statements(build(other["scenario"], other["name"], origin=other["name"]))
         changed = [key for key in before | after if before.get(key) != after.get(key)]
-        rows += [(label, key, before.get(key, "none"), after.get(key, "none")) for key in changed]
+        changes = {key: (before.get(key, "none"), after.get(key, "none")) for key in changed}
+        rows += [(label, *row) for row in _by_bare_name(changes, before)]
     return Table("What the alternatives change", ["scenario", "in", "from", "to"], rows)
+
+
+def _by_bare_name(
+    changes: Mapping[str, tuple[str, str]], before: Mapping[str, str]
+) -> Iterator[tuple[str, str, str]]:
+    """Yield a row for each change, or one for a name if many of its cells change."""
+    groups, sizes = defaultdict(list), Counter(_SUBSCRIPTS.sub("", key) for key in before)
+    for key in changes:
+        groups[_SUBSCRIPTS.sub("", key)].append(key)
+    for word, keys in groups.items():
+        if len(keys) <= _MOST_CELLS:
+            yield from ((key, *changes[key]) for key in keys)
+            continue
+        old, new = ({changes[key][side] for key in keys} for side in (0, 1))
+        which = "all" if len(keys) == sizes[word] else "in"
+        texts = [each.pop() if len(each) == 1 else "various" for each in (old, new)]
+        yield f"{word}, {which} {len(keys):,} cells", texts[0], texts[1]
 
 
 def _statements(scenario: Scenario) -> dict[str, str]:
@@ -136,10 +173,10 @@ def _statements(scenario: Scenario) -> dict[str, str]:
     found = {key: _value(scenario, key) for key in scenario.parameters}
     found |= {key: f"{s.between} schedule, {_points(s)}" for key, s in scenario.schedules.items()}
     found |= {f"{key} at the start": f"{value:,.10g}" for key, value in scenario.initial.items()}
-    found |= {key: notation.write(value) for key, value in scenario.definitions.items()}
-    found |= {f"event {event.name}": _rate(event, notation) for event in scenario.events}
-    for number, action in enumerate(scenario.actions, 1):
-        found[f"action {number}"] = notation.join(": ", _action(action, notation))
+    found |= {key: notation.write(value) for key, value in _definitions(scenario).items()}
+    found |= {f"event {event.name}": _rate(event, notation) for event in shown_events(scenario)}
+    for number, action in enumerate(_actions(scenario, notation), 1):
+        found[f"action {number}"] = notation.join(": ", action)
     return found
 
 
@@ -150,7 +187,28 @@ def _without_empty_columns(table: Table, formats: Mapping[str, Any]) -> Table:
 
 
 def _right_hand_sides(scenario: Scenario) -> Mapping[str, Expr]:
+    if scenario.strata:
+        return rules_of(scenario).trees("equations")
     return scenario.equations or drift(scenario.events, scenario.compartments)
+
+
+def _definitions(scenario: Scenario) -> Mapping[str, Expr]:
+    return rules_of(scenario).trees("definitions") if scenario.strata else scenario.definitions
+
+
+def _schedules(scenario: Scenario) -> Mapping[str, Schedule]:
+    if not scenario.strata:
+        return scenario.schedules
+    return {
+        key: Schedule(entry["times"], entry["values"], entry.get("between", "linear"))
+        for key, entry in rules_of(scenario).section("schedules").items()
+    }
+
+
+def _actions(scenario: Scenario, notation: PlainNotation) -> list[tuple[str, str]]:
+    if scenario.strata:
+        return rule_tables.actions(rules_of(scenario), notation)
+    return [_action(action, notation) for action in scenario.actions]
 
 
 def _merged_product(node: Expr) -> Expr | None:
@@ -165,6 +223,8 @@ def _value(scenario: Scenario, key: str) -> str:
 
 
 def _outputs(scenario: Scenario, notation: PlainNotation) -> dict[str, str]:
+    if scenario.strata:
+        return rule_tables.outputs(rules_of(scenario), notation)
     over = {key: f", over the last {period:.10g}" for key, period in scenario.periods.items()}
     return {
         key: f"count of {', '.join(value)}{over.get(key, '')}"

@@ -1,6 +1,8 @@
 """Which figures a result has, and drawing one of them."""
 
 import importlib
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 
 import pandas as pd
@@ -8,6 +10,7 @@ from matplotlib.text import Text
 
 from hivstoch.errors import InputError, suggest
 from hivstoch.kinds import KINDS
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.render.drawing.panels import fit_margins
 from hivstoch.render.drawing.style import Chart, Plot, styled
 from hivstoch.render.plots import ode
@@ -26,13 +29,25 @@ def plots_of(result: ResultBase | pd.DataFrame) -> dict[str, Plot]:
 
 
 def one_figure(
-    result: ResultBase | pd.DataFrame, figure: str | None, variables: Sequence[str] | None
+    result: ResultBase | pd.DataFrame,
+    figure: str | None,
+    variables: Sequence[str] | None,
+    by: str | None = None,
 ) -> Chart:
     """Draw the named figure, or the main one, with a panel for each of `variables`."""
     plots = plots_of(result)
-    name = next(iter(plots)) if figure is None else str(figure)
+    able = [key for key, plot in plots.items() if plot.by and by is not None]
+    name = next(iter(able or plots)) if figure is None else str(figure)
     if name not in plots:
         raise InputError(f"This result has no figure '{name}'.{suggest(name, plots)}")
+    if by is not None:
+        if not isinstance(by, str):
+            raise InputError(f"`by` must be the name of one stratum, not {str(by)[:80]}.")
+        if (broken_down := plots[name].by) is None:
+            hint = f" Try the figure '{able[0]}'." if able else ""
+            raise InputError(f"The figure '{name}' cannot be drawn by a stratum.{hint}")
+        name = f"{name} by {by}"
+        plots = {name: broken_down(by)}
     chosen = None if variables is None else _checked_variables(name, plots, variables)
     return draw(plots[name], chosen)
 
@@ -48,20 +63,22 @@ def draw(plot: Plot, variables: Sequence[str] | None = None) -> Chart:
 
 
 def caption(plot: Plot) -> str:
-    if len(plot.variables) <= plot.most:
+    count = len(plot.usual or plot.variables)
+    if count <= plot.most:
         return plot.caption
     return (
-        f"{plot.caption} Of {len(plot.variables):,} panels, {plot.most} are drawn; "
+        f"{plot.caption} Of {count:,} panels, {plot.most} are drawn; "
         "hs.plot chooses others with `variables`."
     )
 
 
 def _default_variables(plot: Plot) -> Sequence[str]:
-    """Return all variables, or if there are too many, the first ones and the last few (outputs)."""
-    if len(plot.variables) <= plot.most:
-        return plot.variables
+    """Return the usual variables; if too many, the first ones and the last few (outputs)."""
+    usual = plot.usual or plot.variables
+    if len(usual) <= plot.most:
+        return usual
     last = plot.most // 8
-    return [*plot.variables[: plot.most - last], *plot.variables[-last:]]
+    return [*usual[: plot.most - last], *usual[-last:]]
 
 
 def _checked_variables(name: str, plots: dict[str, Plot], variables: Sequence[str]) -> list[str]:
@@ -70,7 +87,12 @@ def _checked_variables(name: str, plots: dict[str, Plot], variables: Sequence[st
         others = [key for key, plot in plots.items() if plot.variables]
         hint = f" Try the figure '{others[0]}'." if others else ""
         raise InputError(f"The figure '{name}' has no panels for `variables` to choose.{hint}")
-    chosen = list(dict.fromkeys(map(str, variables)))
+    cells = defaultdict(list)  # an output that has no total stands for its cells
+    for key in known:
+        cells[bare(key)].append(key)
+    given = (key if key in known else re.sub(r"\s*([][,])\s*", r"\1", key) for key in variables)
+    groups = ([key] if key in known else cells.get(key, [key]) for key in given)
+    chosen = list(dict.fromkeys(key for group in groups for key in group))
     if not chosen:
         raise InputError("`variables` is empty. Name at least one, or leave it out.")
     for key in chosen:

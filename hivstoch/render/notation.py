@@ -8,6 +8,7 @@ from markupsafe import Markup, escape
 
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare, split
 
 _GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
@@ -18,7 +19,10 @@ _GREEK |= {
     name.capitalize(): _GREEK[name].upper() for name in _GREEK if _GREEK[name] in "γδθλξπσφψω"
 }
 _NUMBER, _NAME = r"\d+\.?\d*(?:e[-+]?\d+)?", r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"\^(?:{_NUMBER}|{_NAME}\b(?!\())|{_NUMBER}|{_NAME}\(?|[<>=!]=|.")
+_CELL = rf"{_NAME}\[[^]]*\]"
+_TOKEN = re.compile(
+    rf"\^(?:{_NUMBER}|{_CELL}|{_NAME}\b(?!\())|{_NUMBER}|{_CELL}|{_NAME}\(?|[<>=!]=|."
+)
 _SIGNS = {"*": "\u2009", "-": "−", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
 _WORDS = {"and", "or", "not"}
 
@@ -52,9 +56,10 @@ class Notation(PlainNotation):
 
     def __init__(self, scenario: Scenario) -> None:
         names = [*scenario.initial, *scenario.parameters, *scenario.definitions, *scenario.outputs]
-        split = {name: _split(name) for name in names}
-        uses = Counter(split.values())
-        self._symbols = {name: parts for name, parts in split.items() if uses[parts] == 1}
+        names += scenario.document.get("definitions", ())
+        symbols = {name: _split(name) for name in map(bare, names)}
+        uses = Counter(symbols.values())
+        self._symbols = {name: parts for name, parts in symbols.items() if uses[parts] == 1}
 
     def write(self, expression: Expr | str) -> Markup:
         return self._typeset(expression, "<i>{}</i>", "<sub>{}</sub>", "<sup>{}</sup>")
@@ -80,9 +85,11 @@ class Notation(PlainNotation):
         def one(token: str) -> Markup:
             if token.startswith("^") and len(token) > 1:
                 return Markup(sup).format(one(token[1:]))
-            if token in _WORDS or not re.fullmatch(_NAME, token):
+            word, subscripts = split(token)
+            if word in _WORDS or not re.fullmatch(_NAME, word):
                 return escape(_SIGNS.get(token, token))
-            letter, index = self._symbols.get(token, (token, ""))
+            letter, own = self._symbols.get(word, (word, ""))
+            index = ";".join(filter(None, [own, ",".join(subscripts)]))
             return Markup(name).format(letter) + (Markup(sub).format(index) if index else "")
 
         return Markup("").join(map(one, self._tokens(str(expression))))
@@ -108,4 +115,5 @@ class Notation(PlainNotation):
         return tokens
 
     def _is_word(self, token: str) -> bool:
-        return bool(re.fullmatch(_NAME, token)) and len(self._symbols.get(token, (token,))[0]) > 1
+        word = bare(token)
+        return bool(re.fullmatch(_NAME, word)) and len(self._symbols.get(word, (word,))[0]) > 1

@@ -15,6 +15,7 @@ from hivstoch.engine.methods import METHODS
 from hivstoch.ensemble import resources
 from hivstoch.ensemble.chunks import Chunk, ChunkResult, RunningTotals, Totals, chunks_of, simulate
 from hivstoch.ensemble.executors import Pool
+from hivstoch.ensemble.levels import check_strata, with_levels
 from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.run import seeded, summary_columns, undefined_notes
 from hivstoch.errors import InputError
@@ -24,6 +25,8 @@ from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms import coupling
 from hivstoch.storage.result_base import as_json
+
+_OWN_COLUMNS = ("scenario", "low", "high", "base", "other", "base_sd", "other_sd")
 
 
 def run_comparison(
@@ -35,6 +38,7 @@ def run_comparison(
     replicates = base.settings.replicates
     if replicates < 2:
         raise InputError("compare needs at least 2 replicates.")
+    check_strata(base, _OWN_COLUMNS, "compare")
     base, seed = seeded(base)
     system, notes = flatten(base), list(base.notes)
     arms, tables = [], []
@@ -81,7 +85,7 @@ def run_comparison(
         "replicates": replicates,
     }
     stored = [{"name": other.name, "scenario": other.to_dict()} for other in others]
-    summary = pd.concat(tables, ignore_index=True)
+    summary = with_levels(pd.concat(tables, ignore_index=True), base)
     return Comparison(
         base,
         as_json(facts),

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from hivstoch.ensemble.levels import shown_rows
 from hivstoch.storage.result_base import ResultBase, as_json, has_ended, stored_fact, stored_table
 from hivstoch.text.numbers import moment, percent, rounded
 from hivstoch.text.table import Table
@@ -88,7 +89,7 @@ class Comparison(ResultBase):
         end = moment(self.scenario, self.scenario.settings.until)
         columns = ["variable", "base", "other", "mean", "low", "high", "ode"]
         labels = {"mean": "difference", "ode": "in the ODE"}
-        groups = self.differences.groupby("scenario", sort=False)
+        groups = shown_rows(self.differences, self.scenario).groupby("scenario", sort=False)
         title = f"minus {self.scenario.name}, at {end}"
         return [
             Table.of(f"{label} {title}", rows[columns].rename(columns=labels))

@@ -18,6 +18,7 @@ from hivstoch.engine.method_selection import Plan, plan
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, ChunkResult, Totals, chunks_of, simulate
 from hivstoch.ensemble.executors import Pool
+from hivstoch.ensemble.levels import check_strata, level_columns, with_levels
 from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.run import ensemble_notes, seeded, summary_columns
 from hivstoch.ensemble.summary import QUANTILES
@@ -44,6 +45,7 @@ def run_sweep(
     sample: int | None,
 ) -> Sweep:
     """Simulate each point. All use one seed, so each equals the `run` with its values."""
+    check_strata(scenario, _RESERVED_COLUMNS, "sweep")
     scenario, seed = seeded(scenario)
     sample = None if sample is None else whole_number("sample", sample, 3, design.MOST_POINTS)
     values = design.axes(scenario, vary, sample)
@@ -59,7 +61,7 @@ def run_sweep(
     table = summary.drop_duplicates("point", ignore_index=True)[
         ["point", *runner.columns.values(), *_PER_POINT]
     ]
-    tables = {"summary": summary, "points": table}
+    tables = {"summary": with_levels(summary, scenario), "points": table}
     if sample is not None:
         outcomes = pd.concat(
             [table[["r0", "extinction"]], finals(summary).add_prefix("final ")], axis=1
@@ -83,9 +85,8 @@ class _Runner:
         self, scenario: Scenario, points: list[dict[str, float]], folder: Folder | None
     ) -> None:
         self.scenario, self.points, self.folder = scenario, points, folder
-        self.columns = {
-            key: f"{key} (varied)" if key in _RESERVED_COLUMNS else key for key in points[0]
-        }
+        reserved = {*_RESERVED_COLUMNS, *level_columns(scenario)}
+        self.columns = {key: f"{key} (varied)" if key in reserved else key for key in points[0]}
         self.notes: dict[str, None] = {}
         self.times = scenario.settings.times()
         resources.check_table(len(points) * len(self.times) * len(scenario.compartments))

@@ -13,7 +13,7 @@ from hivstoch.errors import InputError, warn
 from hivstoch.model.loading.build import build
 from hivstoch.model.loading.document import tidy
 from hivstoch.model.sbml.reader import read_model
-from hivstoch.model.sbml.writer import Writer
+from hivstoch.model.sbml.writer import Writer, identifier_for
 from hivstoch.model.sbml.xml_checks import parse_sbml
 from hivstoch.model.scenario import Scenario
 
@@ -115,10 +115,12 @@ def _copy_metadata(document: dict[str, Any], writer: Writer) -> list[str]:
         counted = (
             [writer.reaction_ids.get(e) for e in output] if isinstance(output, tuple) else None
         )
-        if counted and key not in known and set(counted) <= document.get("events", {}).keys():
-            outputs[key] = {"count": counted}
+        label = identifier_for(key) if "[" in key else key
+        is_free = label not in known and label not in outputs
+        if counted and is_free and set(counted) <= document.get("events", {}).keys():
+            outputs[label] = {"count": counted}
             if key in scenario.periods:
-                outputs[key]["over"] = scenario.periods[key]
+                outputs[label]["over"] = scenario.periods[key]
         elif (identifier := writer.output_ids.get(key)) in known:
             outputs[identifier] = identifier
         else:

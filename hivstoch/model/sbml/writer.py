@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from itertools import pairwise
 from typing import Any
 
@@ -9,12 +10,13 @@ import libsbml
 
 from hivstoch.errors import InputError
 from hivstoch.expressions.parser import parse
-from hivstoch.expressions.tree import LOGICAL, ONE, TIME, ZERO, Expr, call, name, num
+from hivstoch.expressions.tree import LOGICAL, ONE, TIME, ZERO, Expr, call, name, num, walk
 from hivstoch.model.actions import Action, occurrences
 from hivstoch.model.elements import Event, Schedule
 from hivstoch.model.sbml.mathml import RELATIONS, SHARED
 from hivstoch.model.sbml.symbols import reserve
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare
 
 _KINDS = {op: kind for kind, op in (SHARED | RELATIONS).items()} | {
     "+": libsbml.AST_PLUS,
@@ -27,6 +29,7 @@ _KINDS = {op: kind for kind, op in (SHARED | RELATIONS).items()} | {
     "and": libsbml.AST_LOGICAL_AND,
     "or": libsbml.AST_LOGICAL_OR,
 }
+_SMALLEST_SHARED = 5  # nodes, in a part of a stratified model that gets a rule of its own
 
 
 class Writer:
@@ -46,6 +49,7 @@ class Writer:
         self.ids = {
             key: self._unique_id(key) for key in sorted(names, key=lambda k: not k.isascii())
         }
+        self._shared = self._shared_parts() if scenario.strata else {}
         self.output_ids: dict[str, str] = {}
         self.reaction_ids: dict[str, str] = {}
         self.document = libsbml.SBMLDocument(3, 2)
@@ -65,7 +69,12 @@ class Writer:
         for key in scenario.parameters:
             self._parameter(key)
         for key, tree in scenario.definitions.items():
-            self._rule(self.ids[key], self._number(tree))
+            is_home = self._shared.get(tree) == self.ids[key]
+            self._rule(self.ids[key], self._written(tree) if is_home else self._number(tree))
+        named = set(self.ids.values())
+        for tree, identifier in self._shared.items():
+            if identifier not in named:
+                self._rule(identifier, self._written(tree))
         for key, output in scenario.outputs.items():
             if isinstance(output, Expr) and output.names <= self._known:  # SBML has no counts
                 self._output(key, output)
@@ -77,11 +86,34 @@ class Writer:
         for position, action in enumerate(ordered):
             self._event(action, priority=len(ordered) - position)
 
+    def _shared_parts(self) -> dict[Expr, str]:
+        """Return an id for each part that is used again and again, as the terms of sums are."""
+        scenario = self.scenario
+        outputs = [v for v in scenario.outputs.values() if isinstance(v, Expr)]
+        roots = [*scenario.definitions.values(), *(event.rate for event in scenario.events)]
+        roots += [tree for tree in outputs if tree.names <= self._known]
+        uses = Counter([*roots, *(arg for node in walk(*roots) for arg in node.args)])
+        named = {tree: self.ids[key] for key, tree in scenario.definitions.items()}
+        parts = [
+            tree
+            for tree, count in uses.items()
+            if count > 1 and tree.size >= _SMALLEST_SHARED and tree.op not in LOGICAL
+        ]
+        return {
+            tree: named.get(tree) or self._unique_id(f"shared_{number}")
+            for number, tree in enumerate(parts, 1)
+        }
+
     def _unique_id(self, wanted: str) -> str:
-        return reserve(_identifier(wanted), self._taken)
+        return reserve(identifier_for(wanted), self._taken)
 
     def _start(self, section: str, key: str) -> Expr | None:
         """Return the expression given for a parameter or start value, or None if it is a number."""
+        if self.scenario.strata:
+            tree = (self.scenario.starts if section == "initial" else self.scenario.expansions).get(
+                key
+            )
+            return tree if tree is not None and tree.names else None
         entry = self._typed[section][key]
         text = entry["value"] if isinstance(entry, dict) else entry
         return parse(text, self._known) if isinstance(text, str) else None
@@ -93,7 +125,8 @@ class Writer:
             )
 
     def _named(self, element: Any, key: str) -> Any:
-        return _set(element, Id=self.ids[key], Name=_label(self.scenario.meanings.get(key, key)))
+        label = self.scenario.meanings.get(key, key) if key == bare(key) else key
+        return _set(element, Id=self.ids[key], Name=_label(label))
 
     def _species(self, key: str, compartment: str) -> None:
         species = self._named(self.model.createSpecies(), key)
@@ -176,6 +209,12 @@ class Writer:
 
     def _number(self, tree: Expr) -> Any:
         """Return the MathML for a tree used as a number."""
+        if tree in self._shared:
+            return _set(_node(libsbml.AST_NAME), Name=self._shared[tree])
+        return self._written(tree)
+
+    def _written(self, tree: Expr) -> Any:
+        """Return the MathML for a tree itself, and not the id of its shared rule."""
         if tree.op == "num":
             return _set(_node(libsbml.AST_REAL), Value=tree.value)
         if tree.op == "name":
@@ -225,10 +264,10 @@ def _label(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text).replace("&", "and")
 
 
-def _identifier(text: str) -> str:
-    """Return `text` in the ASCII that an SBML id allows: β1 is beta1, and Λ is Lambda."""
+def identifier_for(text: str) -> str:
+    """Return `text` in the ASCII of an SBML id: β1 is beta1, and I[men,old] is I_men_old."""
     letters = []
-    for letter in unicodedata.normalize("NFKD", text):
+    for letter in unicodedata.normalize("NFKD", text.replace("]", "")):
         greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
         if greek:
             word = greek[2].lower().replace("lamda", "lambda")

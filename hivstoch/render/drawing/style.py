@@ -98,12 +98,15 @@ class Plot:
     """A figure that is not yet drawn: its caption, and the function that draws it.
 
     If it has a panel for each of `variables`, `draw` takes the chosen ones; otherwise nothing.
+    `by` gives the figure broken down by a stratum.
     """
 
     caption: str
     draw: Callable[..., Chart]
     variables: Sequence[str] = ()
     most: int = 96  # the most panels drawn by default
+    usual: Sequence[str] = ()  # the variables drawn by default, if not all
+    by: Callable[[str], "Plot"] | None = None
 
 
 def series(number: int, marked: bool = False) -> dict[str, Any]:

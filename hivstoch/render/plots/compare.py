@@ -8,14 +8,25 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from hivstoch.analysis.compare.result import Comparison
+from hivstoch.ensemble.ode_result import about
 from hivstoch.render.drawing.axis_labels import headings, time_axis, unit
 from hivstoch.render.drawing.panels import Key, panels
 from hivstoch.render.drawing.style import GREY, Chart, Plot, band, series
+from hivstoch.render.plots.breakdown import Breakdown, case, overview
 
 
 def plots(result: Comparison) -> dict[str, Plot]:
     base, counter = result.scenario.name, result.facts["infections"]
-    variables = list(result.summary["variable"].unique())
+    variables = sorted(result.summary["variable"].unique(), key=lambda key: key != counter)
+    arms = result.summary.groupby("scenario", sort=False)
+    held = [set(rows["variable"].unique()) for _, rows in arms]
+    breakdown = Breakdown(
+        about(result.scenario),
+        [key for key in variables if all(key in own for own in held)],
+        lambda: [case(str(label) * (len(arms) > 1), rows) for label, rows in arms],
+        lambda key: f"Δ {unit(result.scenario, key).lower()}",
+        f"Each alternative minus {base}: the mean difference",
+    )
     averted = Plot(
         f"The mean number of infections averted so far against {base}, with its 95% interval. "
         "Below zero, infections are added.",
@@ -24,10 +35,13 @@ def plots(result: Comparison) -> dict[str, Plot]:
     differences = Plot(
         f"Each alternative minus {base}: the mean difference, with its 95% interval.",
         partial(_differences, result),
-        sorted(variables, key=lambda key: key != counter),
+        variables,
+        usual=overview(result.scenario.compartments, variables),
+        by=breakdown,
     )
     has_averted = any(arm["infections_averted"] for arm in result.scenarios)
-    return ({"averted": averted} if has_averted else {}) | {"differences": differences}
+    found = {"averted": averted} if has_averted else {}
+    return found | {"differences": differences} | breakdown.large_outputs()
 
 
 def _legend(result: Comparison) -> Key:

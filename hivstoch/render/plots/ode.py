@@ -5,10 +5,12 @@ from functools import partial
 
 import pandas as pd
 
+from hivstoch.ensemble.levels import bare_names
 from hivstoch.ensemble.ode_result import OdeResult
 from hivstoch.render.drawing.axis_labels import from_zero, unit
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, Chart, Plot, time_label
+from hivstoch.render.plots.breakdown import Breakdown, overview
 
 
 def plots(result: OdeResult) -> dict[str, Plot]:
@@ -24,11 +26,15 @@ def is_solution(table: pd.DataFrame) -> bool:
 def of_table(table: pd.DataFrame, unit_of: Callable[[str], str] | None = None) -> dict[str, Plot]:
     """Return the figure of a solution table. `unit_of` gives the axis label of a variable."""
     people = table.attrs.get("compartments", ())
-    draw = partial(
-        _solution, table, unit_of or (lambda key: "People" if key in people else "Value")
-    )
+    counted = {*people, *bare_names(people)}
+    unit_of = unit_of or (lambda key: "People" if key in counted else "Value")
     variables = [key for key in table.columns if key != "time"]
-    return {"ode": Plot("The solution of the ODE.", draw, variables)}
+    what, draw = "The solution of the ODE", partial(_solution, table, unit_of)
+    breakdown = Breakdown(
+        table.attrs, variables, lambda: [("", table.set_index("time"), None)], unit_of, what
+    )
+    main = Plot(f"{what}.", draw, variables, usual=overview(people, variables), by=breakdown)
+    return {"ode": main, **breakdown.large_outputs()}
 
 
 def _solution(table: pd.DataFrame, unit_of: Callable[[str], str], chosen: Sequence[str]) -> Chart:

@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from hivstoch.ensemble import case_tables
+from hivstoch.ensemble.levels import bare_names
 from hivstoch.ensemble.result import Result
 from hivstoch.render.drawing.axis_labels import time_axis
 from hivstoch.render.drawing.bars import name_rows
@@ -83,8 +84,9 @@ def _tree(result: Result, moves: Callable[[], pd.DataFrame]) -> Chart:
     cases = case_tables.cases(moves(), scenario.infected)
     drawn = forest(cases, _MOST_CASES)
     caused = drawn[drawn["infector_row"] >= 0]
+    caused = caused.assign(infector_stage=case_tables.without_levels(caused["infector_stage"]))
     groups = [("No known infector", drawn[drawn["infector_row"] < 0], _ROOT)]
-    stages = [key for key in scenario.infected if key in {*caused["infector_stage"]}]
+    stages = [key for key in bare_names(scenario.infected) if key in {*caused["infector_stage"]}]
     for number, stage in enumerate(stages):
         look = series(number, marked=True) | {"linestyle": ""}
         groups.append((f"Infector in {stage}", caused[caused["infector_stage"] == stage], look))
@@ -125,7 +127,8 @@ def _timelines(result: Result, moves: Callable[[], pd.DataFrame]) -> Chart:
     stays = every[every["person"].isin(chosen)].copy()
     stays["row"] = stays["person"].map({person: row for row, person in enumerate(chosen)})
     stays["end"] = stays.groupby("person")["time"].shift(-1).fillna(settings.until)
-    looks = _fills([key for key in scenario.compartments if key in {*stays["to"]}])
+    stays["to"] = case_tables.without_levels(stays["to"])
+    looks = _fills([key for key in bare_names(scenario.compartments) if key in {*stays["to"]}])
     key: list[Any] = [(Patch(**look), compartment) for compartment, look in looks.items()]
     key.append((Line2D([], [], **_EXIT), "Left the population"))
     name = _heading(every, len(chosen), len(among), "people")

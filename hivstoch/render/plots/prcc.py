@@ -25,6 +25,7 @@ def plots(result: Sweep) -> dict[str, Plot]:
             partial(_correlations, result),
             outcomes,
             _MOST_OUTCOMES,
+            usual=result.shown_outcomes,
         )
     }
     if has(result, "extinction"):

@@ -11,11 +11,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from hivstoch.ensemble import binomial
+from hivstoch.ensemble.ode_result import about
 from hivstoch.ensemble.result import Result
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import GREY, ODE, Chart, Plot, band, remark, series
 from hivstoch.render.plots import people
+from hivstoch.render.plots.breakdown import Breakdown, case, overview
 from hivstoch.text.numbers import counted
 
 _PATHS = 3
@@ -25,13 +27,24 @@ _PATH: dict[str, Any] = {"color": GREY, "lw": 0.45}
 
 
 def plots(result: Result) -> dict[str, Plot]:
+    scenario, variables = result.scenario, list(result.facts["final"])
+    breakdown = Breakdown(
+        about(scenario),
+        variables,
+        lambda: [case("", result.summary)],
+        partial(unit, scenario),
+        "The mean of the replicates over time",
+    )
     found = {
         "ensemble": Plot(
             "Each variable over time: the median of the replicates, and the ranges that hold the "
             "middle 50% and 95% of them at each time.",
             partial(_ensemble, result),
-            list(result.facts["final"]),
-        )
+            variables,
+            usual=overview(scenario.compartments, variables),
+            by=breakdown,
+        ),
+        **breakdown.large_outputs(),
     }
     if result.facts["ended"]:
         found["ended"] = Plot(

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 
 from hivstoch.analysis.stability.next_generation import r0
 from hivstoch.analysis.sweep.result import Sweep
+from hivstoch.ensemble.ode_result import about
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
@@ -21,6 +22,7 @@ from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import GREY, INK, Chart, Plot, series, short
 from hivstoch.render.drawing.ticks import log_axis
 from hivstoch.render.plots import heatmap, prcc
+from hivstoch.render.plots.breakdown import Breakdown, Case, case, overview
 from hivstoch.render.plots.sweep_slices import Slice, ended_label, evenly, has, name_axis
 
 _MOST_LINES = 6
@@ -38,11 +40,21 @@ def plots(result: Sweep) -> dict[str, Plot]:
     variables = list(result.summary["variable"].unique())
     for number, key in enumerate(names[:_MOST_CURVE_FIGURES], 1):
         line = Slice(result, [key])
+        breakdown = Breakdown(
+            about(result.scenario),
+            variables,
+            partial(_ends, line),
+            partial(unit, result.scenario),
+            f"The mean over time, at the lowest and highest {key}{line.held}",
+        )
         found["curves" if number == 1 else f"curves-{number}"] = Plot(
             f"The mean of each variable over time, by the value of {key}{line.held}.",
             partial(_curves, line),
             variables,
+            usual=overview(result.scenario.compartments, variables),
+            by=breakdown,
         )
+        found |= breakdown.large_outputs() if number == 1 else {}
     against = f"against {names[0]}{plane.held}"
     if has(result, "extinction"):
         caption = f"The chance that transmission has ended, with its 95% interval, {against}."
@@ -50,6 +62,14 @@ def plots(result: Sweep) -> dict[str, Plot]:
     if has(result, "r0"):
         found["r0"] = Plot(f"R₀ {against}.", partial(_against, plane, "r0"))
     return found
+
+
+def _ends(line: Slice) -> list[Case]:
+    summary, points = line.result.summary, line.points.iloc[evenly(len(line.points), 2)]
+    return [
+        case(f"{line.names[0]} = {value:.6g}", summary[summary["point"] == point])
+        for point, value in zip(points["point"], points[line.columns[0]], strict=True)
+    ]
 
 
 def _curves(line: Slice, chosen: Sequence[str]) -> Chart:

@@ -13,6 +13,7 @@ from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, 
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, GREEN, GREY, INK, ODE, Chart, Plot, band, series
 from hivstoch.render.drawing.ticks import log_axis
+from hivstoch.render.plots.breakdown import overview
 
 _SURVIVORS: dict[str, Any] = {"color": GREEN, "linestyle": "-."}
 _GUIDE: dict[str, Any] = {"color": GREY, "linestyle": ":", "lw": 1}
@@ -34,6 +35,7 @@ def plots(result: Validation) -> dict[str, Plot]:
             "are the replicates in which transmission still goes on.",
             partial(_means, result, first),
             list(first["variable"].unique()),
+            usual=overview(result.scenario.compartments, list(first["variable"].unique())),
         ),
     }
 

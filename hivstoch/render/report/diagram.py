@@ -1,15 +1,20 @@
 """The flow diagram, as shapes for the page's SVG: a box for each compartment, and arrows."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 from markupsafe import Markup
 
+from hivstoch.ensemble.levels import bare_names
 from hivstoch.expressions.tree import Expr, factors, name, product
 from hivstoch.model.elements import Event
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare
+from hivstoch.render.drawing.axis_labels import meanings
 from hivstoch.render.drawing.style import short
 from hivstoch.render.notation import Notation
 from hivstoch.render.report.diagram_layout import Box, Curve, cells, route, straight
+from hivstoch.render.rules import shown_events
 
 _MOST_BOXES, _MOST_ARROWS = 120, 400
 _MOST_LABELLED = 16  # compartments; a larger model is drawn without rates, arrivals and exits
@@ -51,16 +56,17 @@ class Diagram:
 def diagram(scenario: Scenario, notation: Notation) -> Diagram | None:
     """Return the flow diagram of a scenario, or None if it is too large to draw."""
     flows: dict[Pair, list[tuple[int, Event]]] = {}
-    for number, event in enumerate(scenario.events, 1):
+    for number, event in enumerate(shown_events(scenario), 1):
         for pair in _pairs(event):
             flows.setdefault(pair, []).append((number, event))
     links = [(a, b) for a, b in flows if a and b]
-    if len(scenario.initial) > _MOST_BOXES or len(links) > _MOST_ARROWS:
+    names, infected = bare_names(scenario.initial), bare_names(scenario.infected)
+    if len(names) > _MOST_BOXES or len(links) > _MOST_ARROWS:
         return None
-    is_labelled = len(scenario.initial) <= _MOST_LABELLED and len(links) <= 2 * _MOST_LABELLED
+    is_labelled = len(names) <= _MOST_LABELLED and len(links) <= 2 * _MOST_LABELLED
     labels = {pair: _label(pair, flows[pair], notation) for pair in flows if is_labelled}
     letters = {pair: notation.length(label) for pair, label in labels.items()}
-    boxes = _boxes(scenario, notation, links, letters)
+    boxes = _boxes(names, notation, links, letters)
     curves = {
         (a, b): _external_arrow(boxes[a or b or ""], b is None) for a, b in labels if not (a and b)
     }
@@ -77,12 +83,13 @@ def diagram(scenario: Scenario, notation: Notation) -> Diagram | None:
         )
         for pair, (curve, at) in curves.items()
     ]
+    meaning = meanings(scenario)
     nodes = [
         Node(
             box,
             notation.svg(short(key, _LONGEST_NAME)),
-            scenario.meanings.get(key, key),
-            key in scenario.infected,
+            meaning.get(key, key),
+            key in infected,
         )
         for key, box in boxes.items()
     ]
@@ -90,8 +97,11 @@ def diagram(scenario: Scenario, notation: Notation) -> Diagram | None:
 
 
 def _pairs(event: Event) -> list[Pair]:
-    sources: list[str | None] = [key for key, step in event.change.items() if step < 0]
-    targets: list[str | None] = [key for key, step in event.change.items() if step > 0]
+    change: Counter[str] = Counter()
+    for key, step in event.change.items():
+        change[bare(key)] += step
+    sources: list[str | None] = [key for key, step in change.items() if step < 0]
+    targets: list[str | None] = [key for key, step in change.items() if step > 0]
     return [(a, b) for a in sources or [None] for b in targets or [None] if a or b]
 
 
@@ -103,7 +113,9 @@ def _label(pair: Pair, events: list[tuple[int, Event]], notation: Notation) -> s
     """Return an arrow's label: its rates if they are short, or else its events' numbers."""
     rates = [_per_person(event, pair[0]) for _, event in events]
     text = " + ".join(map(str, rates))
-    if None not in rates and notation.length(text) <= _LONGEST_LABEL:
+    # Rules with subscripts may be for different cells, so their rates do not add up.
+    are_apart = len(events) > 1 and any("[" in event.move for _, event in events)
+    if None not in rates and not are_apart and notation.length(text) <= _LONGEST_LABEL:
         return text
     return f"[{', '.join([str(number) for number, _ in events[:4]] + ['…'] * (len(events) > 4))}]"
 
@@ -115,17 +127,18 @@ def _per_person(event: Event, source: str | None) -> Expr | None:
     if source is None:
         return event.rate
     above, below = factors(event.rate)
-    if name(source) not in above:
+    cell = name(next(key for key, step in event.change.items() if step < 0))
+    if cell not in above:
         return None
-    above.remove(name(source))
+    above.remove(cell)
     return product(above) / product(below)
 
 
 def _boxes(
-    scenario: Scenario, notation: Notation, links: list[tuple[str, str]], letters: dict[Pair, int]
+    names: list[str], notation: Notation, links: list[tuple[str, str]], letters: dict[Pair, int]
 ) -> dict[str, Box]:
     """Place the boxes, with gaps between columns wide enough for the labels."""
-    places = cells(scenario.compartments, links)
+    places = cells(names, links)
     longest = min(max(map(notation.length, places)), _LONGEST_NAME)
     size = complex(max(48, 14 + _NAME_LETTER * longest), 38 if letters else 28)
     steps = [size.real + (52 if letters else 40)] * len(places)

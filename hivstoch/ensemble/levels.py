@@ -1,0 +1,62 @@
+"""The variables of a stratified result: their levels in a summary, and which of them to show."""
+
+from collections.abc import Collection, Iterable
+
+import pandas as pd
+import pyarrow as pa
+
+from hivstoch.errors import InputError
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare
+
+NAME = "name"  # the column of bare names, which gives way to a stratum of that name
+
+
+def level_columns(scenario: Scenario) -> list[str]:
+    """Return the columns that strata add to a summary."""
+    return [NAME] * (NAME not in scenario.strata) + [*scenario.strata] if scenario.strata else []
+
+
+def check_strata(scenario: Scenario, columns: Collection[str], command: str) -> None:
+    """Refuse a stratum that is named like one of the `columns` of a command's summary."""
+    for stratum in scenario.strata:
+        if stratum in columns:
+            raise InputError(
+                f"The stratum '{stratum}' is named like a column in the results of {command}. "
+                "Rename it in [strata]."
+            )
+
+
+def with_levels(summary: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
+    """Return a summary with each variable's bare name and levels after `variable`."""
+    if not scenario.strata:
+        return summary
+    codes, variables = pd.factorize(summary["variable"])
+    rows = [
+        {NAME: bare(key)} | dict.fromkeys(scenario.strata) | scenario.levels_of(key)
+        for key in variables
+    ]
+    added = {
+        column: pa.array([row[column] for row in rows], pa.string()).take(codes).to_pandas()
+        for column in level_columns(scenario)
+    }
+    own = list(summary.columns)
+    at = own.index("variable") + 1
+    return summary.assign(**added)[[*own[:at], *added, *own[at:]]]
+
+
+def bare_names(names: Iterable[str]) -> list[str]:
+    """Return each name once, without subscripts."""
+    return list(dict.fromkeys(map(bare, names)))
+
+
+def totals_and_outputs(compartments: Collection[str], variables: Iterable[str]) -> list[str]:
+    """Return `variables` without the cells of compartments, which their totals stand in for."""
+    cells = {key for key in compartments if key != bare(key)}
+    return [key for key in variables if key not in cells]
+
+
+def shown_rows(table: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
+    """Return the rows of a summary that are for totals and outputs."""
+    shown = totals_and_outputs(scenario.initial, table["variable"].unique())
+    return table[table["variable"].isin(shown)]
