@@ -4,6 +4,7 @@
 differences of the compiled rates, and the matrix equation is solved by an explicit method.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import islice, pairwise
 
@@ -57,11 +58,11 @@ class _Covariance:
         state[-1] = [system.initial.get(key, 0.0) for key in self.keys]
         edges = find_windows(system, self.rates, self.parameters, smooth=False).edges
         found, left = np.zeros((len(groups), len(times))), _MOST_STEPS
-        for begin, end in pairwise([*np.union1d(edges, times).tolist(), None]):
+        for begin, end in pairwise([*np.union1d(edges, times).tolist(), math.inf]):
             for action in system.timetable.get(begin, []):
                 state = self._after(action, state, begin)
             found[:, times == begin] = ((members @ state[:-1]) * members).sum(axis=1)[:, None]
-            if end is None or end - begin < 1e-12 * (system.until - system.start):
+            if end == math.inf or end - begin < 1e-12 * (system.until - system.start):
                 continue
             last = float(np.nextafter(end, begin))
 

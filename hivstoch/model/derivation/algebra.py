@@ -33,6 +33,7 @@ from hivstoch.model.derivation.terms import (
 )
 
 _SIGNED = ("sin", "cos", "tanh", "log")
+_LONG_SUM = 8  # terms; a sum over groups is kept whole even if its weights have a minus in them
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Algebra:
         self._work = 0
         self.inlined, self._is_positive = cache(self._inlined), cache(self._lacks_minus)
         self._opened = cache(self._opened_atom)
+        self._has_positive_weights = cache(self._weights_are_positive)
 
     def is_state(self, node: Expr) -> bool:
         return not self._state.isdisjoint(node.names)
@@ -202,10 +204,20 @@ class Algebra:
         args = {"if": node.args[1:], "^": node.args[:1]}.get(node.op, node.args)
         return node.op not in ("neg", *_SIGNED) and all(map(self._is_positive, args))
 
+    def _weights_are_positive(self, node: Expr) -> bool:
+        """Like `_lacks_minus`, but a constant such as 1 - p is judged by its value."""
+        if not self.is_state(node) and "t" not in node.names:
+            return self._is_positive(node) or self.positive_at_start(node)
+        body = self._body(node)
+        if body.op in ("+", "*", "/"):
+            return all(map(self._has_positive_weights, body.args))
+        return self._is_positive(body)
+
     def _sum(self, node: Expr, alone: bool) -> list[Term]:
         """A sum that is a factor. One such as a force of infection stays whole for now."""
         args = self._body(node).args
-        if self._is_positive(node) and not alone and all(map(self.is_state, args)):
+        is_positive = self._has_positive_weights if len(args) >= _LONG_SUM else self._is_positive
+        if not alone and all(map(self.is_state, args)) and is_positive(node):
             return [self.atom(node)]
         if self._is_positive(node):
             return self.expand(node, alone)
