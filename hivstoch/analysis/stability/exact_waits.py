@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from hivstoch.analysis.stability.competing_risks import exit_rates
 from hivstoch.analysis.stability.disease_free import DiseaseFree, disease_free
 from hivstoch.analysis.stability.linearisation import linearise, uninfected_events

@@ -172,7 +172,7 @@ class Analysis(ResultBase):
     def _rows(self, sizes: Mapping[str, float]) -> dict[str, list[str]]:
         """Return the compartments that each row of a table adds up, given the size of each.
 
-        A large model has a row for each name, and then one for all but the largest of those.
+        A large model has a row for each name, or for the largest if the names too are many.
         """
         if len(self.scenario.compartments) <= _MOST_ROWS:
             return {key: [key] for key in sizes}
@@ -182,7 +182,10 @@ class Analysis(ResultBase):
         if len(rows) > _MOST_ROWS:
             ranked = sorted(rows, key=lambda word: -sum(sizes[key] for key in rows[word]))
             rest = [key for word in ranked[_MOST_ROWS // 2 :] for key in rows.pop(word)]
-            rows[f"{len(rest):,} others"] = rest
+            infected = set(self.scenario.infected)
+            for kind, is_infected in (("infected", True), ("uninfected", False)):
+                if keys := [key for key in rest if (key in infected) == is_infected]:
+                    rows[f"other {kind} ({len(keys):,})"] = keys
         return rows
 
     def _equilibria(self) -> Table:

@@ -37,7 +37,7 @@ def tallies(events: Sequence[Event], compartments: Sequence[str]) -> list[str]:
 
 
 def stoichiometry(events: Sequence[Event], keys: Sequence[str]) -> csc_array:
-    """Return the stoichiometry matrix, with a row for each of `keys` and a column for each event."""
+    """Return the stoichiometry matrix, with a row for each key and a column for each event."""
     place = {key: position for position, key in enumerate(keys)}
     entries = [
         (step, place[key], column)

@@ -30,7 +30,6 @@ GROUPS = {
         "mu": 0.03,
         "assort": 0.3,
         "cap": 0.1,
-        "unused": 2,
     },
     "schedules": {"treat": {"times": [0, 4], "values": [0.1, 0.3]}},
     "initial": {"S[i]": "size[i]", "I[i]": 1, "T[i]": 0},

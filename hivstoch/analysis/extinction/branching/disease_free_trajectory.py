@@ -103,14 +103,19 @@ class DiseaseFreeTrajectory:
     def windows(self, end: float) -> list[Window]:
         """Return the rates up to `end`, as cubic splines refined to the tolerance."""
         edges = self._edges(end)
-        grids = [_first_grid(start, stop) for start, stop in pairwise(edges)]
+        grids = [_first_grid(*span, is_coarse=self.linear.is_large) for span in pairwise(edges)]
+        known: dict[float, np.ndarray] = {}
         for _ in range(_REFINEMENTS):
             fine = [np.union1d(grid, (grid[1:] + grid[:-1]) / 2) for grid in grids]
             cuts = np.cumsum([len(grid) for grid in fine])
             is_full = self.linear.is_large and cuts[-1] * len(self.linear.actors) > _MOST_VALUES
             if cuts[-1] > _MOST_POINTS or is_full:
                 break
-            samples = np.split(self.rates(np.concatenate(fine)), cuts[:-1])
+            times = np.concatenate(fine).tolist()
+            # Only in a large model does a point cost enough to be worth keeping.
+            new = [time for time in times if not (self.linear.is_large and time in known)]
+            known.update(zip(new, self.rates(np.array(new)), strict=True) if new else ())
+            samples = np.split(np.array([known[time] for time in times]), cuts[:-1])
             refined = list(map(_refined, grids, fine, samples))
             if sum(map(len, refined)) == sum(map(len, grids)):
                 curves = map(_interpolant, fine, samples)
@@ -135,10 +140,11 @@ class DiseaseFreeTrajectory:
         return np.unique(np.concatenate(edges))
 
 
-def _first_grid(start: float, end: float) -> np.ndarray:
+def _first_grid(start: float, end: float, *, is_coarse: bool) -> np.ndarray:
     """Return the first knots, closer near the start, where there may be a brief transient."""
     last = np.nextafter(end, start)
-    return np.union1d(np.linspace(start, last, 9), start + (last - start) / 4.0 ** np.arange(2, 12))
+    even, powers = (5, np.array([3, 6, 9])) if is_coarse else (9, np.arange(2, 12))
+    return np.union1d(np.linspace(start, last, even), start + (last - start) / 4.0**powers)
 
 
 def _interpolant(times: np.ndarray, rates: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
