@@ -1,6 +1,7 @@
 """The sizes at which `analyze` saves work, and the sensitivity of R0 in a model of that size."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,13 +13,14 @@ from hivstoch.analysis.stability.linearisation import linearise
 from hivstoch.analysis.stability.next_generation import NextGeneration
 from hivstoch.analysis.stability.sensitivity import R0Function
 from hivstoch.analysis.stability.variation import Variations
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
 
 LARGE = 100  # compartments; with more, the searches are narrower
 MOST_SEARCHED = 600  # compartments; with more, no threshold or endemic equilibrium is sought
 _MOST_THRESHOLDS = 5
 _MOST_REBUILDS = 12  # of the model, for parameters that are made of others
-_MOST_WORK = 2e8  # parameters times channels
+_MOST_WORK = 1e7  # parameters times channels
 
 
 class FirstOrderR0:
@@ -80,12 +82,16 @@ def sensitivities(variations: Variations, generation: NextGeneration) -> Sensiti
 
 
 def _affordable(variations: Variations) -> Iterator[str]:
-    """Yield the parameters whose indices fit the limits on work, and any in a printed claim."""
+    """Yield the parameters whose indices fit the limits on work, and any in a printed claim.
+
+    The names with the fewest cells come first.
+    """
     scenario, families = variations.scenario, set[tuple[str, ...]]()
     channels = len(linearise(variations.autonomous.system).actors)
     most = math.ceil(_MOST_WORK / (channels or 1))
     rebuilds = _MOST_REBUILDS * (len(scenario.compartments) <= MOST_SEARCHED)
-    for count, key in enumerate(scenario.parameters):
+    cells = Counter(map(bare, scenario.parameters))
+    for count, key in enumerate(sorted(scenario.parameters, key=lambda key: cells[bare(key)])):
         family = variations.family(key)
         fits = count < most and (not family or family in families or len(families) < rebuilds)
         if fits or key in scenario.printed.get("sensitivity", ()):
