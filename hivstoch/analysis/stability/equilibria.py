@@ -31,7 +31,7 @@ def describe_disease_free(
     """
     free, growth = generation.free, generation.new_infections - generation.transfers
     active = growth.any(axis=0)  # people who neither leave nor infect would only add a zero
-    growth = growth - (free.growth or 0.0) * np.eye(len(growth))
+    growth[np.diag_indices_from(growth)] -= free.growth or 0.0
     blocks = [growth[np.ix_(active, active)], free.ode.reduced_jacobian(free.point)]
     return _with_stability(autonomous.by_compartment(free.state), blocks, free.growth)
 

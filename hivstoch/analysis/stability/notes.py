@@ -193,5 +193,6 @@ def _listed(keys: Sequence[str]) -> str:
     """Return `keys` as text. In a long list, the cells of each name are only counted."""
     if len(keys) <= 12:
         return ", ".join(keys)
-    counts, last = Counter(map(bare, keys)), {bare(key): key for key in keys}
-    return ", ".join(f"{n} cells of {word}" if n > 1 else last[word] for word, n in counts.items())
+    counts = Counter(map(bare, keys))
+    parts = (f"{n} cells of {bare(k)}" if (n := counts[bare(k)]) > 3 else k for k in keys)
+    return ", ".join(dict.fromkeys(parts))

@@ -151,8 +151,9 @@ class Analysis(ResultBase):
         ranked = self.ranked_sensitivity().rename(columns={"threshold": "R0 = 1 at"})
         title = "Sensitivity of R0"
         if len(ranked) > _MOST_ROWS:
-            title += f" (the largest {_MOST_ROWS // 2} of {len(ranked):,} indices)"
-            ranked = ranked.head(_MOST_ROWS // 2)
+            known = ranked["index"].count()
+            ranked = ranked.head(min(known, _MOST_ROWS // 2))
+            title += f" (the largest {len(ranked)} of the {known:,} indices found)"
         headers = ["claim", "printed", "computed", "agrees"]
         claims = [[_range_as_text(row[key]) for key in headers] for row in self.printed]
         as_share = {"share": "{:.1%}".format}

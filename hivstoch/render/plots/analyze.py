@@ -15,7 +15,7 @@ _MOST_BARS = 40
 def plots(result: Analysis) -> dict[str, Plot]:
     caption = "The percentage by which R0 changes when a parameter rises by 1%."
     if len(result.sensitivity) > _MOST_BARS:
-        caption += f" These are the {_MOST_BARS} parameters that matter most."
+        caption += f" Of the indices found, these are the {_MOST_BARS} largest."
     return {"sensitivity": Plot(caption, partial(_sensitivity, result))}
 
 
