@@ -88,7 +88,9 @@ def events_section(scenario: Scenario) -> str:
             entry["rate"] = str(event.rate)
     warning = scenario.refusal and f"Correct these events before you use them. {scenario.refusal}"
     comment = "".join(f"# {line}\n" for line in textwrap.wrap(warning, 98))
-    return comment + (to_toml({"events": entries}) or "[events]\n")
+    ranks = scenario.document.get("precedence", {}).get("events")
+    sections = {"events": entries, "precedence": {"events": ranks} if ranks else {}}
+    return comment + (to_toml(sections) or "[events]\n")
 
 
 def equations(scenario: Scenario, notation: PlainNotation) -> Table:
@@ -107,10 +109,10 @@ def equations(scenario: Scenario, notation: PlainNotation) -> Table:
 
 def tables(scenario: Scenario, notation: PlainNotation) -> list[Table]:
     """Return tables of the model's elements, leaving out empty tables and empty columns."""
-    meaning, write, strata = scenario.meanings, notation.write, []
+    meaning, write, strata, ranks = scenario.meanings, notation.write, [], []
     if scenario.strata:
         rules = rules_of(scenario)
-        strata = rule_tables.strata(rules, notation)
+        strata, ranks = rule_tables.strata(rules, notation), rule_tables.precedence(rules)
         values = rule_tables.values(rules, "parameters", notation)
         compartments = rule_tables.compartments(rules, notation)
     else:
@@ -135,6 +137,7 @@ def tables(scenario: Scenario, notation: PlainNotation) -> list[Table]:
         Table("Outputs", ["name", "is"], list(_outputs(scenario, notation).items())),
         Table("Schedules", ["parameter", "between times", "time: value"], schedules),
         Table("Actions", ["when", "changes"], _actions(scenario, notation)),
+        Table("Keys that override others; the highest wins", ["in", "key", "precedence"], ranks),
     ]
     return [_without_empty_columns(t, {start: "{:,.10g}".format}) for t in found if t.rows]
 

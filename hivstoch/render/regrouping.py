@@ -60,6 +60,13 @@ def _boxes(cells: Sequence[Cell], apart: Sequence[bool]) -> Iterator[tuple[range
             yield range(firsts[0], firsts[-1] + 1), *box
 
 
+def _unsigned(node: Expr) -> Expr:
+    """Return a term without its leading minus."""
+    if node.op in ("*", "/"):
+        return call(node.op, _unsigned(node.args[0]), *node.args[1:])
+    return node.args[0] if node.op == "neg" else node
+
+
 class _Grouping:
     def __init__(self, scenario: Scenario, equations: Mapping[str, Expr]) -> None:
         self._strata, self._shapes = scenario.layout.strata, scenario.layout.values
@@ -73,17 +80,21 @@ class _Grouping:
         self._parts: dict[str, list[Expr]] = defaultdict(list)
         for key, tree in equations.items():
             self._typed_indices[bare(key)] += split(key)[1]
-            self._parts[bare(key)] += self._lost_parts(tree)
+            shape = self._shapes.get(bare(key), ())
+            self._parts[bare(key)] += self._lost_parts(tree, len(set(shape)) < len(shape))
 
     def _is_index(self, word: str) -> bool:
         return word in self._strata.stratum_of and word not in self._values
 
-    def _lost_parts(self, node: Expr) -> Iterator[Expr]:
-        """Yield the parts of a rule that its cells do not show: sums, and arithmetic on indices."""
-        if node.args and ("sum" in node.ops or any(map(self._is_index, node.names))):
-            yield node
+    def _lost_parts(self, node: Expr, every: bool) -> Iterator[Expr]:
+        """Yield the parts of a rule that its cells do not show: sums, and arithmetic on indices.
+
+        That is `every` part if a stratum comes twice, since a level may then be either index.
+        """
+        if node.args and (every or "sum" in node.ops or any(map(self._is_index, node.names))):
+            yield _unsigned(node)
             for arg in node.args if node.op != "sum" else ():
-                yield from self._lost_parts(arg)
+                yield from self._lost_parts(arg, every)
 
     def _compiled(self, part: Expr, indices: tuple[str, ...]) -> Formula | None:
         try:

@@ -59,6 +59,12 @@ def compartments(rules: Rules, notation: PlainNotation) -> list[Row]:
     ]
 
 
+def precedence(rules: Rules) -> list[Row]:
+    """Return the keys that `set` or `extends` laid over others, which they might not beat."""
+    sections = rules.section("precedence").items()
+    return [(section, *pair) for section, ranks in sections for pair in ranks.items()]
+
+
 def outputs(rules: Rules, notation: PlainNotation) -> dict[str, str]:
     found = {}
     for key, entry in rules.section("outputs").items():

@@ -9,11 +9,14 @@ import pandas as pd
 import pytest
 
 import hivstoch as hs
+from hivstoch.analysis.compare.compare import _labels
 from hivstoch.model.derivation.identity import Fingerprints
 from hivstoch.render import description
 from hivstoch.render.notation import Notation, PlainNotation
 from hivstoch.render.report.diagram import diagram
 from tests.support import DATA
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*nothing uses the parameter")
 
 AGES = ["15-19", "20-24", "25+", "old"]
 STRATA = {
@@ -74,7 +77,7 @@ def test_the_text_and_the_page_leave_out_the_cells(run):
     assert len(repr(run.scenario).splitlines()) == 3
     page = hs.report(run.out, csv=True).read_text(encoding="utf-8")
     assert "<i>I</i><sub>k,a</sub>" in page
-    assert "I[" not in page
+    assert "I[women" not in page
     assert "<sub>women" not in page
     exported = pd.read_csv(run.out / "summary.csv")
     assert exported["age"].fillna("").tolist() == run.summary["age"].fillna("").tolist()
@@ -127,6 +130,21 @@ def test_sweep_and_compare(run):
     assert lines(ax)["women"] == pytest.approx(women)
 
 
+def test_a_change_to_many_cells_is_said_once():
+    base = hs.load(MODEL)
+    others = [base.set(I=3), base.set({"S[men,a]": 9})]
+    assert _labels(base, others) == ["scenario (I = 3)", "scenario (4 cells of S)"]
+    stored = [{"name": other.name, "scenario": other.to_dict()} for other in others]
+    rows = description.alternatives(base, stored, ["x", "y"]).rows
+    assert rows[0] == ("x", "I at the start, all 8 cells", "1", "3")
+
+
+def test_show_says_which_key_overrides_a_more_specific_one():
+    scenario = hs.load(MODEL).set({"I[men,old]": 4}).set({"I[k,old]": 2}).set({"I[women,a]": 3})
+    ranks = description.tables(scenario, PlainNotation())[-1]
+    assert max(ranks.rows, key=lambda row: row[2])[:2] == ["initial", "I[women,a]"]
+
+
 @pytest.mark.parametrize(("stratum", "call"), [("method", hs.sweep), ("base", hs.compare)])
 def test_a_stratum_named_like_a_column_is_refused(stratum, call):
     model = MODEL | {"strata": {stratum: STRATA["sex"], "age": STRATA["age"]}}
@@ -163,7 +181,7 @@ RULES = {
     "a gap": (equations({"X[a]": "-(a != 2)*mu*X[a]"}), 2),
     "one level": (equations({"X[k,a]": "-mu*X[k,a]", "X[women,old]": "-w[old]*X[women,old]"}), 3),
     "other strata": (equations({"S[k]": "-sum(a, w[a])*S[k]", "I[k,a]": "w[a]*S[k]"}), 8),
-    "twice": (equations({"P[a,b]": "-c[b,a]*w[b]*P[a,b]"}), 2),
+    "twice": (equations({"P[a,b]": "-c[b,a]*w[b]*P[a,b]"}), 1),
     "a value named as an index": (equations({"X[k]": "-w[old]*X[k]", "Y": "-k*Y"}, k=2), 3),
 }
 

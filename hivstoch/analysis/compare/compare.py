@@ -1,6 +1,6 @@
 """What an intervention changes: paired differences between a base and its alternatives."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -22,6 +22,7 @@ from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
 from hivstoch.model.transforms import coupling
 from hivstoch.storage.result_base import as_json
@@ -97,14 +98,10 @@ def run_comparison(
 
 def _labels(base: Scenario, others: Sequence[Scenario]) -> list[str]:
     """Return a unique label for each alternative: its name, and if need be its changed values."""
-    uses, before = Counter(s.name for s in (base, *others)), {**base.parameters, **base.initial}
+    uses = Counter(s.name for s in (base, *others))
     labels: list[str] = []
     for other in others:
-        changed = [
-            f"{k} = {v:.6g}"
-            for k, v in {**other.parameters, **other.initial}.items()
-            if before.get(k) != v or (k in base.schedules and k not in other.schedules)
-        ]
+        changed = _changes(base, other)
         label = (
             f"{other.name} ({', '.join(changed[:3])})"
             if uses[other.name] > 1 and changed
@@ -113,6 +110,24 @@ def _labels(base: Scenario, others: Sequence[Scenario]) -> list[str]:
         is_taken = label in labels or (label == base.name and _model(other) != _model(base))
         labels.append(f"{label} #{len(labels) + 2}" if is_taken else label)
     return labels
+
+
+def _changes(base: Scenario, other: Scenario) -> list[str]:
+    """Return the values that differ from the base's. Many cells of one name are given as one."""
+    before, after = ({**each.parameters, **each.initial} for each in (base, other))
+    cells = defaultdict(list)
+    for key, value in after.items():
+        if before.get(key) != value or (key in base.schedules and key not in other.schedules):
+            cells[bare(key)].append(key)
+    found = []
+    for word, keys in cells.items():
+        if len(keys) > 1 and len({after[key] for key in other.layout.cells(word)}) == 1:
+            found.append(f"{word} = {after[keys[0]]:.6g}")
+        elif len(keys) > 3:
+            found.append(f"{len(keys):,} cells of {word}")
+        else:
+            found += [f"{key} = {after[key]:.6g}" for key in keys]
+    return found
 
 
 def _model(scenario: Scenario) -> dict[str, Any]:

@@ -108,9 +108,9 @@ class Breakdown:
             for heading, lines in found[word].items()
             for label, *tables in cases
         ]
-        title = f"{self.about.get('title', '')}, by {stratum}"
+        title = f"{self.about.get('title', '')} (by {stratum})"
         if len(drawn) > _MOST_PANELS * len(chosen):
-            title += f" (the first {_MOST_PANELS * len(chosen)} of {len(drawn):,} panels)"
+            title += f": the first {_MOST_PANELS * len(chosen)} of {len(drawn):,} panels"
             drawn = drawn[: _MOST_PANELS * len(chosen)]
         times = cases[0][1].index.to_numpy()
         xlabel = time_label(self.about.get("time_unit", ""), times[0])
