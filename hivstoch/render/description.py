@@ -22,7 +22,7 @@ from hivstoch.text.numbers import precise
 from hivstoch.text.table import Table
 
 _MOST_POINTS = 12  # of a schedule
-_MOST_CELLS = 8  # of one name, among the changes that an alternative makes
+_MOST_CELLS = 3  # of one name, among the changes that an alternative makes
 _SUBSCRIPTS = re.compile(r"\[[^]]*\]")
 
 
