@@ -8,7 +8,7 @@ import numpy as np
 from hivstoch.engine.batch import Batch
 from hivstoch.engine.kernels.job import ABOVE_CEILING, CANCELLED, STATUS
 from hivstoch.errors import HivstochError, InputError, RunError
-from hivstoch.expressions.evaluate import evaluate
+from hivstoch.expressions.evaluate import evaluator
 from hivstoch.model.elements import Event
 from hivstoch.model.system import System
 
@@ -36,7 +36,8 @@ def kernel_error(batch: Batch, column: int) -> HivstochError:
     times = np.linspace(now, max(now, np.nextafter(end, now)), 65)
     values |= {k: v for k, v in system.parameters_at(times).items() if k not in system.assigned}
     enabled = [e for e in system.events if all(values[key] >= count for key, count in e.reactants)]
-    rates = np.array([evaluate(e.rate, values, snap=True) + 0 * times for e in enabled], ndmin=2)
+    value_of = evaluator(values, snap=True)
+    rates = np.array([value_of(event.rate) + 0 * times for event in enabled], ndmin=2)
     for bad in (~(np.isfinite(rates) & (rates >= 0)), rates == 0):
         if enabled and bad.any():
             moment, index = np.argwhere(bad.T)[0]
@@ -58,11 +59,12 @@ def check_rates(system: System, fewest: int = 0) -> None:
     early = [action for action in system.actions if action.at in (None, system.start)]
     changed = {key for action in early for key in action.expected}
     negative = {key for key in system.parameters if values[key] < 0}
+    value_of = evaluator(values, snap=True)
     for event in system.events:
         is_enabled = all(people[key] >= count for key, count in event.reactants)
         is_suspect = not fewest or not negative.isdisjoint(event.rate.names)
         if is_enabled and is_suspect and changed.isdisjoint(event.rate.names):
-            rate = float(evaluate(event.rate, values, snap=True))
+            rate = float(value_of(event.rate))
             if rate < 0:
                 raise _bad_rate(event, rate, system.start, people, values)
 

@@ -1,6 +1,7 @@
 """Numerical evaluation and symbolic differentiation of expression trees."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache, reduce
 from typing import Any
@@ -11,15 +12,15 @@ from hivstoch.expressions.rounding import tolerant
 from hivstoch.expressions.tree import LOGICAL, ONE, ZERO, Expr, call, num, product, total
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": lambda *terms: reduce(np.add, terms),
-    "*": lambda *terms: reduce(np.multiply, terms),
+    "+": lambda *terms: reduce(operator.add, terms),
+    "*": lambda *terms: reduce(operator.mul, terms),
     "min": lambda *terms: reduce(np.minimum, terms),
     "max": lambda *terms: reduce(np.maximum, terms),
     "and": lambda *terms: reduce(np.logical_and, terms),
     "or": lambda *terms: reduce(np.logical_or, terms),
     "if": lambda test, yes, no: np.asarray(np.where(test != 0, yes, no))[()],
     "not": np.logical_not,
-    "neg": np.negative,
+    "neg": operator.neg,
     "/": np.divide,
     "^": np.float_power,
     "<": np.less,
@@ -72,9 +73,9 @@ def evaluator(values: Mapping[str, Any], *, snap: bool = False) -> Callable[[Exp
             if node.op in LOGICAL:
                 result = result * 1.0
             elif snap and node.op == "+":
-                noise = 4e-16 * reduce(np.add, map(np.abs, args))
-                result = np.where(np.abs(result) < noise, 0.0, result)[()]
-            done[node] = result
+                noise = 4e-16 * sum(map(abs, args))
+                result = np.where(abs(result) < noise, 0.0, result)[()]
+            done[node] = np.float64(result) if type(result) is float else result
         return done[node]
 
     def quietly(root: Expr) -> Any:

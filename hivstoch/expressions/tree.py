@@ -19,6 +19,7 @@ FUNCTIONS = (*UNARY_FUNCTIONS, "min", "max", "if")
 _interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 _interning = threading.Lock()
 _sets_of_ops: dict[frozenset[str], frozenset[str]] = {}  # one copy of each
+_sets_of_names: weakref.WeakValueDictionary[int, frozenset[str]] = weakref.WeakValueDictionary()
 
 
 class Expr:
@@ -77,22 +78,24 @@ def _intern(op: str, args: tuple[Expr, ...], value: float, identifier: str) -> E
         if node is None:
             node = _interned[key] = Expr()
             node.op, node.args, node.value, node.id = key
-            node.names = frozenset([identifier] if op == "name" else [])
             ops, node.size, node.depth = {op}, 1, 1
             for arg in args:
                 ops |= arg.ops
                 node.size += arg.size
                 node.depth = max(node.depth, arg.depth + 1)
             node.ops = _sets_of_ops.setdefault(frozen := frozenset(ops), frozen)
-            if args:  # a set that adds nothing to its largest part is shared with it
-                largest = max((arg.names for arg in args), key=len)
-                others = [
-                    arg.names
-                    for arg in args
-                    if arg.names is not largest and not arg.names <= largest
-                ]
-                node.names = largest.union(*others) if others else largest
+            node.names = _names_in(args) if args else frozenset([identifier] * (op == "name"))
         return node
+
+
+def _names_in(args: tuple[Expr, ...]) -> frozenset[str]:
+    """Return the union of the names, as a set that other nodes already hold if there is one."""
+    names = args[0].names
+    if len(args) == 1:
+        return names
+    found = names.union(*[arg.names for arg in args[1:]])
+    known = _sets_of_names.setdefault(hash(found), found)
+    return known if known == found else found
 
 
 def num(value: float) -> Expr:

@@ -1,7 +1,7 @@
 """The totals that equations conserve from every start, which their events must conserve too."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 from math import lcm
 
@@ -17,19 +17,24 @@ from hivstoch.model.derivation.identity import arbitrary
 from hivstoch.model.derivation.terms import Key, Term
 
 Weights = Mapping[str, int]
+_FEW, _MOST_SEARCHED = 60, 1000  # compartments; the search takes time as the cube of their number
 
 
-def conserved_totals(algebra: Algebra, unread: Collection[str]) -> list[Weights]:
+def conserved_totals(
+    algebra: Algebra, entries: Sequence[Entry], unread: Collection[str]
+) -> list[Weights]:
     """Totals of two or more compartments, with whole weights, whose derivative is always zero.
 
     A compartment that no rate reads can hold any multiple of a flow, so it counts only in totals
     of equal weights.
     """
     equations = dict(algebra.structure.equations)
-    read = {key: tree for key, tree in equations.items() if key not in unread}
+    leaking = _leaking(algebra, entries) if len(equations) > _FEW else set()
+    closed = {key: tree for key, tree in equations.items() if key not in leaking}
+    read = {key: tree for key, tree in closed.items() if key not in unread}
     found = [dict.fromkeys(equations, 1), *_null_vectors(algebra, read)]
     if unread:
-        found += [w for w in _null_vectors(algebra, equations) if set(w.values()) == {1}]
+        found += [w for w in _null_vectors(algebra, closed) if set(w.values()) == {1}]
     return [
         weights
         for weights in found
@@ -39,12 +44,24 @@ def conserved_totals(algebra: Algebra, unread: Collection[str]) -> list[Weights]
     ]
 
 
+def _leaking(algebra: Algebra, entries: Sequence[Entry]) -> set[str]:
+    """The compartments that lose people at a plain parameter, such as a death rate, which no gain
+    mentions. No conserved total includes them."""
+    gains = {atom for entry in entries if entry.term.number > 0 for atom in entry.term.powers}
+    atoms = {atom for entry in entries for atom in entry.term.powers}
+    structure = algebra.structure
+    named = (*structure.definitions, *structure.formulas)
+    others = [*gains, *(atom for atom in atoms if atom.args), *(tree for _, tree in named)]
+    mentioned = algebra.compartments.union(dict(named), *{tree.names for tree in others})
+    return {e.compartment for e in entries if any(a.id and a.id not in mentioned for a in e.term.powers)}
+
+
 def _null_vectors(algebra: Algebra, equations: Mapping[str, Expr]) -> Iterator[Weights]:
     """A sparse basis, rounded to whole numbers, of the weights under which the equations add up to
     zero at many random points."""
-    trees = [algebra.inlined(tree) for tree in equations.values()]
-    if len(trees) < 2:
+    if not 2 <= len(equations) <= _MOST_SEARCHED:
         return
+    trees = [algebra.inlined(tree) for tree in equations.values()]
     names, size = set().union(*(tree.names for tree in trees)), len(trees) + 8
     point = {key: np.random.default_rng(arbitrary(key)).uniform(0.1, 0.9, size) for key in names}
     rows = [row + np.zeros(size) for row in evaluate_all(trees, point)]

@@ -129,7 +129,8 @@ def _best_table(structure: Structure, signs: Signs) -> tuple[TermTable, list[tot
 def _conserving(table: TermTable) -> tuple[list[Flow], str]:
     """The table's flows, as joint events where a conserved total needs that, or else a refusal."""
     algebra, flows = table.algebra, table.flows
-    for weights in conserved_totals(algebra, table.unread):
+    every_entry = [entry for entries in table.entries() for entry in entries]
+    for weights in conserved_totals(algebra, every_entry, table.unread):
         families = {algebra.family(flow.term) for flow in flows if breaks(flow, weights)}
         joint = [
             flow
