@@ -160,7 +160,7 @@ class Tables:
         rates = needs[: len(layout.on_tape)]
         one_rate = np.mean([program.operands_of(some) for some in rates]) + 100
         all_rates = program.operands_of(sorted(set().union(*rates)))
-        self.fields["patience"] = (10 * all_rates + 30 * events) / one_rate
+        self.fields["patience"] = (2 * all_rates + 10 * events) / one_rate
         self._tape_fields = ragged("needed", needs) | {
             "counts": len(counts),
             "count": _ints(counts),

@@ -75,6 +75,12 @@ def entry(tape: Tape) -> float:
 def _value(tape: Tape, k: int) -> float:
     op, v, at = tape.operation[k], tape.values, tape.operand
     first, last = tape.operand_from[k], tape.operand_from[k + 1]
+    if op == DOT and k >= tape.constants:
+        result = 0.0
+        for j in range(first, last, 2):
+            result += v[at[j]] * v[at[j + 1]]
+        if result == result:
+            return result
     if op == DOT:
         result = size = 0.0
         for j in range(first, last, 2):
@@ -140,10 +146,11 @@ def _range(tape: Tape, k: int) -> tuple[float, float]:
     if op == DOT:
         least = most = 0.0
         for j in range(first, last, 2):
-            weight = low[at[j]]
-            if weight != 0.0:
-                one, other = weight * low[at[j + 1]], weight * high[at[j + 1]]
-                least, most = least + min(one, other), most + max(one, other)
+            weight, term = low[at[j]], at[j + 1]
+            if weight > 0.0:
+                least, most = least + weight * low[term], most + weight * high[term]
+            elif weight != 0.0:
+                least, most = least + weight * high[term], most + weight * low[term]
         return least, most
     a, b, c, d = low[at[first]], high[at[first]], low[at[last - 1]], high[at[last - 1]]
     if op != IF:
