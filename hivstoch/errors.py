@@ -4,6 +4,7 @@ import difflib
 import numbers
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class HivstochError(Exception):
@@ -110,3 +111,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if near:
         return f" Did you mean '{by_case[near[0]]}'?"
     return f" Choose from: {', '.join(options)}." if 0 < len(options) <= 16 else ""
+
+
+class DrawError(InputError):
+    """Some draws cannot be simulated. `draws` is a mask of them, and `names` are to blame."""
+
+    def __init__(self, message: str, draws: Any = None, names: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.draws, self.names = draws, frozenset(names)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from hivstoch.api.parameters import public
+from hivstoch.engine.methods import check_stochastic
+from hivstoch.ensemble.draws import draws_for
 from hivstoch.model.files.load import Source, load
 from hivstoch.results import deliver
 from hivstoch.storage.writer import Destination
@@ -25,6 +27,7 @@ def extinction(
     precision: float | None = None,
     replicates: int | None = None,
     method: str | None = None,
+    draws: Any = None,
     seed: int | None = None,
     until: float | None = None,
     every: float | None = None,
@@ -73,8 +76,9 @@ def extinction(
         replicates=replicates, method=method, seed=seed, until=until, every=every, scale=scale
     )
     request = Request.checked(base, by, before, of, estimator, precision, replicates)
+    drawn = draws_for(draws, [base])
     return deliver(
-        lambda pool, _: estimate(base, request, pool),
+        lambda pool, _: estimate(base, request, pool, drawn),
         out,
         overwrite,
         report,
@@ -129,7 +133,7 @@ def validate(
     base = load(scenario).with_settings(
         replicates=replicates, method=method, seed=seed, until=until, every=every, scale=scale
     )
-
+    check_stochastic(base.settings.method, "validate")
     replicates = replicates and base.settings.replicates  # as checked, or None if not given
     return deliver(
         lambda pool, _: convergence_study(base, pool, tolerance, scales, replicates),
@@ -146,6 +150,9 @@ def analyze(
     scenario: Source,
     *,
     at: float | None = None,
+    draws: Any = None,
+    replicates: int | None = None,
+    seed: int | None = None,
     scale: float | None = None,
     out: Destination | None = None,
     overwrite: bool = False,
@@ -159,6 +166,10 @@ def analyze(
     ----------
     at : float, optional
         Hold parameters that change with time at their values at this time. By default, the start.
+    draws : "prior", DataFrame or path, optional
+        Also give the distribution of R0 over draws from the [priors], or over a table's rows.
+    replicates : int, optional
+        The number of draws. By default, as in the scenario's [run], or each row of a table.
 
     Returns
     -------
@@ -172,6 +183,13 @@ def analyze(
     57.66
     """
     from hivstoch.analysis.stability import analyze as module
+    from hivstoch.analysis.stability.over_draws import with_draws
 
-    base = load(scenario).with_settings(scale=scale)
-    return deliver(lambda *_: module.analyze(base, at=at), out, overwrite, report)
+    base = load(scenario).with_settings(scale=scale, replicates=replicates, seed=seed)
+    drawn = draws_for(draws, [base])
+
+    def compute(*_: Any) -> "Analysis":
+        found = module.analyze(base, at=at)
+        return with_draws(found, drawn, replicates is not None) if drawn else found
+
+    return deliver(compute, out, overwrite, report)

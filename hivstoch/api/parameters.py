@@ -9,9 +9,12 @@ scenario : Scenario, str, path or dict
     the arguments that it was made with.
 replicates : int, optional
     How many replicates to simulate. By default, as in the scenario's [run].
-method : {"auto", "exact", "tau", "agents"}, optional
-    Gillespie's direct method, tau-leaping, or individuals; "auto" picks one. By default, as in
-    the scenario's [run].
+method : {"auto", "exact", "tau", "agents", "ode"}, optional
+    Gillespie's direct method, tau-leaping, or individuals; "auto" picks one. "ode" leaves chance
+    out, and solves the ODE for each draw. By default, as in the scenario's [run].
+draws : "prior", DataFrame or path, optional
+    Give each replicate its own values: a draw from the scenario's [priors], or row k of a table
+    that has a column for each name, going round again at its end.
 seed : int, optional
     Fixes the results. If the scenario has none either, one is drawn and reported.
 until : float, optional
@@ -48,7 +51,7 @@ from hivstoch.model.files.run_record import recalled
 from hivstoch.model.values import native
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_CHECKED_ELSEWHERE = ("scenario", "others", "vary", "client")
+_CHECKED_ELSEWHERE = ("scenario", "others", "vary", "client", "draws")
 
 
 def public(function: Function) -> Function:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 from hivstoch.api.parameters import public
+from hivstoch.ensemble.draws import draws_for
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.ode_result import OdeResult, solve_scenario
 from hivstoch.ensemble.result import Result
@@ -29,6 +30,7 @@ def run(
     *,
     replicates: int | None = None,
     method: str | None = None,
+    draws: Any = None,
     seed: int | None = None,
     until: float | None = None,
     every: float | None = None,
@@ -73,8 +75,9 @@ def run(
 
     def compute(pool: Pool, folder: Folder | None) -> Result:
         resumed = _with_resumed_settings(base, folder, replicates, method, seed)
-        own = inherited(folder, keep=kept, people=people or None)
-        return run_ensemble(resumed, pool, folder, own["keep"], bool(own["people"]))
+        own = inherited(folder, keep=kept, people=people or None, draws=draws)
+        drawn = draws_for(own["draws"], [resumed])
+        return run_ensemble(resumed, pool, folder, own["keep"], bool(own["people"]), drawn)
 
     return deliver(compute, out, overwrite, report, resume, workers=workers, client=client)
 
@@ -187,6 +190,7 @@ def compare(
     paired: bool = True,
     replicates: int | None = None,
     method: str | None = None,
+    draws: Any = None,
     seed: int | None = None,
     until: float | None = None,
     every: float | None = None,
@@ -232,9 +236,9 @@ def compare(
         for s in (other if isinstance(other, list | tuple) else [other])
     ]
     arms = [load(cast(Source, source)).with_settings(scale=scale) for source in sources]
-
+    drawn = draws_for(draws, [base, *arms])
     return deliver(
-        lambda pool, _: run_comparison(base, arms, pool, paired),
+        lambda pool, _: run_comparison(base, arms, pool, paired, drawn),
         out,
         overwrite,
         report,

@@ -22,8 +22,9 @@ def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own:
     from hivstoch.cli import terminal
     from hivstoch.progress import listener
 
-    scenarios = scenarios or (inputs.scenario(model, flags.changes, flags.infected),)
     arguments = inputs.arguments(model, kind, flags.arguments() | own)
+    has_draws = "draws" in arguments
+    scenarios = scenarios or (inputs.scenario(model, flags.changes, flags.infected, has_draws),)
     arguments.pop("others", None)
     if kind != "ode" or flags.csv:
         arguments.setdefault("out", inputs.default_folder(scenarios[0].name, kind))
@@ -39,7 +40,7 @@ def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own:
     return result
 
 
-@with_flags(*ENSEMBLE_FLAGS, "resume")
+@with_flags(*ENSEMBLE_FLAGS, "draws", "resume")
 def run(
     model: Model,
     flags: Flags,
@@ -62,7 +63,7 @@ def ode(
     _compute("ode", model, flags, out=out)
 
 
-@with_flags(*ENSEMBLE_FLAGS)
+@with_flags(*ENSEMBLE_FLAGS, "draws")
 def extinction(
     model: Model,
     flags: Flags,
@@ -114,7 +115,7 @@ def validate(
         raise typer.Exit(1)
 
 
-@with_flags()
+@with_flags("draws", "replicates", "seed")
 def analyze(
     model: Model,
     flags: Flags,
@@ -145,7 +146,7 @@ def sweep(
     _compute("sweep", model, flags, vary=inputs.pairs("--vary", vary) or None, sample=sample)
 
 
-@with_flags(*ENSEMBLE_FLAGS)
+@with_flags(*ENSEMBLE_FLAGS, "draws")
 def compare(
     model: Annotated[str, typer.Argument(metavar="BASE", help="The model to compare with.")],
     flags: Flags,
@@ -170,14 +171,17 @@ def compare(
     scenarios = [inputs.scenario(name, None, flags.infected) for name in (model, *(others or ()))]
     if not others and not against:
         scenarios += inputs.arguments(model, "compare", {}).get("others", [])
-    base, *arms = _with_changes(scenarios, inputs.values("--set", flags.changes))
-    arms += [
-        base.set(inputs.values("--against", inputs.assignments(text))) for text in against or ()
-    ]
+    has_draws = "draws" in inputs.arguments(model, "compare", flags.arguments())
+    base, *arms = _with_changes(scenarios, inputs.values("--set", flags.changes), has_draws)
+    for text in against or ():
+        changes = inputs.values("--against", inputs.assignments(text))
+        arms.append(base.changed(changes, over_draws=has_draws))
     _compute("compare", model, flags, base, *arms, paired=paired)
 
 
-def _with_changes(scenarios: list["Scenario"], changes: dict[str, float | str]) -> list["Scenario"]:
+def _with_changes(
+    scenarios: list["Scenario"], changes: dict[str, float | str], has_draws: bool
+) -> list["Scenario"]:
     """Apply --set to each scenario that has the name, unless that would erase a difference."""
     from hivstoch.expressions.lexer import plain
 
@@ -194,6 +198,9 @@ def _with_changes(scenarios: list["Scenario"], changes: dict[str, float | str]) 
             )
     nowhere = {k for k in changes if all(value(s, k) is None for s in scenarios)}
     return [
-        s.set({k: v for k, v in changes.items() if k in nowhere or value(s, k) is not None})
+        s.changed(
+            {k: v for k, v in changes.items() if k in nowhere or value(s, k) is not None},
+            over_draws=has_draws,
+        )
         for s in scenarios
     ]

@@ -162,9 +162,9 @@ def _code(scenario: "Scenario") -> str:
 
 def _print_description(scenario: "Scenario", facts: dict[str, Any]) -> None:
     from hivstoch.cli import terminal
+    from hivstoch.ensemble.levels import abridged
     from hivstoch.render import description
     from hivstoch.render.notation import PlainNotation
-    from hivstoch.render.rules import abridged
 
     terminal.line(scenario.title, "bold")
     for text in filter(None, (scenario.source, scenario.about)):

@@ -54,7 +54,7 @@ Scale = Annotated[
 ]
 Until = Annotated[float | None, option("The end time.", "TIME", panel=_RUN)]
 Every = Annotated[float | None, option("The time between output rows.", "TIME", panel=_RUN)]
-Method = Annotated[str | None, option("auto, exact, tau or agents.", "NAME", panel=_RUN)]
+Method = Annotated[str | None, option("auto, exact, tau, agents or ode.", "NAME", panel=_RUN)]
 Overwrite = Annotated[
     bool, option("Replace what hivstoch wrote there before.", None, "--overwrite", panel=_OUTPUT)
 ]
@@ -78,6 +78,10 @@ class Flags:
     every: Every = None
     replicates: Annotated[int | None, count("How many replicates to simulate.", _RUN)] = None
     method: Method = None
+    draws: Annotated[
+        str | None,
+        option("Give each replicate its own values: prior, or a table.", "SOURCE", panel=_RUN),
+    ] = None
     seed: Annotated[
         int | None, count("Fixes the results. If not given, one is drawn and printed.", _RUN)
     ] = None
@@ -99,7 +103,7 @@ class Flags:
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments for a function of the API, with None for any not given."""
-        same = {"scale", *ENSEMBLE_FLAGS, "out", "overwrite"} - {"scheduler"}
+        same = {"scale", "draws", *ENSEMBLE_FLAGS, "out", "overwrite"} - {"scheduler"}
         given = {name: value for name, value in vars(self).items() if name in same}
         return given | {"client": self.scheduler, "resume": self.resume or None}
 

@@ -1,12 +1,12 @@
 """Applies actions to many replicates at once, for every solver and for the ODE."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hivstoch import limits
-from hivstoch.errors import InputError
+from hivstoch.errors import DrawError, InputError
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
@@ -23,7 +23,6 @@ class Triggers:
     """
 
     def __init__(self, system: System) -> None:
-        self._timetable = system.timetable
         self._actions = [action for action in system.actions if action.when is not None]
         self.conditions = [action.when for action in system.actions if action.when is not None]
         self._persistent = np.array([a.persistent for a in self._actions], dtype=bool)[:, None]
@@ -46,18 +45,18 @@ class Triggers:
         values: Callable[[], Values],
         apply: Callable[[Action, np.ndarray, Values], None],
         held: np.ndarray,
-        time: float | None,
+        due: Iterable[tuple[Action, np.ndarray]],
         test: Callable[[], np.ndarray] | None = None,
     ) -> None:
-        """Apply the actions due at `time`, then those whose conditions have turned true.
+        """Apply the actions that are `due`, each in some replicates, then any that are triggered.
 
         Actions run in the order of the file, each seeing what those before it did. `apply` gets
         the action, a mask of the replicates it is for, and the values that it reads. `held` is
         brought up to date in place. `test` takes the place of evaluating the conditions.
         """
         count = held.shape[1]
-        for action in self._timetable.get(time, []) if time is not None else []:
-            apply(action, np.ones(count, dtype=bool), values())
+        for action, chosen in due:
+            apply(action, chosen, values())
         waiting = np.zeros_like(held)
         at_trigger: dict[int, Values] = {}
         fired: list[tuple[Action, int]] = []
@@ -137,6 +136,7 @@ class _CheckedValue:
 
     def __init__(self, action: Action, verb: str, tree: Expr, values: Values, count: int) -> None:
         self._subject, self._times = f"{action.label} {verb}", np.broadcast_to(values["t"], count)
+        self._names = tree.names
         self.value = np.broadcast_to(evaluate(tree, values, snap=True), count).astype(float)
         self.require(np.isfinite(self.value), "which is not a finite number. Check its expression")
 
@@ -144,9 +144,11 @@ class _CheckedValue:
         """Raise an InputError that names the first invalid value, if there is one."""
         if not is_valid.all():
             first = int(np.argmin(is_valid))
-            raise InputError(
+            raise DrawError(
                 f"At t = {self._times[first]:.6g}, {self._subject} {self.value[first]:.12g}, "
-                f"{problem}."
+                f"{problem}.",
+                ~is_valid,
+                self._names,
             )
 
     def people(self, whole: bool) -> np.ndarray:

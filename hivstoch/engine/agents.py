@@ -1,6 +1,5 @@
 """The solver for the method that follows individuals (agents)."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import psutil
 import pyarrow as pa
+from scipy.special import gammaln
 
 from hivstoch.engine.actions import Values
 from hivstoch.engine.agent_transfers import PeopleTransfers
@@ -21,10 +21,12 @@ from hivstoch.engine.kernels.population import Population
 from hivstoch.engine.kernels.primitives import samplers
 from hivstoch.engine.solver import Solver
 from hivstoch.errors import InputError
+from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Wait
 from hivstoch.model.infection import forces
+from hivstoch.model.system import System
 
 _AGENT_ARRAYS = ("position", "person_id", "next_event", "heap_at", "queue", "picked")
 
@@ -80,13 +82,9 @@ class AgentSolver(Solver):
         for position, event in enumerate(system.events):
             if event.wait:
                 waits[number[event.reactants[0][0]]].append(position)
-        table = np.array([_wait_parameters(event.wait) for event in system.events]).reshape(-1, 3)
         return {
             "origin": np.array([number[origin] for origin, _ in self._moves], np.int64),
             "target": np.array([number[target] for _, target in self._moves], np.int64),
-            "family": table[:, 0].astype(np.int64),
-            "shape": table[:, 1].copy(),
-            "scale": table[:, 2].copy(),
             "first_force": self.tables.first_extra,
             **ragged("wait", waits),
             **ragged("source", [[number[key] for key in some] for some in self._forces]),
@@ -95,12 +93,19 @@ class AgentSolver(Solver):
     def _run_batch(self, job: Job, batch: Batch, people: int) -> None:
         if people:
             self._transfers.check_histories()
-        start = np.array(list(self._start.values()))
+        first_count, system = self.layout.first_count, batch.timeline.system
+        start = batch.state[first_count : first_count + len(self._start)].max(axis=1)
+        _check_memory(48 * start.sum() * bool(system.drawn), f"{start.sum():,.0f} people")
+        waits = np.zeros((3, batch.timeline.count, len(system.events)))
+        for position, event in enumerate(system.events):
+            for table, value in zip(waits, _wait_parameters(event.wait, system), strict=True):
+                table[:, position] = value
         room = (
             np.minimum(2 * start.sum(), np.maximum(2 * start, 2e7 / len(start))).astype(np.int64)
             + 1024
         )
         population = Population(**self._model, logged_columns=people, stream=np.zeros(4))
+        population.update(family=waits[0, 0].astype(np.int64), shape=waits[1], scale=waits[2])
         population.update(
             counters=np.zeros(codes.COUNTERS, np.int64), size=np.zeros(len(start), np.int64)
         )
@@ -229,15 +234,18 @@ def _origin_and_target(event: Event) -> tuple[str, str]:
     return "".join(sides[0]), "".join(sides[1])
 
 
-def _wait_parameters(wait: Wait | None) -> tuple[int, float, float]:
+def _wait_parameters(wait: Wait | None, system: System) -> tuple[int, Any, Any]:
     """Return the family, shape and scale that `samplers.waiting_time` takes for a wait."""
-    if wait is None or wait.distribution == "fixed":
-        return samplers.FIXED, 0.0, wait.mean.value if wait else 0.0
-    mean, spread = wait.mean.value, wait.sd.value / wait.mean.value if wait.sd else 0.0
+    if wait is None:
+        return samplers.FIXED, 0.0, 0.0
+    given = {key: evaluate(tree, system.parameters) for key, tree in wait.arguments().items()}
+    mean, spread = given["mean"], given.get("sd", 0.0) / given["mean"]
+    if wait.distribution == "fixed":
+        return samplers.FIXED, 0.0, mean
     if wait.distribution == "lognormal":
-        variance = math.log1p(spread * spread)
-        return samplers.LOGNORMAL, math.sqrt(variance), mean * math.exp(-variance / 2)
-    shape = wait.shape.value if wait.shape else max(spread, 1e-8) ** -2
+        variance = np.log1p(spread * spread)
+        return samplers.LOGNORMAL, np.sqrt(variance), mean * np.exp(-variance / 2)
+    shape = given.get("shape", np.maximum(spread, 1e-8) ** -2)
     if wait.distribution == "gamma":
         return samplers.GAMMA, shape, mean / shape
-    return samplers.WEIBULL, shape, mean * math.exp(-math.lgamma(1 + 1 / shape))
+    return samplers.WEIBULL, shape, mean * np.exp(-gammaln(1 + 1 / shape))

@@ -1,11 +1,12 @@
 """A batch of replicates, as the kernels hold it: one column each."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from hivstoch.engine.codegen import cache
-from hivstoch.engine.codegen.layout import Layout
+from hivstoch.engine.codegen.layout import StateLayout
 from hivstoch.engine.kernels.job import (
     CLOCK,
     ENDED,
@@ -14,9 +15,11 @@ from hivstoch.engine.kernels.job import (
     STATUS,
     STOPPED,
     STREAM,
-    Draws,
+    Uniforms,
 )
 from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.engine.timeline import Timeline
+from hivstoch.errors import DrawError, InputError
 
 
 def aligned(*shape: int) -> np.ndarray:
@@ -27,15 +30,26 @@ def aligned(*shape: int) -> np.ndarray:
 
 
 class Batch:
-    """The state of some replicates: a column each, with the rows that `kernels.job` describes."""
+    """The state of some replicates: a column each, with the rows that `kernels.job` describes.
 
-    def __init__(self, layout: Layout, columns: np.ndarray, streams: np.ndarray) -> None:
-        self.layout, self.count = layout, streams.shape[1]
+    `draw` says which of the timeline's draws each has. By default each has its own.
+    """
+
+    def __init__(
+        self,
+        layout: StateLayout,
+        timeline: Timeline,
+        columns: np.ndarray,
+        streams: np.ndarray,
+        draw: np.ndarray | None = None,
+    ) -> None:
+        self.layout, self.timeline, self.count = layout, timeline, streams.shape[1]
+        self.draw = np.arange(self.count) % timeline.count if draw is None else draw
         # An odd number of groups to a row keeps the rows from evicting one another in the cache.
-        self.padded = aligned(layout.fields, (-(-self.count // LANES) | 1) * LANES)
+        self.padded = aligned(layout.height, (-(-self.count // LANES) | 1) * LANES)
         self.padded[:] = 0.0
         self.padded[STATUS] = STOPPED
-        self.state = self.padded[:, : self.count]
+        self.state = self.padded[: layout.fields, : self.count]
         self.state[:] = columns
         self.state[STREAM : STREAM + 4] = streams
         self.state[EXP_DRAW] = 0.0
@@ -64,8 +78,10 @@ class Batch:
     def total(self, name: str) -> np.ndarray:
         """Return the present value of a monitored total in each replicate."""
         monitored, row = self.layout.system.monitored[name], self.layout.row
+        values = self.timeline.system.parameters_at(self.clock, self.draw)
         parts = [
-            monitored.weight(key, self.clock) * self.state[row[key]] for key in monitored.members
+            monitored.weight(key, self.clock, values) * self.state[row[key]]
+            for key in monitored.members
         ]
         if flag := self.layout.flags.get(name):
             parts.append(self.state[row[flag]])
@@ -74,7 +90,7 @@ class Batch:
     def uniforms(self, columns: np.ndarray) -> np.ndarray:
         """Return the next uniform draw from the stream of each replicate in `columns`."""
         streams = np.ascontiguousarray(self.state[STREAM : STREAM + 4, columns].T)
-        draws = Draws(count=len(columns), streams=streams, values=np.empty(len(columns)))
+        draws = Uniforms(count=len(columns), streams=streams, values=np.empty(len(columns)))
         cache.driver("uniforms")(draws)
         self.state[STREAM : STREAM + 4, columns] = streams.T
         return draws.values
@@ -83,4 +99,12 @@ class Batch:
         """Return every name's value in the replicates in `columns`, each at its own time."""
         state = self.state[:, columns]
         counts = {key: state[row] for key, row in self.layout.row.items()}
-        return self.layout.system.parameters_at(state[CLOCK]) | counts
+        return self.timeline.system.parameters_at(state[CLOCK], self.draw[columns]) | counts
+
+    def blaming(self, error: InputError, columns: Any, names: Iterable[str]) -> InputError:
+        """Return the error of the replicates in `columns`; a DrawError, if they have draws."""
+        if not self.layout.system.drawn:
+            return InputError(str(error))
+        return DrawError(
+            str(error), np.isin(np.arange(self.timeline.count), self.draw[columns]), names
+        )

@@ -17,6 +17,7 @@ from hivstoch.model.system import System
 _LANE_STEP = 0.25e-9  # for each type of event
 _SCALAR_STEP = 35e-9
 _AGENT_STEP = 70e-9
+_ODE_EVENT, _ODE_ROW = 0.4e-6, 10e-9  # for each type of event
 _LEAP = 60e-9  # for each type of event
 
 
@@ -37,6 +38,10 @@ def direct_method_seconds(work: Workload) -> float:
     types = len(work.system.events)
     step = _LANE_STEP * (types + 1) if fits_lanes(work.system) else 2 * _SCALAR_STEP
     return (work.events + work.rows) * step
+
+
+def ode_seconds(work: Workload) -> float:
+    return len(work.system.events) * (_ODE_EVENT + work.rows * _ODE_ROW)
 
 
 def agent_seconds(work: Workload) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hivstoch.engine.batch import Batch
 from hivstoch.engine.kernels.job import ABOVE_CEILING, CANCELLED, STATUS
-from hivstoch.errors import HivstochError, InputError, RunError
+from hivstoch.errors import DrawError, HivstochError, InputError, RunError
 from hivstoch.expressions.evaluate import evaluator
 from hivstoch.model.elements import Event
 from hivstoch.model.system import System
@@ -19,11 +19,17 @@ class Cancelled(RunError):
 
 def kernel_error(batch: Batch, column: int) -> HivstochError:
     """Return the exception that explains why the replicate in `column` failed."""
-    system, status = batch.layout.system, batch.state[STATUS, column]
-    values = batch.values(column)
-    now = float(values["t"])
+    status = batch.state[STATUS, column]
     if status == CANCELLED:
         return Cancelled("The run was stopped.")
+    error = _explained(batch, column)
+    return batch.blaming(error, batch.state[STATUS] == status, getattr(error, "names", ()))
+
+
+def _explained(batch: Batch, column: int) -> InputError:
+    system, status, draw = batch.timeline.system, batch.state[STATUS, column], batch.draw[column]
+    values = {key: np.ravel(value)[0] for key, value in batch.values([column]).items()}
+    now = float(values["t"])
     if status == ABOVE_CEILING:
         largest = max(system.compartments, key=lambda key: values[key])
         return InputError(
@@ -31,10 +37,11 @@ def kernel_error(batch: Batch, column: int) -> HivstochError:
             f"t = {now:.6g}. Check the rates that add to {largest}, or lower --until."
         )
     # A timed rate fails through its bound over the window, so search the rest of the window.
-    edges = batch.layout.windows.edges
+    edges = batch.timeline.edges_of(draw)
     end = edges[min(int(np.searchsorted(edges, now, side="right")), len(edges) - 1)]
     times = np.linspace(now, max(now, np.nextafter(end, now)), 65)
-    values |= {k: v for k, v in system.parameters_at(times).items() if k not in system.assigned}
+    later = system.parameters_at(times, draw)
+    values |= {key: value for key, value in later.items() if key not in system.assigned}
     enabled = [e for e in system.events if all(values[key] >= count for key, count in e.reactants)]
     value_of = evaluator(values, snap=True)
     rates = np.array([value_of(event.rate) + 0 * times for event in enabled], ndmin=2)
@@ -42,7 +49,14 @@ def kernel_error(batch: Batch, column: int) -> HivstochError:
         if enabled and bad.any():
             moment, index = np.argwhere(bad.T)[0]
             people = {k: values[k] for k in system.compartments}
-            return _bad_rate(enabled[index], rates[index, moment], times[moment], people, values)
+            return _bad_rate(
+                enabled[index],
+                rates[index, moment],
+                times[moment],
+                people,
+                values,
+                bool(system.drawn),
+            )
     return InputError(
         f"Soon after t = {now:.6g} the rates have no finite bound. Check for a division by zero."
     )
@@ -66,23 +80,31 @@ def check_rates(system: System, fewest: int = 0) -> None:
         if is_enabled and is_suspect and changed.isdisjoint(event.rate.names):
             rate = float(value_of(event.rate))
             if rate < 0:
-                raise _bad_rate(event, rate, system.start, people, values)
+                raise InputError(str(_bad_rate(event, rate, system.start, people, values)))
 
 
 def _bad_rate(
-    event: Event, rate: float, time: float, people: Mapping[str, Any], values: Mapping[str, Any]
+    event: Event,
+    rate: float,
+    time: float,
+    people: Mapping[str, Any],
+    values: Mapping[str, Any],
+    is_drawn: bool = False,
 ) -> InputError:
     """Return the error for a negative or non-finite rate, with a suggested fix."""
     read = [key for key in people if key in event.rate.names] or list(people)
     state = ", ".join(f"{key} = {people[key]:.0f}" for key in read[:12])
     negative = [k for k in sorted(event.rate.names) if k != "t" and np.min(values[k]) < 0]
     fix = "Guard it, as in if(N > 0, ..., 0)."
-    if negative:
+    if negative and is_drawn:
+        fix = f"{negative[0]} is negative."
+    elif negative:
         fix = f"{negative[0]} is negative; make it positive, and put the sign in the equation."
     elif rate <= 0:
         fix = "A rate cannot be negative: wrap it in max(0, ...), or make the loss its own event."
     amount = "just below zero" if rate == 0 else f"{rate:.6g}"
-    return InputError(
+    return DrawError(
         f"The rate of '{event.name}', {event.rate_text}, is {amount} at t = {time:.6g}, "
-        f"with {state}. {fix}"
+        f"with {state}. {fix}",
+        names=event.rate.names,
     )

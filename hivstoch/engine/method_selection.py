@@ -8,11 +8,13 @@ from hivstoch import limits
 from hivstoch.engine.costs import Workload
 from hivstoch.engine.error_codes import check_rates
 from hivstoch.engine.methods import METHODS, method_with
+from hivstoch.engine.ode.batched import TOLERANCE, OdeSolver
 from hivstoch.engine.ode.integrator import OdeError, Runaway
 from hivstoch.engine.ode.solve import Solution, solve
 from hivstoch.engine.solver import Solver, fits_lanes
 from hivstoch.errors import InputError, warn
 from hivstoch.model.system import System
+from hivstoch.model.uncertainty.typical import without_monitoring
 
 _CELL = 2e-9  # seconds to record one variable at one time
 _LEAP_MARGIN = 1.2  # an approximate method must be this many times as fast to be picked
@@ -28,6 +30,8 @@ class Plan:
     events: float  # expected in one replicate
     seconds: float  # likewise
     reason: str  # why `auto` chose as it did; empty if the method was asked for
+    # With draws, `ode` is that of a typical one, and this solves the ODE of each beside it.
+    ode_solver: Solver | None = None
 
 
 def plan(system: System, method: str, times: np.ndarray, *, stops_early: bool = False) -> Plan:
@@ -35,8 +39,9 @@ def plan(system: System, method: str, times: np.ndarray, *, stops_early: bool = 
 
     With `stops_early`, replicates end at a threshold, so growth without bound is not an error.
     """
-    system.check_reading()
-    check_rates(system)
+    if method == "auto" or METHODS[method].is_stochastic:
+        system.check_reading()
+        check_rates(system)
     work, reason = _workload(system, times, stops_early), ""
     if method == "auto":
         method, reason = _pick(work)
@@ -48,7 +53,10 @@ def plan(system: System, method: str, times: np.ndarray, *, stops_early: bool = 
             ceiling = min(ceiling, max(1e8, 1e3 * highest))
     seconds = METHODS[method].seconds(work) + _CELL * len(times) * len(system.variables)
     solver = solver_for(system, method, times, ceiling)
-    return Plan(solver, work.ode and work.ode.at(times), work.events, seconds, reason)
+    beside = None
+    if system.drawn and METHODS[method].is_stochastic and len(times):
+        beside, seconds = ode_beside(system, times), seconds + METHODS["ode"].seconds(work)
+    return Plan(solver, work.ode and work.ode.at(times), work.events, seconds, reason, beside)
 
 
 def solver_for(
@@ -57,19 +65,27 @@ def solver_for(
     """Return the named method's solver, or raise an InputError if it cannot simulate `system`."""
     entry = METHODS[method]
     waits = [event.name for event in system.events if event.wait]
-    if waits and not entry.follows_individuals:
+    if not entry.is_stochastic:
+        system = without_monitoring(system)
+    elif waits and not entry.follows_individuals:
         raise InputError(
             f"The method '{method}' cannot simulate the wait of '{waits[0]}', since it does "
             f"not follow individuals. Use --method {method_with(follows_individuals=True)}."
         )
-    uses_lanes = entry.can_use_lanes and fits_lanes(system)
+    uses_lanes = not entry.is_stochastic or (entry.can_use_lanes and fits_lanes(system))
     return entry.solver_class(system, method, times, ceiling, entry.stepper, uses_lanes)
+
+
+def ode_beside(system: System, times: np.ndarray, tolerance: float = TOLERANCE) -> OdeSolver:
+    """Return the solver of the ODE that is set beside a simulation, and leaves errors to that."""
+    system, stepper = without_monitoring(system), METHODS["ode"].stepper
+    return OdeSolver(system, "ode", times, limits.COUNT, stepper, True, tolerance, is_strict=False)
 
 
 def check_exact_work(method: str, events: float, shorter: str = "an earlier --until") -> None:
     """Raise an InputError if `method` would fire too many events one by one."""
     entry = METHODS[method]
-    if not entry.leaps and events > _MOST_EXACT_EVENTS:
+    if entry.is_stochastic and not entry.leaps and events > _MOST_EXACT_EVENTS:
         leaping = "" if entry.follows_individuals else f"--method {method_with(leaps=True)}, "
         raise InputError(
             f"One replicate would take over {_MOST_EXACT_EVENTS:.0g} events, too many for the "
@@ -115,7 +131,7 @@ def _pick(work: Workload) -> tuple[str, str]:
     costs = {
         name: entry.seconds(work) * (_LEAP_MARGIN if entry.leaps and events else 1)
         for name, entry in METHODS.items()
-        if not entry.follows_individuals
+        if entry.is_stochastic and not entry.follows_individuals
     }
     name = min(costs, key=costs.__getitem__)
     if not events:

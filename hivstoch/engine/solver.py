@@ -20,13 +20,16 @@ from hivstoch.engine.codegen.scalar_source import Tables
 from hivstoch.engine.codegen.simd_source import simd_source
 from hivstoch.engine.error_codes import Cancelled, kernel_error
 from hivstoch.engine.kernels import tau_selection
-from hivstoch.engine.kernels.job import CLOCK, ENDED, RUNNING, STATUS, STOP, TRIGGERED, Job
+from hivstoch.engine.kernels.job import CLOCK, DUE, ENDED, RUNNING, STATUS, STOP, TRIGGERED, Job
 from hivstoch.engine.kernels.primitives.simd import LANES
-from hivstoch.errors import RunError
-from hivstoch.expressions.evaluate import evaluate
+from hivstoch.engine.timeline import Timeline
+from hivstoch.errors import DrawError, RunError
+from hivstoch.expressions.evaluate import evaluator
 from hivstoch.expressions.tree import walk
 from hivstoch.model.actions import Action
 from hivstoch.model.system import System
+from hivstoch.model.transforms.coupling import side_of
+from hivstoch.model.uncertainty.binding import Inputs
 
 MOST_LANE_EVENTS = 64  # beyond this, computing every propensity at every step does not pay
 _MOST_LANE_NODES = 1000
@@ -70,12 +73,16 @@ class Solver:
     uses_lanes: bool  # whether the generated SIMD kernel is used instead
 
     bytes_per_replicate = 0.0  # while it runs, beyond its column of state and its output rows
+    is_whole = True  # whether counts are whole numbers
 
     def __post_init__(self) -> None:
-        self.layout = Layout(self.system, self.uses_lanes)
+        self.layout = self._lay_out()
         self.rows = self.system.rows(self.times)
-        self._start = self.system.whole_initial()
+        self._start = self.system.whole_initial() if self.is_whole else self.layout.system.initial
         self._triggers = Triggers(self.layout.system)
+
+    def _lay_out(self) -> Any:
+        return Layout(self.system, self.uses_lanes)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (self._pickled,)
@@ -101,16 +108,38 @@ class Solver:
             addresses["stepper"] = cache.driver(self.stepper).address
         return cache.driver("simd_driver" if self.uses_lanes else "scalar_driver"), addresses
 
-    def start(self, streams: np.ndarray) -> Batch:
-        """Return a batch in the initial state, with one replicate for each stream."""
-        layout, column = self.layout, np.zeros(self.layout.fields)
-        column[CLOCK] = self.system.start
-        column[ENDED : ENDED + len(self.system.monitored)] = np.inf
+    def timeline(self, inputs: Inputs | None) -> Timeline:
+        """Return the time windows and values of some draws, or of a system that has none."""
+        if inputs is None or not self.system.drawn:
+            return self._only_timeline
+        return Timeline(self.layout, self.rows.times, inputs)
+
+    @cached_property
+    def _only_timeline(self) -> Timeline:
+        return Timeline(self.layout, self.rows.times, {})
+
+    def start(
+        self, streams: np.ndarray, inputs: Inputs | None = None, draw: np.ndarray | None = None
+    ) -> Batch:
+        """Return a batch in the initial state, with one replicate for each stream.
+
+        `inputs` are the drawn values, and `draw` says which of them each replicate has.
+        """
+        layout, timeline = self.layout, self.timeline(inputs)
+        system, column = timeline.system, np.zeros(layout.fields)
+        column[CLOCK] = system.start
+        column[ENDED : ENDED + len(system.monitored)] = np.inf
         for key, row in layout.row.items():
             column[row] = self._start.get(key, layout.system.parameters.get(key, 0.0))
-        batch = Batch(layout, column[:, None], streams)
+        batch = Batch(layout, timeline, column[:, None], streams, draw)
+        drawn = [key for key in layout.row if key in system.drawn]
+        for key in drawn:
+            values = system.initial if key in system.initial else system.parameters
+            batch.state[layout.row[key]] = np.take(values[key], batch.draw)
+        if self.is_whole:
+            _round_at_random(batch, [key for key in drawn if key in system.initial])
         batch.held[:] = self._triggers.initial(1)
-        self._apply_actions(batch, np.arange(batch.count), self.system.start)
+        self._apply_actions(batch, np.arange(batch.count), np.ones(batch.count, dtype=bool))
         return batch
 
     def advance(
@@ -128,7 +157,7 @@ class Solver:
         job = self._job(batch, cancel, thresholds or {})
         batch.state[STATUS] = RUNNING
         self._run_batch(job, batch, people)
-        return self._recorded(job.rows[:, :, : batch.count])
+        return self._recorded(batch, job.rows[:, :, : batch.count])
 
     def extra_tables(self, batch: Batch, first: int) -> dict[str, pa.Table]:
         """Return what a batch logged besides its counts, by name; replicates start at `first`."""
@@ -139,57 +168,69 @@ class Solver:
 
     def _run_columns(self, job: Job, batch: Batch, first: int, last: int) -> None:
         """Run the replicates from `first` up to `last`, applying actions as they fall due."""
-        state = batch.state[:, first:last]
-        began = state[CLOCK].copy()
-        for end, stops in self._segments:
-            job.update(first_column=first, count=last, stops=len(stops["stop_row"]), **stops)
-            state[STOP] = 0
-            while self._kernels[0](job):
-                self._handle_status(job, batch)
-            if end is not None:
-                due = (state[STATUS] == RUNNING) & (began < end)
-                self._apply_actions(batch, first + np.flatnonzero(due), end)
+        job.update(first_column=first, count=last)
+        batch.state[STOP, first:last] = 0
+        while self._kernels[0](job):
+            self._handle_status(job, batch)
 
-    def _handle_status(self, job: Job, batch: Batch) -> None:
-        """After a kernel returns early, raise its error or apply the triggered actions."""
+    def _handle_status(self, job: Any, batch: Batch) -> None:
+        """After a kernel returns early, raise its error or apply the actions that are waiting."""
         status = batch.state[STATUS]
         if job.cancel[0]:
             raise Cancelled("The run was stopped.")
         if np.any(status > TRIGGERED):
             raise kernel_error(batch, int(np.argmax(status > TRIGGERED)))
-        columns = np.flatnonzero(status == TRIGGERED)
-        truths = self._triggers.test(batch.values(columns), len(columns))
-        if not np.all(np.any(truths != batch.held[:, columns], axis=0)):
+        if len(self._unconfirmed(batch)):
             raise RunError(
                 "A condition is too close to call in floating point. Move its threshold a little."
             )
-        self._apply_actions(batch, columns, None)
+        columns = np.flatnonzero(status >= DUE)
+        self._apply_actions(batch, columns, status[columns] == DUE)
         status[columns] = RUNNING
 
-    def _apply_actions(self, batch: Batch, columns: np.ndarray, time: float | None) -> None:
-        """Apply the actions due at `time`, and any that are triggered, in some replicates."""
+    def _unconfirmed(self, batch: Batch) -> np.ndarray:
+        """Return the replicates that a kernel found triggered, but that Python does not."""
+        columns = np.flatnonzero(batch.state[STATUS] == TRIGGERED)
+        if not len(columns):
+            return columns
+        truths = self._triggers.test(batch.values(columns), len(columns))
+        return columns[np.all(truths == batch.held[:, columns], axis=0)]
+
+    def _apply_actions(self, batch: Batch, columns: np.ndarray, is_due: np.ndarray) -> None:
+        """Apply, in some replicates, the timed actions that are due and any that are triggered."""
         paired: dict[str, np.ndarray] = {}
 
-        def uniforms(pairing: str, some: np.ndarray) -> np.ndarray:
+        def uniforms(pairing: str, chosen: np.ndarray) -> np.ndarray:
             if not pairing:
-                return batch.uniforms(some)
-            if pairing not in paired:
-                paired[pairing] = batch.uniforms(some)
-            return paired[pairing]
+                return batch.uniforms(columns[chosen])
+            shared = paired.setdefault(pairing, np.zeros(len(columns)))
+            is_new = chosen & (shared == 0)
+            shared[is_new] = batch.uniforms(columns[is_new])
+            return shared[chosen]
 
         def apply(action: Action, chosen: np.ndarray, values: Values) -> None:
             some, values = columns[chosen], of_some(values, chosen)
-            moved = move_amounts(action, values, len(some), whole=True)
+            try:
+                moved = move_amounts(action, values, len(some), whole=self.is_whole)
+                changes = new_values(
+                    self.layout.system, action, values, len(some), whole=self.is_whole
+                )
+            except DrawError as error:
+                raise batch.blaming(error, some[error.draws], error.names) from None
             for k, move in enumerate(action.moves):
-                if move.is_share:
+                if move.is_share and self.is_whole:
                     pairing = move.pairing if action.times else ""
-                    moved[k] = _binomial(uniforms(pairing, some), values[move.source], moved[k])
-            changes = new_values(self.system, action, values, len(some), whole=True)
+                    moved[k] = _binomial(uniforms(pairing, chosen), values[move.source], moved[k])
+                elif move.is_share:
+                    moved[k] = moved[k] * values[move.source]
             self._store_changes(batch, some, action, values, changes, moved)
 
         if self.layout.system.actions and len(columns):
             held = batch.held[:, columns] != 0
-            self._triggers.run(lambda: batch.values(columns), apply, held, time)
+            due = batch.timeline.due(
+                np.where(is_due, batch.clock[columns], np.nan), batch.draw[columns]
+            )
+            self._triggers.run(lambda: batch.values(columns), apply, held, due)
             batch.held[:, columns] = held
 
     def _store_changes(
@@ -205,31 +246,12 @@ class Solver:
         for key, value in (changes | after_moves(action, values, moved)).items():
             batch.state[self.layout.row[key], columns] = value
 
-    @cached_property
-    def _segments(self) -> list[tuple[float | None, dict[str, np.ndarray]]]:
-        """The run, split at timed actions: each part's end (None for the last) and its stops."""
-        edges, times = self.layout.windows.edges, self.rows.times
-        rows = times if len(times) else edges[-1:]
-        stops = {
-            "stop_restart": np.append(edges[1:], rows),
-            "stop_limit": np.append(np.nextafter(edges[1:], -np.inf), rows),
-            "stop_row": np.append(np.full(len(edges) - 1, -1), np.arange(len(rows))),
-            "stop_window": np.append(
-                np.arange(len(edges) - 1), np.searchsorted(edges, rows, "right") - 1
-            ),
-        }
-        order = np.argsort(stops["stop_restart"], kind="stable")
-        stops = {key: values[order] for key, values in stops.items()}
-        due = [time for time in self.layout.system.breaks if edges[0] < time <= edges[-1]]
-        cuts = np.searchsorted(stops["stop_restart"], due) + 1
-        parts = {key: np.split(values, cuts) for key, values in stops.items()}
-        return [(end, {key: parts[key][k] for key in parts}) for k, end in enumerate([*due, None])]
-
     def _job(self, batch: Batch, cancel: np.ndarray, thresholds: Thresholds) -> Job:
         """Return the struct that the driver kernel takes, with its work arrays allocated."""
         layout, stride = self.layout, batch.padded.shape[1]
         addresses = self._kernels[1]  # first, since making the tables can add constants
-        constants = layout.constants(thresholds)
+        constants, timeline = layout.constants(thresholds), batch.timeline
+        own = layout.own_constants(timeline.windows, timeline.count) if layout.own else np.empty(0)
         job = Job(
             **addresses,
             cancel=cancel,
@@ -237,6 +259,7 @@ class Solver:
             count=batch.count,
             stride=stride,
             fields=layout.fields,
+            height=layout.height,
             first_count=layout.first_count,
             compartments=len(self.system.compartments),
             monitored=len(self.system.monitored),
@@ -244,10 +267,17 @@ class Solver:
             state=batch.padded,
             rows=aligned(max(len(self.rows.times), 1), len(layout.names), stride),
             constant_count=constants.shape[1],
+            constant_step=0 if layout.windows.are_own else constants.shape[1],
             constants=constants,
+            owns=len(layout.own),
+            own_index=np.array(list(layout.own), np.int64),
+            own_constants=own,
+            draws=timeline.count,
+            draw=batch.draw,
+            **timeline.stops,
         )
         if self.uses_lanes:
-            job.update(group=aligned(layout.fields, LANES), queue=np.empty(stride + 1, np.int64))
+            job.update(group=aligned(layout.height, LANES), queue=np.empty(stride + 1, np.int64))
             return job
         job.update(**self.tables.fields, **self.tables.workspace())
         job.update(
@@ -256,16 +286,36 @@ class Solver:
         )
         return job
 
-    def _recorded(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+    def _recorded(self, batch: Batch, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Return each variable from the recorded rows, evaluating the outputs."""
         if not len(self.times):
             return {}
+        system, shape = batch.timeline.system, (len(self.times), batch.count)
         counts = self.rows.at_shown({key: rows[:, k] for k, key in enumerate(self.layout.names)})
-        outputs = self.system.outputs
-        values = self.system.parameters_at(self.times[:, None]) | counts if outputs else counts
+        known = system.parameters_at(self.times[:, None], batch.draw) if system.outputs else {}
+        value_of = evaluator(known | counts)
         return {
-            key: np.broadcast_to(evaluate(outputs[key], values), (len(self.times), rows.shape[2]))
-            if key in outputs
+            key: np.broadcast_to(value_of(system.outputs[key]), shape)
+            if key in system.outputs
             else counts[key]
-            for key in self.system.variables
+            for key in system.variables
         }
+
+
+def _round_at_random(batch: Batch, keys: list[str]) -> None:
+    """Round these start values up or down, without bias, and keep their total if it is whole.
+
+    This is systematic sampling, with one uniform draw for all (Madow 1949, Ann. Math. Stat.
+    20:333). The two sides of a comparison share that draw.
+    """
+    rows = [batch.layout.row[key] for key in keys]
+    whole = np.floor(batch.state[rows] * (1 + 1e-13))
+    fractions = np.maximum(batch.state[rows] - whole, 0)
+    fractions[fractions < 1e-13 * whole] = 0
+    columns, shift = np.flatnonzero(fractions.any(axis=0)), np.zeros(batch.count)
+    if len(columns):
+        shift[columns] = batch.uniforms(columns)
+    for side in {side_of(key) for key in keys}:
+        own = [k for k, key in enumerate(keys) if side_of(key) == side]
+        whole[own] += np.diff(np.floor(fractions[own].cumsum(axis=0) + shift), axis=0, prepend=0)
+    batch.state[rows] = whole

@@ -21,10 +21,10 @@ from hivstoch.model.system import System
 def with_time_signs(system: System, constant_parameters: Mapping[str, float]) -> System:
     """Return the system with a step schedule in place of each comparison of time in a condition.
 
-    Such a comparison reads only time, schedules and `constant_parameters`.
+    Such a comparison reads only time, schedules and `constant_parameters`, and nothing drawn.
     """
     continuous = {"t", *(key for key, each in system.schedules.items() if each.between == "linear")}
-    known = {"t", *system.schedules, *constant_parameters}
+    known = {"t", *system.schedules, *constant_parameters} - system.drawn
     signs: dict[tuple[Expr, ...], Expr] = {}
 
     def rule(node: Expr) -> Expr | None:

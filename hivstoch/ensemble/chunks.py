@@ -1,15 +1,18 @@
 """A chunk is the unit of parallel work: consecutive replicates, simulated and summarised."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
+from hivstoch.engine.batch import Batch
 from hivstoch.engine.kernels.primitives.simd import LANES
 from hivstoch.engine.method_selection import Plan
 from hivstoch.engine.seeding import streams
 from hivstoch.engine.solver import Solver
+from hivstoch.ensemble.draws import Drawn, Draws
 from hivstoch.ensemble.summary import Summary, summarise
 from hivstoch.errors import InputError
 from hivstoch.model.strata.subscripts import bare
@@ -41,6 +44,9 @@ class Chunking:
         cells = max(len(solver.rows.times), 1) * max(
             len(solver.system.variables), solver.layout.fields / 4
         )
+        if solver.system.drawn:  # each replicate has its own constants and stops
+            own = len(getattr(solver.layout, "own", solver.system.parameters))
+            cells = max(cells, len(solver.layout.windows.edges) * (own + 8))
         least, most = LANES if solver.uses_lanes else 1, min(_MOST_REPLICATES, _MOST_CELLS / cells)
         if people:
             most = min(most, _MOST_MOVES / (plan.events + sum(solver.system.initial.values()) + 1))
@@ -69,14 +75,32 @@ class Chunk:
     keep: int = 0  # the trajectories of replicates numbered below this are kept
     people: bool = False  # and the moves of their people
     encode: bool = False  # return them as the bytes of Parquet files
+    drawn: Drawn | None = None  # their values, if they have their own
+    shown: Mapping[str, np.ndarray] = field(default_factory=dict)  # those, for the outcomes table
+    ode_solver: Solver | None = None  # for the ODE of each draw
+    counts_signs: bool = False
 
 
 def chunks_of(
-    plan: Plan, seed: int, replicates: int, purpose: tuple[int, ...] = ()
+    plan: Plan,
+    seed: int,
+    replicates: int,
+    purpose: tuple[int, ...] = (),
+    draws: Draws | None = None,
 ) -> Iterator[Chunk]:
     """Yield the chunks of an ensemble whose trajectories are not kept."""
-    for bounds in Chunking.of(plan).bounds(replicates):
-        yield Chunk(plan.solver, seed, *bounds, purpose)
+    for first, count, is_full in Chunking.of(plan).bounds(replicates):
+        drawn = draws.of(seed, first, count) if draws else None
+        yield Chunk(
+            plan.solver,
+            seed,
+            first,
+            count,
+            is_full,
+            purpose,
+            drawn=drawn,
+            ode_solver=plan.ode_solver,
+        )
 
 
 @dataclass(frozen=True)
@@ -110,18 +134,30 @@ class ChunkResult:
     events: float
     columns: dict[str, np.ndarray]  # of the outcomes table
     kept: dict[str, Trajectories | pa.Table | bytes] = field(default_factory=dict)  # by folder
+    ode: Summary | None = None  # of the ODE of each draw
+    signs: np.ndarray | None = None  # by variable and time: how many are below zero, and above
+
+
+def advanced(
+    solver: Solver, words: np.ndarray, drawn: Drawn | None, cancel: np.ndarray, people: int = 0
+) -> tuple[Batch, dict[str, np.ndarray]]:
+    """Run a replicate for each stream in `words`. Return the batch, and each variable's values."""
+    with drawn.explaining(solver.system) if drawn else nullcontext():
+        batch = solver.start(words, drawn.inputs if drawn else None)
+        return batch, solver.advance(batch, cancel, people=people)
 
 
 def simulate(chunk: Chunk, cancel: np.ndarray) -> ChunkResult:
     """Simulate and summarise one chunk. This runs on a thread or on a cluster's worker."""
     solver, system = chunk.solver, chunk.solver.system
-    batch = solver.start(streams(chunk.seed, chunk.purpose, chunk.first, chunk.count))
+    words = streams(chunk.seed, chunk.purpose, chunk.first, chunk.count)
     keep = min(max(chunk.keep - chunk.first, 0), chunk.count)
+    batch, recorded = advanced(solver, words, chunk.drawn, cancel, keep * chunk.people)
     parts, paths = [], {}
     totals = set(map(bare, system.compartments))  # with strata, these are outputs
-    for key, values in solver.advance(batch, cancel, people=keep * chunk.people).items():
-        is_whole = key not in system.outputs
-        if key in totals and not is_whole:
+    for key, values in recorded.items():
+        is_whole = solver.is_whole and key not in system.outputs
+        if key in totals and solver.is_whole and not is_whole:
             is_whole, values = True, np.rint(values)  # scaling can leave a rounding error
         extremes = (values.min(axis=1), values.max(axis=1)) if is_whole else None
         if extremes and extremes[1].max() > 2.0**62:
@@ -144,11 +180,16 @@ def simulate(chunk: Chunk, cancel: np.ndarray) -> ChunkResult:
         "replicate": np.arange(chunk.first, chunk.first + chunk.count),
         "events": np.minimum(batch.events, 2.0**62).astype(np.int64),
         **{f"{key}_ended": at for key, at in times.items()},
+        **chunk.shown,
     }
-    shape = (len(times), len(solver.times))
-    return ChunkResult(
-        Summary.joined(parts), np.reshape(ended, shape), batch.events.sum(), columns, kept
-    )
+    shape, ode, signs = (len(times), len(solver.times)), None, None
+    if chunk.ode_solver:
+        solutions = advanced(chunk.ode_solver, words, chunk.drawn, cancel)[1].values()
+        ode = Summary.joined([summarise(values, None) for values in solutions])
+    if chunk.counts_signs:
+        signs = np.array([[(v < 0).sum(axis=1), (v > 0).sum(axis=1)] for v in recorded.values()])
+    summary, events = Summary.joined(parts), batch.events.sum()
+    return ChunkResult(summary, np.reshape(ended, shape), events, columns, kept, ode, signs)
 
 
 def as_table(part: Trajectories | pa.Table) -> pa.Table:
@@ -169,6 +210,7 @@ class Totals:
     summary: Summary
     ended: np.ndarray
     events: float
+    ode: Summary | None = None
 
     @staticmethod
     def empty(solver: Solver) -> "Totals":
@@ -182,6 +224,7 @@ class Totals:
             self.summary + result.summary,
             self.ended + result.ended.astype(np.int64),
             self.events + result.events,
+            self.ode + result.ode if self.ode and result.ode else result.ode,
         )
 
 

@@ -60,3 +60,10 @@ def shown_rows(table: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
     """Return the rows of a summary that are for totals and outputs."""
     shown = totals_and_outputs(scenario.initial, table["variable"].unique())
     return table[table["variable"].isin(shown)]
+
+
+def abridged(scenario: Scenario, cells: Iterable[str]) -> list[str]:
+    """Return compartments, with a bare name in place of all the cells that it has."""
+    chosen = dict.fromkeys(cells)
+    partial = {bare(key) for key in scenario.compartments if key not in chosen}
+    return list(dict.fromkeys(key if bare(key) in partial else bare(key) for key in chosen))

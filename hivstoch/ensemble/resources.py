@@ -30,6 +30,7 @@ def check(
 
     # Histograms: the running one, the one being made from it, and those of the chunks in flight.
     memory = 3 * 16 * rows * float(np.minimum(_distinct(plan), min(replicates, MOST)).sum())
+    memory *= 2 if plan.ode_solver else 1
     memory += workers * (people + 8 * 3 * 16 * rows * variables + solver.bytes_per_replicate)
     if folder is None:
         memory += 2 * _OUTCOME_BYTES * replicates + kept * (10 * rows * (variables + 2) + people)
@@ -75,7 +76,7 @@ def _distinct(plan: Plan) -> np.ndarray:
     return np.array(
         [
             MOST
-            if key in system.outputs or not plan.ode
+            if key in system.outputs or not plan.ode or system.drawn
             else 8 + 12 * np.sqrt(np.abs(plan.ode.values[key]).mean())
             for key in system.variables
         ]

@@ -6,16 +6,25 @@ from functools import cached_property
 import pandas as pd
 
 from hivstoch.ensemble import case_tables
+from hivstoch.ensemble.correlations import as_table
 from hivstoch.ensemble.levels import bare_names, shown_rows
 from hivstoch.errors import InputError, suggest
 from hivstoch.model.values import names
 from hivstoch.storage.reader import Tables
-from hivstoch.storage.result_base import ResultBase, has_ended, stored_fact, stored_table
+from hivstoch.storage.result_base import (
+    ResultBase,
+    drawn_from,
+    has_ended,
+    stored_fact,
+    stored_table,
+)
 from hivstoch.text.numbers import counted, moment, percent, rounded
 from hivstoch.text.table import Table
 
 _MOST_MOVES_READ = 500_000  # rows of `people` behind the printed case tables
-_LARGE = ("trajectories", "outcomes", "people")  # tables with rows for each replicate
+_HEADINGS = {"variable": "variable", "ode": "ODE", "ode_sd": "ODE's sd", "mean": "mean", "sd": "sd"}
+_HEADINGS |= {"q025": "2.5%", "q50": "median", "q975": "97.5%"}
+_LARGE = ("trajectories", "outcomes", "people", "draws")  # tables with rows for each replicate
 
 
 class Result(ResultBase):
@@ -27,11 +36,15 @@ class Result(ResultBase):
     ----------
     summary : DataFrame
         Mean, sd, quantiles and ODE value, by time and variable. With strata, it also has each
-        variable's bare `name`, and a column for each stratum that is null for totals.
+        variable's bare `name`, and a column for each stratum that is null for totals. With draws,
+        `ode` is the mean of the ODE over them, and `ode_sd`, `ode_q025` and `ode_q975` its spread.
     trajectories : DataFrame
         A row for each kept replicate and time.
     outcomes : DataFrame
-        A row for each replicate: its events, and when transmission and infection ended.
+        A row for each replicate: its events, and when transmission and infection ended. With
+        draws, it has a column for each drawn name.
+    correlations : DataFrame
+        With draws: the partial rank correlation of each drawn name with the ODE's final values.
     people, cases, infections_by_stage : DataFrame
         With ``people=True``: each person's moves, each case, and infections by the infector's
         compartment. See also `time_to`.
@@ -65,6 +78,11 @@ class Result(ResultBase):
         "people",
         "A row for each move of each person in the kept replicates.",
         "This run did not record people. Run it with people=True, or --people.",
+    )
+    correlations = stored_table(
+        "correlations",
+        "The partial rank correlation of each drawn name with the ODE's final values.",
+        "There are correlations only for a run with draws.",
     )
     seed: int = stored_fact("seed", "The seed that fixes the results.")
     method: str = stored_fact("method", "The method that was used, also when `auto` picked it.")
@@ -150,14 +168,15 @@ class Result(ResultBase):
             )
         how = f"{counted(self.replicates, 'replicate')} by the {self.method} method"
         picked = f" (picked by auto: {self.facts['why']})" if self.facts["why"] else ""
-        return [*lines, f"{how}{picked}, seed {self.seed}."]
+        return [*lines, f"{how}{picked}, seed {self.seed}.", *drawn_from(self.facts)]
 
     def sections(self) -> list[Table]:
         last = shown_rows(self.summary.tail(len(self.facts["final"])), self.scenario)
-        table = last[["variable", "ode", "mean", "sd", "q025", "q50", "q975"]]
-        table.columns = ["variable", "ODE", "mean", "sd", "2.5%", "median", "97.5%"]
+        table = last[[key for key in _HEADINGS if key in last]].rename(columns=_HEADINGS)
         title = f"At {moment(self.scenario, self.scenario.settings.until)}"
-        return [Table.of(title, table), *self._case_summaries.values()]
+        drivers = self.tables.get("correlations", ())
+        more = [as_table(self.correlations, self.scenario)] if len(drivers) else []
+        return [Table.of(title, table), *more, *self._case_summaries.values()]
 
     def exports(self) -> dict[str, pd.DataFrame]:
         small = {name: self.tables[name] for name in self.tables if name not in _LARGE}

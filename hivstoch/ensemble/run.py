@@ -2,29 +2,36 @@
 
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hivstoch.engine.method_selection import Plan, plan
 from hivstoch.engine.methods import METHODS, method_with
-from hivstoch.engine.seeding import new_seed
+from hivstoch.engine.seeding import new_seed, streams
 from hivstoch.ensemble import binomial, resources
-from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, simulate
+from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, advanced, simulate
+from hivstoch.ensemble.correlations import MOST_DRAWS, correlations
+from hivstoch.ensemble.draws import Draws, is_fixed, switched_off_notes, values_used
 from hivstoch.ensemble.executors import Pool
-from hivstoch.ensemble.levels import with_levels
+from hivstoch.ensemble.levels import check_strata, totals_and_outputs, with_levels
 from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.sinks import FolderSink, MemorySink
 from hivstoch.errors import InputError
-from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes, starts_at_zero
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
+from hivstoch.model.system import System
+from hivstoch.model.uncertainty.typical import drawn_system
 from hivstoch.progress import say
 from hivstoch.storage.reader import Tables
 from hivstoch.storage.resume import check_same
 from hivstoch.storage.writer import Folder
+
+ODE_COLUMNS = ("ode_sd", "ode_q025", "ode_q975")  # of a summary, with draws
 
 
 def seeded(scenario: Scenario) -> tuple[Scenario, int]:
@@ -36,12 +43,20 @@ def seeded(scenario: Scenario) -> tuple[Scenario, int]:
 
 
 def run_ensemble(
-    scenario: Scenario, pool: Pool, folder: Folder | None, keep: int | None, people: bool
+    scenario: Scenario,
+    pool: Pool,
+    folder: Folder | None,
+    keep: int | None,
+    people: bool,
+    draws: Draws | None = None,
 ) -> Result:
     """Simulate the scenario's replicates, continuing from `folder` if it has a checkpoint."""
     scenario, seed = seeded(scenario)
-    settings, arguments = scenario.settings, {"keep": keep, "people": people}
-    chosen = _plan(scenario, people)
+    settings, arguments = scenario.settings, dict[str, Any](keep=keep, people=people)
+    arguments |= {"draws": draws.argument} if draws else {}
+    check_strata(scenario, ODE_COLUMNS if draws else (), "run")
+    system, typical = drawn_system(scenario, draws.typical if draws else {})
+    chosen = _plan(scenario, system, people)
     chunking, empty = Chunking.of(chosen, people), Totals.empty(chosen.solver)
     sink: MemorySink | FolderSink = MemorySink(empty, settings.replicates)
     if folder:
@@ -51,7 +66,7 @@ def run_ensemble(
         sink = FolderSink(folder, empty, settings.replicates)
     done = sink.totals.replicates
     kept = settings.replicates if keep is None else min(keep, settings.replicates)
-    path = folder.path if folder else None
+    path, stored = folder.path if folder else None, draws.stored() if draws else {}
     resources.check(
         chosen, settings.replicates - done, max(kept - done, 0), people, pool.size, path
     )
@@ -62,14 +77,25 @@ def run_ensemble(
             arguments,
             method=chosen.solver.method,
             chunks=list(vars(chunking).values()),
-            tables=["summary", "outcomes", "ended"],
+            tables=["summary", "outcomes", "ended", *stored],
         )
+        for name, table in stored.items():
+            folder.write_table(name, table)
+
+    def chunk(first: int, count: int, is_full: bool) -> Chunk:
+        drawn = draws.of(seed, first, count) if draws else None
+        return Chunk(
+            *(chosen.solver, seed, first, count, is_full),
+            keep=kept,
+            people=people,
+            encode=bool(folder),
+            drawn=drawn,
+            shown=values_used(scenario, drawn.inputs) if drawn else {},
+            ode_solver=chosen.ode_solver,
+        )
+
     chunks = (
-        Chunk(
-            chosen.solver, seed, first, count, full, keep=kept, people=people, encode=bool(folder)
-        )
-        for first, count, full in chunking.bounds(settings.replicates)
-        if first >= done
+        chunk(*bounds) for bounds in chunking.bounds(settings.replicates) if bounds[0] >= done
     )
     try:
         map_reduce(pool, simulate, chunks, sink, "replicates")
@@ -80,18 +106,38 @@ def run_ensemble(
     ended = zip(
         chosen.solver.system.monitored, sink.totals.ended / sink.totals.replicates, strict=True
     )
-    summary = pd.DataFrame(summary_columns(chosen, sink.totals))
+    summary = pd.DataFrame(summary_columns(chosen, sink.totals, bool(draws)))
     small = {
         "summary": with_levels(summary, scenario),
         "ended": pd.DataFrame({"time": chosen.solver.times, **dict(ended)}),
+        **stored,
     }
+    if draws and system.drawn:
+        small["correlations"] = _correlations(scenario, chosen, draws, seed)
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
     facts = _facts(chosen, sink.totals, summary) | {"seed": seed, "kept": kept}
-    notes = (*scenario.notes, *ensemble_notes(chosen, sink.totals))
+    notes = (*typical.notes, *ensemble_notes(chosen, sink.totals))
+    if draws:
+        facts["draws"] = draws.facts(scenario)
+        notes += (*draws.notes(scenario), *switched_off_notes(system, draws))
     return Result(scenario, facts, tables, arguments, notes)
 
 
-def _plan(scenario: Scenario, people: bool) -> Plan:
+def _correlations(scenario: Scenario, chosen: Plan, draws: Draws, seed: int) -> pd.DataFrame:
+    """Return how each drawn name drives the final values. The ODE gives those free of chance."""
+    count = min(scenario.settings.replicates, MOST_DRAWS, draws.rows or MOST_DRAWS)
+    solver, drawn = chosen.ode_solver or chosen.solver, draws.of(seed, 0, count)
+    shown = totals_and_outputs(scenario.initial, solver.system.variables)
+    finals = []
+    for first, size, _ in Chunking.of(replace(chosen, solver=solver, seconds=0.0)).bounds(count):
+        some = draws.of(seed, first, size)
+        values = advanced(solver, streams(seed, (), first, size), some, np.zeros(1, np.int64))[1]
+        finals.append(pd.DataFrame({f"final {key}": values[key][-1] for key in shown}))
+    inputs = {key: column for key, column in drawn.inputs.items() if not is_fixed(scenario, key)}
+    return correlations(pd.DataFrame(inputs), pd.concat(finals, ignore_index=True))
+
+
+def _plan(scenario: Scenario, system: System, people: bool) -> Plan:
     method = scenario.settings.method
     if people and method == "auto":
         method = method_with(follows_individuals=True)
@@ -99,7 +145,7 @@ def _plan(scenario: Scenario, people: bool) -> Plan:
         raise InputError(
             f"--people needs --method agents: the method '{method}' knows only counts."
         )
-    chosen = plan(flatten(scenario), method, scenario.settings.times())
+    chosen = plan(system, method, scenario.settings.times())
     if chosen.ode:
         chosen.ode.warn_of_limits()
     if chosen.reason:
@@ -122,10 +168,18 @@ def _check_continuable(folder: Folder, chosen: Plan, replicates: int) -> None:
         )
 
 
-def summary_columns(chosen: Plan, totals: Totals) -> dict[str, Any]:
-    """Return the columns of the summary table, including the plan's ODE solution."""
+def summary_columns(chosen: Plan, totals: Totals, has_draws: bool = False) -> dict[str, Any]:
+    """Return the columns of the summary table. With draws, the ODE has a spread too."""
     solver, ode = chosen.solver, chosen.ode.values if chosen.ode else None
-    return totals.summary.columns(solver.times, solver.system.variables, ode)
+    layout = solver.times, solver.system.variables
+    columns = totals.summary.columns(*layout, ode)
+    if over_draws := totals.ode or (has_draws and not solver.is_whole and totals.summary):
+        own = over_draws.columns(*layout, None)
+        return (
+            columns | {"ode": own["mean"]} | {k: own[k.removeprefix("ode_")] for k in ODE_COLUMNS}
+        )
+    spread = (0 * columns["ode"], columns["ode"], columns["ode"])
+    return columns | (dict(zip(ODE_COLUMNS, spread, strict=True)) if has_draws else {})
 
 
 def _facts(chosen: Plan, totals: Totals, summary: pd.DataFrame) -> dict[str, Any]:
@@ -168,4 +222,12 @@ def undefined_notes(chosen: Plan, totals: Totals) -> list[str]:
         f"{keys[0] if len(keys) == 1 else f'In {len(keys):,} cells, {word}'} is undefined (such as "
         "0/0) in some replicates at some times. Its summary covers the others."
         for word, keys in undefined.items()
-    ]
+    ] + _unsolved_notes(totals)
+
+
+def _unsolved_notes(totals: Totals) -> list[str]:
+    unsolved = totals.replicates - totals.ode.moments[:, 0].max() if totals.ode else 0
+    note = (
+        f"The ODE has no solution for {unsolved:,.0f} of the draws. Its summary covers the others."
+    )
+    return [note] * bool(unsolved)

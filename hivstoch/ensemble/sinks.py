@@ -114,7 +114,10 @@ class FolderSink(RunningTotals):
             "earlier": self._earlier,
         }
         packed = io.BytesIO()
-        arrays = {key: value for key, value in vars(totals).items() if key != "summary"}
+        arrays = {k: v for k, v in vars(totals).items() if k not in ("summary", "ode")}
+        arrays |= (
+            {f"ode_{key}": value for key, value in vars(totals.ode).items()} if totals.ode else {}
+        )
         np.savez(packed, state=json.dumps(state).encode(), **arrays, **vars(totals.summary))
         self._folder.write(CHECKPOINT, packed.getvalue())
         self._parts, self._resumable, self._saved = parts, (totals, [], files), totals.replicates
@@ -131,9 +134,15 @@ class FolderSink(RunningTotals):
         try:
             with np.load(path / CHECKPOINT) as saved:
                 state = json.loads(saved["state"].item())
-                summary = Summary(*(saved[key] for key in ("moments", "starts", "value", "count")))
+                keys = ("moments", "starts", "value", "count")
+                summary = Summary(*(saved[key] for key in keys))
+                ode = (
+                    Summary(*(saved[f"ode_{key}"] for key in keys))
+                    if "ode_value" in saved
+                    else None
+                )
                 totals = Totals(
-                    int(saved["replicates"]), summary, saved["ended"], float(saved["events"])
+                    int(saved["replicates"]), summary, saved["ended"], float(saved["events"]), ode
                 )
             if totals.replicates > self.replicates:  # from an unfinished, longer extension
                 return None

@@ -3,11 +3,17 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from hivstoch import limits
-from hivstoch.errors import InputError
+from hivstoch.errors import DrawError, InputError
+from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.tree import Expr, call, name, number_text, substitute
-from hivstoch.model.time_grid import Grid
+from hivstoch.model.time_grid import TIME_ROUNDING, Grid
+
+_MOST_DRAWN_REPEATS = 2000
 
 
 @dataclass(frozen=True)
@@ -52,11 +58,31 @@ class Move:
 
 
 @dataclass(frozen=True)
+class Clock:
+    """An action's `at`, `every` and `until` as typed."""
+
+    at: tuple[Expr, ...]
+    every: Expr | None = None
+    until: Expr | None = None
+    is_drawn: bool = False  # if so, each draw has its own times
+
+    @property
+    def names(self) -> frozenset[str]:
+        trees = (tree for tree in (*self.at, self.every, self.until) if tree)
+        return frozenset[str]().union(*(tree.names for tree in trees))
+
+    def rewritten(self, rule: Callable[[Expr], Expr]) -> "Clock":
+        every, until = (tree and rule(tree) for tree in (self.every, self.until))
+        return Clock(tuple(map(rule, self.at)), every, until, self.is_drawn)
+
+
+@dataclass(frozen=True)
 class Action:
     """New values to `set` and `moves` to make, all computed from the state before the action.
 
     It has either `times` or a condition `when`. A `System` holds one copy of a timed action for
-    each of its times, and only the last copy of one that repeats without end keeps `every`.
+    each of its times, and only the last copy of one that repeats without end keeps `every`. One
+    whose times are drawn has a single copy.
     """
 
     number: int  # its place in the file, from 1; at one instant, actions run in this order
@@ -70,6 +96,11 @@ class Action:
     fire_at_start: bool = True  # whether a condition that already holds at the start fires
     values_from_trigger: bool = False  # use the state in which `when` turned true, as SBML can
     persistent: bool = True  # fire even if an earlier action of that instant has undone `when`
+    clock: Clock | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def drawn_clock(self) -> Clock | None:
+        return self.clock if self.clock and self.clock.is_drawn else None
 
     @property
     def label(self) -> str:
@@ -102,6 +133,7 @@ class Action:
             set={key: rule(tree) for key, tree in self.set.items()},
             moves=tuple(replace(move, amount=rule(move.amount)) for move in self.moves),
             when=self.when and rule(self.when),
+            clock=self.clock and self.clock.rewritten(rule),
         )
 
     def with_values(self, values: Mapping[str, Expr]) -> "Action":
@@ -116,13 +148,13 @@ def occurrences(actions: Iterable[Action], grid: Grid) -> tuple[Action, ...]:
     """
     found: list[Action] = []
     for action in actions:
-        found += [] if action.times else [action]
-        for first in action.times:
+        found += [action] if action.drawn_clock or not action.times else []
+        for first in () if action.drawn_clock else action.times:
             found += _repeats(action, first, grid, limits.TIME_WINDOWS - len(found))
     instants = grid.instants(time for action in found for time in action.times)
     return tuple(
         replace(a, times=(instants[a.at],), timing=f"at {number_text(instants[a.at])}")
-        if a.at is not None
+        if a.at is not None and not a.drawn_clock
         else a
         for a in found
     )
@@ -146,3 +178,34 @@ def _repeats(action: Action, first: float, grid: Grid, room: int) -> list[Action
     if action.until is None:
         found[-1] = replace(found[-1], every=action.every)
     return found
+
+
+def drawn_times(action: Action, values: Mapping[str, Any], grid: Grid, count: int) -> np.ndarray:
+    """Return the times of an action with a drawn clock, with a column for each of `count` draws.
+
+    A column that has fewer than the others is filled with infinity. An endless series is followed
+    until every draw has passed the end of the run.
+    """
+    clock = action.clock
+    assert clock is not None
+
+    def column(tree: Expr) -> np.ndarray:
+        return np.broadcast_to(evaluate(tree, values, snap=True), count)
+
+    def require(is_valid: Any, problem: str) -> None:
+        if not is_valid.all():
+            raise DrawError(f"Action {action.number} {problem}.", ~is_valid, clock.names)
+
+    times = np.array(list(map(column, clock.at)))
+    earliest = grid.start - grid.tolerance(grid.start)
+    require((times >= earliest).all(axis=0), f"is before the start, {number_text(grid.start)}")
+    if clock.every:
+        every, last = column(clock.every), column(clock.until) if clock.until else grid.until
+        require(every > 0, "needs an `every` above zero")
+        repeats = (last - times.min(axis=0)) / every
+        require(repeats < _MOST_DRAWN_REPEATS, f"repeats over {_MOST_DRAWN_REPEATS:,} times")
+        steps = np.arange(max(int(repeats.max()), 0) + 2)[:, None, None]
+        times = (times + steps * every).reshape(-1, count)
+        if clock.until:
+            times[times > last + TIME_ROUNDING * np.abs(last)] = np.inf
+    return times

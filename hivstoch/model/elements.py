@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +35,10 @@ class Wait:
     def arguments(self) -> dict[str, Expr]:
         given = {"mean": self.mean, "shape": self.shape, "sd": self.sd}
         return {key: value for key, value in given.items() if value is not None}
+
+    def rewritten(self, rule: Callable[[Expr], Expr]) -> "Wait":
+        """Return a copy with `rule` applied to each of its arguments."""
+        return Wait(self.distribution, **{k: rule(tree) for k, tree in self.arguments().items()})
 
     def __str__(self) -> str:
         return f"{self.distribution}({', '.join(f'{k} {v}' for k, v in self.arguments().items())})"
@@ -116,17 +120,61 @@ def _side(text: str, compartments: Collection[str], key: Callable[[str], str]) -
 
 @dataclass(frozen=True)
 class Schedule:
-    """A parameter as a function of time. Outside `times` it keeps its first or last value."""
+    """A parameter as a function of time. Outside `times` it keeps its first or last value.
+
+    Once it is bound to draws, `times` and `values` are arrays with a column for each, or for all.
+    """
 
     times: tuple[float, ...]
     values: tuple[float, ...]
     between: str  # step or linear
+    # The times and the values as typed
+    formulas: tuple[tuple[Expr, ...], tuple[Expr, ...]] = field(
+        default=((), ()), compare=False, repr=False
+    )
+
+    @property
+    def names_in_times(self) -> frozenset[str]:
+        return frozenset[str]().union(*(tree.names for tree in self.formulas[0]))
+
+    def rewritten(self, rule: Callable[[Expr], Expr]) -> "Schedule":
+        """Return a copy with `rule` applied to each of its formulas."""
+        times, values = (tuple(map(rule, some)) for some in self.formulas)
+        return replace(self, formulas=(times, values))
+
+    def of_draws(self, draws: Any) -> "Schedule":
+        """Return the schedule with only these columns, if it is bound to draws."""
+        if not isinstance(self.values, np.ndarray):
+            return self
+        times, values = (
+            each[:, np.ravel(draws)] if each.shape[1] > 1 else each
+            for each in (self.times, self.values)
+        )
+        return replace(self, times=times, values=values)
 
     def at(self, time: Any) -> Any:
-        if self.between == "linear":
+        if self.between == "linear" and isinstance(self.values, tuple):
             return np.interp(time, self.times, self.values)
-        piece = np.maximum(np.searchsorted(self.times, time, side="right") - 1, 0)
-        return np.asarray(self.values)[piece]
+        value, slope, since = self.line(time)
+        return value + slope * (time - since) if self.between == "linear" else value
+
+    def line(self, time: Any) -> tuple[Any, Any, Any]:
+        """Return the piece that holds at `time`: a value, a slope, and the time of that value."""
+        times, values = (np.reshape(each, (len(each), -1)) for each in (self.times, self.values))
+        slopes = np.zeros((len(times) + 1, values.shape[1]))
+        if self.between == "linear":
+            slopes[1:-1] = np.diff(values, axis=0) / np.diff(times, axis=0)
+        piece: Any = (
+            np.searchsorted(times[:, 0], time, side="right")
+            if times.shape[1] == 1
+            else sum(knots <= time for knots in times)
+        )
+
+        def pick(table: np.ndarray, rows: Any) -> Any:
+            return table[rows, np.arange(table.shape[1]) if table.shape[1] > 1 else 0]
+
+        anchor = np.maximum(piece - 1, 0)
+        return pick(values, anchor), pick(slopes, piece), pick(times, anchor)
 
 
 @dataclass(frozen=True)

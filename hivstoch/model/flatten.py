@@ -9,32 +9,41 @@ from hivstoch.errors import warn
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.rounding import ROUNDINGS, tolerant, with_tolerant_tests
 from hivstoch.expressions.tree import Expr, name, num, substitute, walk
-from hivstoch.model.actions import Action, Move, occurrences
-from hivstoch.model.elements import Event, Schedule, Wait
+from hivstoch.model.actions import Action, Clock, Move, occurrences
+from hivstoch.model.elements import Event, Schedule
 from hivstoch.model.infection import infections
 from hivstoch.model.loading.counts import infections_name
 from hivstoch.model.mean_field import drift
 from hivstoch.model.miscounts import miscount_note
-from hivstoch.model.monitored_totals import monitored_totals
+from hivstoch.model.monitored_totals import with_monitored_totals
 from hivstoch.model.moving_counts import Lag
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms.scaling import Scaling
 from hivstoch.model.transforms.units import Units
+from hivstoch.model.uncertainty.dependence import dependence
 
 
-def flatten(scenario: Scenario, factor: float = 1, *, rounding: bool = True) -> System:
+def flatten(
+    scenario: Scenario,
+    factor: float = 1,
+    *,
+    rounding: bool = True,
+    drawn: Mapping[str, Expr] | None = None,
+) -> System:
     """`factor` multiplies the scenario's own scale.
 
     Without `rounding`, numbers of people are not rounded by floor or ceil, as in the limit of an
-    infinite population.
+    infinite population. `drawn` gives the value of each drawn name in terms of its draw.
     """
-    system = _Flattening(scenario, factor, rounding).system()
-    return replace(system, monitored=monitored_totals(system)) if system.infected else system
+    system = _Flattening(scenario, factor, rounding, drawn).system()
+    return with_monitored_totals(system) if system.infected else system
 
 
 class _Flattening:
-    def __init__(self, scenario: Scenario, factor: float, rounding: bool) -> None:
+    def __init__(
+        self, scenario: Scenario, factor: float, rounding: bool, drawn: Mapping[str, Expr] | None
+    ) -> None:
         self.scenario, self.settings = scenario, scenario.settings
         self.scale, self.rounding = scenario.settings.scale * factor, rounding
         self.values = {**scenario.parameters, **scenario.initial, "t": scenario.settings.start}
@@ -45,6 +54,8 @@ class _Flattening:
         self.infections = [infections_name(taken)] if scenario.infected else []
         self.counts = [*scenario.compartments, *self.counted, *self.infections]
         self.scaling = Scaling(self.counts, self.scale, rounding=rounding)
+        self.dependence = dependence(scenario, drawn, self.scaling.people) if drawn else None
+        self.drawn = self.dependence.names if self.dependence else frozenset[str]()
         # Steps in time alone are located exactly, so their floor and ceil stay as typed.
         self.of_time = frozenset(
             {"t", *(key for key, each in scenario.schedules.items() if each.between == "linear")}
@@ -87,6 +98,7 @@ class _Flattening:
             miscount=miscount_note(events, scenario.infected, scenario.meanings)
             if is_default
             else "",
+            dependence=self.dependence,
         )
 
     def _flat(self, tree: Expr) -> Expr:
@@ -98,9 +110,13 @@ class _Flattening:
     def _event(self, event: Event) -> Event:
         if not event.wait:
             return replace(event, rate=self._rate(event.rate), written=event.rate)
-        arguments = event.wait.arguments().items()
-        sizes = {key: num(constant(self._flat(tree), self.values)) for key, tree in arguments}
-        return replace(event, wait=Wait(event.wait.distribution, **sizes))
+        return replace(event, wait=event.wait.rewritten(self._number))
+
+    def _number(self, tree: Expr) -> Expr:
+        """Return a constant as a number, unless it differs between draws."""
+        tree = self._flat(tree)
+        is_drawn = not self.drawn.isdisjoint(tree.names)
+        return tolerant(tree) if is_drawn else num(constant(tree, self.values))
 
     def _initial(self) -> dict[str, float]:
         scenario = self.scenario
@@ -112,10 +128,15 @@ class _Flattening:
         return found
 
     def _schedule(self, schedule: Schedule) -> Schedule:
+        if any(tree.names for some in schedule.formulas for tree in some):
+            given = ([constant(self._flat(t), self.values) for t in s] for s in schedule.formulas)
+            schedule = Schedule(
+                tuple(next(given)), tuple(next(given)), schedule.between, schedule.formulas
+            )
         times = tuple(map(self.settings.grid.snapped, schedule.times))
-        return (
-            replace(schedule, times=times) if all(a < b for a, b in pairwise(times)) else schedule
-        )
+        if all(a < b for a, b in pairwise(times)):
+            schedule = replace(schedule, times=times)
+        return schedule.rewritten(self._number) if self.drawn else schedule
 
     def _action(self, action: Action) -> Action:
         flat, self.scaling.has_rounded_early = action.rewritten(self._flat), False
@@ -124,10 +145,16 @@ class _Flattening:
             set={key: tolerant(self._new_value(key, tree)) for key, tree in flat.set.items()},
             moves=tuple(map(self._move, flat.moves)),
             when=flat.when and tolerant(self.scaling.value(flat.when), self.of_time),
+            clock=flat.clock and self._clock(flat.clock),
         )
         if self.scaling.has_rounded_early and self.settings.scale != 1:
             self._warn_of_rounding(action.label)
         return scaled
+
+    def _clock(self, clock: Clock) -> Clock | None:
+        if self.drawn.isdisjoint(clock.names):
+            return None
+        return replace(clock.rewritten(self._number), is_drawn=True)
 
     def _new_value(self, key: str, tree: Expr) -> Expr:
         """A parameter stays in unscaled units, but if it is in people it is rounded as they are."""

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, lru_cache, partial, reduce
+from typing import Any
 
-from hivstoch.expressions.evaluate import evaluate
+import numpy as np
+
+from hivstoch.expressions.evaluate import evaluate, evaluate_all
 from hivstoch.expressions.intervals import Enclosure, range_of
 from hivstoch.expressions.tree import ZERO, Expr, call, name, num, substitute, total
-from hivstoch.model.actions import Action
+from hivstoch.model.actions import Action, Clock, drawn_times
 from hivstoch.model.elements import Event
 from hivstoch.model.infection import Probe, imports, infectious, transmitting
 from hivstoch.model.system import MonitoredTotal, System
@@ -17,9 +20,31 @@ _VAST = 1e30  # stands for an unbounded value in interval arithmetic, where 0*in
 UNSEEDED = 0.5  # what is added to a total until its first case: above zero, yet less than a person
 
 
+def with_monitored_totals(system: System) -> System:
+    """Return the system with its totals. Times of theirs that are drawn become parameters."""
+    totals, dependence = monitored_totals(system), system.dependence
+    if dependence is None or dependence.names.isdisjoint(_Causes(system).names):
+        return replace(system, monitored=totals)
+    causes, parameters = _causes(system), {}
+    for key, members in causes.members.items():
+        expiring = [m for m in members if m not in causes.transmitting] * (key == "transmission")
+        drawn = {member: f"{key}.{member}.expiry" for member in expiring}
+        if key in causes.seeded:
+            drawn[""], parameters[_flag(key)] = f"{key}.seeded_until", UNSEEDED
+        parameters |= dict.fromkeys(drawn.values(), system.until)
+        totals[key] = replace(totals[key], members=members, drawn=drawn)
+    timed = replace(
+        dependence, names=dependence.names.union(parameters), timed_totals=(("", system),)
+    )
+    return replace(
+        system, monitored=totals, parameters={**system.parameters, **parameters}, dependence=timed
+    )
+
+
 def monitored_totals(system: System) -> dict[str, MonitoredTotal]:
     """The totals "transmission" and "infection" of a system that has `infected`."""
-    last = _transmitting_until(system)
+    causes = _Causes(system)
+    last = {k: float(t) for k, t in causes.last_transmitting(system).items() if t > system.start}
     members = tuple(key for key in system.infected if key in last)
     expiry = {key: time for key, time in last.items() if time < math.inf}
     found = {
@@ -27,8 +52,21 @@ def monitored_totals(system: System) -> dict[str, MonitoredTotal]:
         "infection": MonitoredTotal(system.infected),
     }
     for key, monitored in found.items():
-        if monitored.members and not any(system.initial[member] for member in monitored.members):
-            found[key] = replace(monitored, seeded_until=_last_import(system, monitored.members))
+        if causes.may_start_empty(monitored.members):
+            last_import = float(causes.last_import(system, monitored.members))
+            found[key] = replace(monitored, seeded_until=last_import)
+    return found
+
+
+def timing_values(system: System, bound: System) -> dict[str, Any]:
+    """Return the parameters that `with_monitored_totals` adds, for the draws in `bound`."""
+    causes = _causes(system)
+    last = causes.last_transmitting(bound)
+    found = {f"transmission.{key}.expiry": time for key, time in last.items()}
+    for key in causes.seeded:
+        time = causes.last_import(bound, causes.members[key])
+        found[f"{key}.seeded_until"] = np.where(time > system.start, time, math.inf)
+        found[_flag(key)] = UNSEEDED * (time > system.start)
     return found
 
 
@@ -36,33 +74,102 @@ def _probe(system: System) -> Probe:
     return Probe(system.infected, system.parameters, system.varying)
 
 
-def _transmitting_until(system: System) -> dict[str, float]:
-    """For each compartment whose people can infect or can come to, the time until which they can.
+class _Causes:
+    """Who can infect, and what can make others infectious or bring infection in.
 
-    It is finite for those who can become infectious only through an action.
+    Its methods take the same system, or that system bound to draws, and then give arrays.
     """
-    probe, arguments = _probe(system), (system.parameters, system.varying)
-    last = dict.fromkeys(transmitting(system.events, system.infected, *arguments), math.inf)
-    firings = _Firings(system, empty=last)
-    times: dict[tuple[str, Expr], list[float]] = {}
-    for action in system.actions:
-        for target in action.expected.keys() & set(system.infected):
-            times.setdefault((target, action.expected[target]), []).append(firings.last(action))
-    routes = [
-        (source, target, due)
-        for (target, tree), due in times.items()
-        for source in infectious(Event("", (), (), tree), system.infected, probe)
-    ]
-    before = None
-    while last != before:
-        before = dict(last)
-        for source, target, due in routes:
-            limit = last.get(target, -math.inf)
-            time = max((t if t <= limit else limit if t == math.inf else -math.inf) for t in due)
-            if time > last.get(source, system.start):
-                for key in transmitting(system.events, system.infected, *arguments, goals=[source]):
-                    last[key] = max(last.get(key, time), time)
-    return last
+
+    def __init__(self, system: System) -> None:
+        self._system, probe = system, _probe(system)
+        arguments = (system.events, system.infected, system.parameters, system.varying)
+        self.transmitting, self._imports = transmitting(*arguments), imports(*arguments)
+        changes: dict[tuple[str, Expr], list[Action]] = {}
+        for action in system.actions:
+            for target in (key for key in system.infected if key in action.expected):
+                changes.setdefault((target, action.expected[target]), []).append(action)
+        # Those who can come to a compartment, where actions may move them, and those actions
+        self._routes = [
+            (transmitting(*arguments, goals=[source]), target, actions)
+            for (target, tree), actions in changes.items()
+            for source in infectious(Event("", (), (), tree), system.infected, probe)
+            if source not in self.transmitting
+        ]
+
+    @cached_property
+    def members(self) -> dict[str, tuple[str, ...]]:
+        """All who count towards each total at some values."""
+        found = set(self.transmitting)
+        for _ in self._routes:
+            found.update(*(sources for sources, target, _ in self._routes if target in found))
+        infected = self._system.infected
+        return {"transmission": tuple(k for k in infected if k in found), "infection": infected}
+
+    @cached_property
+    def seeded(self) -> list[str]:
+        """The totals that may start empty and be seeded later."""
+        return [
+            key
+            for key, members in self.members.items()
+            if self.may_start_empty(members) and any(self._importers(members))
+        ]
+
+    @property
+    def names(self) -> set[str]:
+        """Every name that the times depend on."""
+        actions = [action for _, _, some in self._routes for action in some]
+        found: set[str] = set()
+        for key in self.seeded:
+            importing, rates = self._importers(self.members[key])
+            actions += importing
+            found.update(*(rate.names for rate in rates))
+        for action in actions:
+            parts = (action.when, action.clock, *(move.amount for move in action.moves))
+            found.update(*(part.names for part in parts if part))
+        for action in (a for a in self._system.actions if not found.isdisjoint(a.set)):
+            found.update(action.names, action.clock.names if action.clock else ())
+        return found - self._system.initial.keys()
+
+    def may_start_empty(self, members: tuple[str, ...]) -> bool:
+        system = self._system
+        return bool(members) and all(k in system.drawn or not system.initial[k] for k in members)
+
+    def last_transmitting(self, system: System) -> dict[str, Any]:
+        """For each compartment whose people can infect or can come to, the time until which they
+        can. It is finite for those who can become infectious only through an action."""
+        last: dict[str, Any] = dict.fromkeys(self.transmitting, math.inf)
+        firings = _Firings(system, empty=last)
+        routes = [(keys, target, firings.last(actions)) for keys, target, actions in self._routes]
+        for _ in routes:  # no chain of routes is longer than this
+            before = dict(last)
+            for keys, target, due in routes:
+                limit = last.get(target, -math.inf)
+                time = np.where(due <= limit, due, np.where(due == math.inf, limit, -math.inf))
+                time = time.max(axis=0).squeeze()
+                last |= {key: np.maximum(last.get(key, time), time) for key in keys}
+            if last.keys() == before.keys() and all(np.all(last[k] == before[k]) for k in last):
+                break
+        return last
+
+    def _importers(self, members: tuple[str, ...]) -> tuple[list[Action], list[Expr]]:
+        """The actions, and the rates of the events, that can add to `members` with no one there."""
+        no_one = dict.fromkeys(self._system.infected, ZERO)
+        rates = [
+            name(event.reactants[0][0]) if event.wait else substitute(event.rate, no_one)
+            for event in self._imports
+            if any(event.change.get(key, 0) > 0 for key in members)
+        ]
+        return importing_actions(self._system, members), rates
+
+    def last_import(self, system: System, members: tuple[str, ...]) -> Any:
+        """The time after which no one can enter `members` while no one is infected."""
+        actions, rates = self._importers(members)
+        times = [_Firings(system, empty=members).last(actions).max(axis=0).squeeze()]
+        times += [_settling_time(system, rate, _is_zero, fewest=1.0) for rate in rates]
+        return reduce(np.maximum, times)
+
+
+_causes = lru_cache(maxsize=8)(_Causes)
 
 
 def importing_actions(system: System, into: Iterable[str]) -> list[Action]:
@@ -73,17 +180,6 @@ def importing_actions(system: System, into: Iterable[str]) -> list[Action]:
     return [a for a in system.actions if any(a.expected.get(key) in raising for key in wanted)]
 
 
-def _last_import(system: System, members: tuple[str, ...]) -> float:
-    """The time after which no one can enter `members` while no one is infected."""
-    times = list(map(_Firings(system, empty=members).last, importing_actions(system, members)))
-    no_one = dict.fromkeys(system.infected, ZERO)
-    for event in imports(system.events, system.infected, system.parameters, system.varying):
-        if any(event.change.get(key, 0) > 0 for key in members):
-            rate = name(event.reactants[0][0]) if event.wait else substitute(event.rate, no_one)
-            times.append(_settling_time(system, rate, _is_zero, fewest=1.0))
-    return max(times, default=-math.inf)
-
-
 class _Firings:
     """When actions can last have an effect, if no one is left in the compartments `empty`."""
 
@@ -91,69 +187,93 @@ class _Firings:
         self._system, self._no_one = system, dict.fromkeys(empty, ZERO)
         self._settling_time = cache(partial(_settling_time, system, fewest=0.0))
 
-    def last(self, action: Action) -> float:
+    def last(self, actions: Iterable[Action]) -> np.ndarray:
+        """Return a row for each firing of `actions`, and a column for each draw."""
+        rows = [row for action in actions for row in self._last(action)]
+        return np.array(np.broadcast_arrays([-math.inf], *rows))
+
+    def _last(self, action: Action) -> Any:
         amount = total(move.amount for move in action.moves)
         spent = math.inf if action.set else self._settling_time(amount, _is_zero)
-        if action.when is None:
-            time = math.inf if action.every else action.times[0]
-            return -math.inf if action.times[0] >= spent else min(time, spent)
-        truth = call("!=", action.when, ZERO)
-        never = self._settling_time(substitute(truth, self._no_one), _is_zero)
-        return min(spent, never, self._settling_time(truth, _is_constant))
+        if action.when is not None:
+            truth = call("!=", action.when, ZERO)
+            never = self._settling_time(substitute(truth, self._no_one), _is_zero)
+            return [reduce(np.minimum, [spent, never, self._settling_time(truth, _is_constant)])]
+        times, is_endless = _times(self._system, action), action.every and action.until is None
+        found: Any = np.where(times >= spent, -math.inf, times)
+        if is_endless:
+            found[-1] = np.where(times[-1] >= spent, -math.inf, spent)
+        return found
 
 
-def _is_zero(_: float, high: float) -> bool:
+def _times(system: System, action: Action) -> np.ndarray:
+    """Return the times of a timed action, with a column for each draw or one for all."""
+    if not action.drawn_clock:
+        return np.array([action.times])
+    values = system.parameters_at(system.start)
+    return drawn_times(action, values, system.grid, max(map(np.size, values.values())))
+
+
+def _is_zero(_: Any, high: Any) -> Any:
     return high <= 0
 
 
-def _is_constant(low: float, high: float) -> bool:
+def _is_constant(low: Any, high: Any) -> Any:
     return low == high
 
 
 def _settling_time(
-    system: System, tree: Expr, is_settled: Callable[[float, float], bool], fewest: float
-) -> float:
+    system: System, tree: Expr, is_settled: Callable[[Any, Any], Any], fewest: float
+) -> Any:
     """The first time from which the bounds on `tree`, over all later times and all counts of at
     least `fewest`, satisfy `is_settled`. It is infinite if there is none."""
     ranging = tree.names & {*system.varying, *system.initial}
     bounds = Enclosure(ranging=ranging)(tree)
 
-    def holds_from(time: float) -> bool:
+    def holds_from(time: Any) -> Any:
         values = dict(system.parameters)
         for key in ranging:
             ends = (fewest, _VAST) if key in system.initial else _range_from(system, key, time)
             values |= {end.id: value for end, value in zip(range_of(key), ends, strict=True)}
-        return is_settled(*(evaluate(end, values) for end in bounds))
+        return np.asarray(is_settled(*evaluate_all(bounds, values)))
 
-    low, high = system.start, system.start + 1e6 * (system.until - system.start)
-    if holds_from(low) or not holds_from(high):
-        return low if holds_from(low) else math.inf
-    while low < (middle := low + (high - low) / 2) < high:
-        low, high = (low, middle) if holds_from(middle) else (middle, high)
-    return high
+    latest = system.start + 1e6 * (system.until - system.start)
+    at_once, ever = holds_from(system.start), holds_from(latest)
+    low: Any = np.where(at_once | ~ever, latest, system.start)
+    high: Any = latest
+    while np.any(is_open := (low < (middle := low + (high - low) / 2)) & (middle < high)):
+        holds = holds_from(middle)
+        low, high = np.where(is_open & ~holds, middle, low), np.where(is_open & holds, middle, high)
+    return np.where(at_once, system.start, np.where(ever, high, math.inf))
 
 
-def _range_from(system: System, key: str, time: float) -> tuple[float, float]:
+def _range_from(system: System, key: str, time: Any) -> tuple[Any, Any]:
     """The least and greatest value, from `time` on, of `t` or of a parameter that changes."""
     if key == "t":
         return time, _VAST
+    since: Any
+    changes: list[tuple[Any, Any]]
     if schedule := system.schedules.get(key):
-        later = [
-            value for at, value in zip(schedule.times, schedule.values, strict=True) if at > time
-        ]
-        values = [float(schedule.at(time)), *later]
-        return min(values), max(values)
-    setters = [action for action in system.actions if key in action.set]
-    if any(
-        a.at is None or not a.set[key].names.isdisjoint({*system.varying, *system.initial})
-        for a in setters
-    ):
-        return -_VAST, _VAST
-    values = [system.parameters_in_force(time)[key]]
-    values += [
-        evaluate(a.set[key], system.parameters) for a in setters if a.every or a.times[0] > time
-    ]
-    return min(values), max(values)
+        now, changes = schedule.at(time), list(zip(schedule.times, schedule.values, strict=True))
+    else:
+        setters = [action for action in system.actions if key in action.set]
+        unknown = {*system.varying, *system.initial}
+        if any(a.at is None or not a.set[key].names.isdisjoint(unknown) for a in setters):
+            return -_VAST, _VAST
+        now, since, changes = system.parameters[key], -math.inf, []
+        for action in setters:
+            value = evaluate(action.set[key], system.parameters)
+            changes += [(math.inf, value)] * bool(action.every and action.until is None)
+            for at in _times(system, action) if action.drawn_clock else action.times:
+                is_latest = (since <= at) & (at <= time)
+                now, since = np.where(is_latest, value, now), np.where(is_latest, at, since)
+                changes.append((np.where(at < math.inf, at, -math.inf), value))
+    later = [np.where(at > time, value, now) for at, value in changes]
+    return reduce(np.minimum, later, now), reduce(np.maximum, later, now)
+
+
+def _flag(total_name: str) -> str:
+    return f"{total_name}.unseeded"
 
 
 def with_seeding_flags(system: System) -> tuple[System, Mapping[str, str]]:
@@ -163,9 +283,9 @@ def with_seeding_flags(system: System) -> tuple[System, Mapping[str, str]]:
     none can come any more.
     """
     flags = {
-        key: f"{key}.unseeded"
+        key: _flag(key)
         for key, monitored in system.monitored.items()
-        if monitored.seeded_until > system.start
+        if monitored.seeded_until > system.start or "" in monitored.drawn
     }
     actions = list(system.actions)
     for key, flag in flags.items():
@@ -175,7 +295,10 @@ def with_seeding_flags(system: System) -> tuple[System, Mapping[str, str]]:
         )
         counts = (name(flag), total(map(name, monitored.members)))
         actions.append(replace(lower, when=call("and", *(call(">", c, num(0)) for c in counts))))
-        if monitored.seeded_until < math.inf:
+        if "" in monitored.drawn:
+            clock = Clock((name(monitored.drawn[""]),), is_drawn=True)
+            actions.append(replace(lower, times=(system.until,), clock=clock))
+        elif monitored.seeded_until < math.inf:
             actions.append(replace(lower, times=(monitored.seeded_until,)))
     parameters = {**system.parameters, **dict.fromkeys(flags.values(), UNSEEDED)}
     return replace(system, parameters=parameters, actions=tuple(actions)), flags

@@ -43,8 +43,8 @@ def starts_at_zero(system: System, key: str) -> bool:
 
 
 def infection_notes(system: System) -> list[str]:
-    if not system.infected:
-        return []
+    if not system.monitored:
+        return counting_notes(system)
     notes, monitored = counting_notes(system), system.monitored["transmission"]
     causes = ", ".join(_ways_back(system)[:3])
     if _is_seeded_later(system):

@@ -15,6 +15,7 @@ from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Schedule, Settings
 from hivstoch.model.strata.layout import Layout
 from hivstoch.model.strata.subscripts import bare
+from hivstoch.model.uncertainty.priors import Prior
 from hivstoch.model.values import ReadOnlyDict, as_mapping, native
 
 
@@ -55,6 +56,8 @@ class Scenario:
         The sections of those names.
     actions : tuple
         The [[actions]], in order.
+    priors : mapping
+        The prior of each name that has one. `str` describes it, and `quantile` gives its values.
     settings : Settings
         The [run] section with its defaults: `start`, `until`, `every`, `replicates`, `seed`,
         `method` and `scale`.
@@ -88,6 +91,7 @@ class Scenario:
     periods: Mapping[str, float]
     schedules: Mapping[str, Schedule]
     actions: tuple[Action, ...]
+    priors: Mapping[str, Prior]
     sweep: Mapping[str, tuple[float, ...] | str]
     printed: Mapping[str, Any]
     settings: Settings
@@ -96,10 +100,15 @@ class Scenario:
     # Definitions and derived parameters, with every definition that they use substituted in.
     expansions: Mapping[str, Expr] = field(repr=False)
     starts: Mapping[str, Expr] = field(repr=False)  # start values, in dependency order
+    formulas: Mapping[str, Expr] = field(repr=False)  # parameters and start values, as typed
+    period_formulas: Mapping[str, Expr] = field(repr=False)
+    # What each name's draw becomes, as an expression of that name; None if draws are ignored
+    adjustments: Mapping[str, Expr | None] = field(repr=False)
     in_people: Mapping[str, bool] = field(repr=False)  # each output's `people` key, if given
     document: Mapping[str, Any] = field(repr=False)  # the plain data that it was built from
     rebuild: Callable[[dict[str, Any], str], Scenario] = field(repr=False)  # (document, name)
     merged: Callable[..., dict[str, Any]] = field(repr=False)  # (document, changes)
+    with_new_values: Callable[..., dict[str, Any]] = field(repr=False)  # (scenario, values, bool)
     layout: Layout = field(repr=False, default=Layout())  # the strata of each name
     used_names: frozenset[str] = field(repr=False, default=frozenset())  # in any expression
 
@@ -144,7 +153,8 @@ class Scenario:
         ----------
         values : dict or row of a DataFrame, optional
             New values by name, each a number or an expression in a string. With strata, a name is
-            bare for all its cells, or has subscripts, and its value may be a list.
+            bare for all its cells, or has subscripts, and its value may be a list. In its own
+            expression a name stands for its value before, as in ``beta="0.7*beta"``.
         **more : float or str
             Further values, which take precedence over `values`.
 
@@ -152,7 +162,8 @@ class Scenario:
         -------
         Scenario
             The changed copy. Values derived from those set are computed again, and a scheduled
-            parameter that is set loses its schedule.
+            parameter that is set loses its schedule. One that has a prior is not drawn any more. An
+            expression of the name itself applies to each draw, or to each value of a schedule.
 
         Raises
         ------
@@ -172,8 +183,12 @@ class Scenario:
                 "set takes names with their values: a dict, a row of a DataFrame, or keywords. "
                 f"It cannot take {str(native(values))[:80]}."
             )
-        changes: dict[str, dict[str, Any]] = {}
-        for given, value in {**named, **more}.items():
+        return self.changed({**named, **more})
+
+    def changed(self, values: Mapping[str, Any], *, over_draws: bool = False) -> Scenario:
+        """Like `set`. With `over_draws`, a new value also takes the place of a table's draws."""
+        changes = {}
+        for given, value in values.items():
             key = plain(str(given), subscripts=True)
             try:
                 cell = self.layout.cells(key)[0]
@@ -195,11 +210,12 @@ class Scenario:
             value = native(value)
             if value is None or isinstance(value, Mapping):
                 raise InputError(f"Cannot set '{key}' to {value}: give a number or an expression.")
-            changes.setdefault("initial" if cell in self.initial else "parameters", {})[key] = value
-        return self._keeping_events(self.merged(self.to_dict(), changes))
+            changes[key] = value
+        return self.keeping_events(self.with_new_values(self, changes, over_draws))
 
-    def _keeping_events(self, document: dict[str, Any]) -> Scenario:
-        """Build `document`, with the present values as `read_as` if that keeps the same events."""
+    def keeping_events(self, document: dict[str, Any]) -> Scenario:
+        """Build `document`. If its new values change the events, as a zero can, read the equations
+        with the present values instead (`read_as`), provided that this restores the events."""
         moves = [event.move for event in self.events]
         changed = self.rebuild(document, self.name)
         if [event.move for event in changed.events] == moves:
@@ -207,7 +223,11 @@ class Scenario:
         typed, earlier = document.get("parameters", {}), {}
         for key, value in changed.parameters.items():
             is_formula = key in self.expansions or (key not in typed and key in changed.expansions)
-            if value != self.parameters[key] and not is_formula and key not in changed.schedules:
+            if (
+                value != self.parameters.get(key, value)
+                and not is_formula
+                and key not in changed.schedules
+            ):
                 entry = typed.get(key, value)
                 table = entry if isinstance(entry, dict) else {"value": entry}
                 earlier[key] = table | {"read_as": table.get("read_as", self.parameters[key])}

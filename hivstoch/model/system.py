@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,16 +29,47 @@ class MonitoredTotal:
     expiry: Mapping[str, float] = field(default_factory=dict)  # when a member stops counting
     # If the total starts at zero: until this time, it has not ended before it has had a first case.
     seeded_until: float = -math.inf
+    # If those times depend on the draw: the parameter that holds each, with '' for `seeded_until`
+    drawn: Mapping[str, str] = field(default_factory=dict)
 
-    def weight(self, key: str, time: float | np.ndarray) -> np.ndarray:
+    def weight(self, key: str, time: Any, parameters: Mapping[str, Any]) -> np.ndarray:
         """1 at the times when a compartment counts, and 0 at the others."""
-        return np.less(time, self.expiry.get(key, math.inf)) * float(key in self.members)
+        until = parameters[self.drawn[key]] if key in self.drawn else self.expiry.get(key, math.inf)
+        return np.less(time, until) * float(key in self.members)
 
-    def renamed(self, names: Callable[[str], Iterable[str]]) -> "MonitoredTotal":
-        """The total with each compartment replaced by its `names`."""
+    def renamed(self, names: Callable[[str], Iterable[str]], prefix: str = "") -> "MonitoredTotal":
+        """The total with each compartment replaced by its `names`, and `prefix` on parameters."""
         members = tuple(new for key in self.members for new in names(key))
         expiry = {new: time for key, time in self.expiry.items() for new in names(key)}
-        return MonitoredTotal(members, expiry, self.seeded_until)
+        drawn = {
+            new: prefix + parameter
+            for key, parameter in self.drawn.items()
+            for new in (names(key) if key else [key])
+        }
+        return MonitoredTotal(members, expiry, self.seeded_until, drawn)
+
+
+def drawn_name(key: str) -> str:
+    """Return the name under which formulas read the draw of `key`. No user's name has the dot."""
+    return f"drawn.{key}"
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """How a system's values follow from a draw."""
+
+    # Each parameter, schedule and start value that differs between draws, after those it uses
+    formulas: Mapping[str, Expr]
+    names: frozenset[str]  # those, and the parameters that hold a monitored total's times
+    # Each system whose monitored totals have such times, and the prefix that its names have here
+    timed_totals: tuple[tuple[str, "System"], ...] = ()
+
+    def sources(self, names: Iterable[str]) -> set[str]:
+        """Return all that `names` are made from, the names of draws among them."""
+        found = set(names)
+        for key in reversed(list(self.formulas)):
+            found.update(self.formulas[key].names if key in found else ())
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +77,13 @@ class System:
     """Every expression here uses only compartments, `parameters` and the time `t`.
 
     Outputs may also use counters and `lags`. A scheduled parameter has its starting value in
-    `parameters`. A wait's arguments are plain numbers.
+    `parameters`. A wait's arguments are plain numbers, unless they are drawn.
+
+    With a `dependence`, the values are those of a typical draw; `uncertainty.binding` gives others.
     """
 
     initial: Mapping[str, float]  # scaled, not rounded
-    parameters: Mapping[str, float]  # only those not made of other parameters
+    parameters: Mapping[str, Any]  # only those not made of other parameters
     events: tuple[Event, ...]
     equations: Mapping[str, Expr]  # as typed if they were, else as the events imply
     counters: Mapping[str, tuple[int, ...]]  # the positions of the events that each one counts
@@ -68,6 +102,12 @@ class System:
     refusal: str = ""  # why the events must not be simulated, if so
     lags: Mapping[str, Lag] = field(default_factory=dict)  # earlier values of counters, by name
     miscount: str = ""  # a note, if the counter of infections seems to count something else
+    dependence: Dependence | None = None
+
+    @property
+    def drawn(self) -> frozenset[str]:
+        """The names whose values differ between draws."""
+        return self.dependence.names if self.dependence else frozenset()
 
     def check_reading(self) -> None:
         """Raise an InputError if the events derived from the equations cannot be relied on."""
@@ -91,9 +131,10 @@ class System:
 
     @cached_property
     def timetable(self) -> dict[float, list[Action]]:
-        """The timed actions by their time, in the order in which they happen."""
+        """The actions at fixed times, by their time, in the order in which they happen."""
         found: dict[float, list[Action]] = {}
-        for action in sorted((a for a in self.actions if a.times), key=lambda a: a.times):
+        timed = (action for action in self.actions if action.times and not action.drawn_clock)
+        for action in sorted(timed, key=lambda action: action.times):
             found.setdefault(action.times[0], []).append(action)
         return found
 
@@ -145,10 +186,16 @@ class System:
     def has_waits(self) -> bool:
         return any(event.wait for event in self.events)
 
-    def parameters_at(self, time: float | np.ndarray) -> dict[str, float | np.ndarray]:
-        """The parameters and `t` at a time or times, with schedules applied but not actions."""
-        scheduled = {key: schedule.at(time) for key, schedule in self.schedules.items()}
-        return {**self.parameters, **scheduled, "t": time}
+    def parameters_at(self, time: Any, draws: Any = None) -> dict[str, Any]:
+        """The parameters and `t` at a time or times, with schedules applied but not actions.
+
+        If the system is bound to draws, `draws` picks some of them.
+        """
+        parameters, schedules = dict(self.parameters), self.schedules
+        if draws is not None and self.drawn:
+            parameters |= {k: parameters[k][draws] for k in self.drawn & parameters.keys()}
+            schedules = {key: schedule.of_draws(draws) for key, schedule in schedules.items()}
+        return parameters | {key: each.at(time) for key, each in schedules.items()} | {"t": time}
 
     def parameters_in_force(self, time: float) -> dict[str, float]:
         """The parameters and `t`, after the timed actions whose values do not use the state."""
@@ -169,9 +216,15 @@ class System:
         return values(time)
 
     def whole_initial(self) -> dict[str, float]:
-        """The start in whole people. Warns if rounding changes it, and refuses beyond 1%."""
+        """The start in whole people. Warns if rounding changes it, and refuses beyond 1%.
+
+        A drawn start is rounded for each replicate, so it passes unless the model is in fractions.
+        """
         whole = {key: float(round(min(value, 1e300))) for key, value in self.initial.items()}
+        is_in_fractions = len(whole) > 1 and math.isclose(sum(self.initial.values()), 1)
         for key, value in self.initial.items():
+            if key in self.drawn and not is_in_fractions:
+                continue
             gap, text = abs(whole[key] - value), f"{key} starts at {value:.15g}"
             if value > limits.COUNT:
                 raise InputError(f"{text}, more than can be counted exactly ({limits.COUNT:.3g}).")

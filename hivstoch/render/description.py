@@ -6,7 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from hivstoch.expressions.tree import Expr, product, rewrite
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import ZERO, Expr, product, rewrite
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Schedule
 from hivstoch.model.files.export import to_toml
@@ -15,6 +16,7 @@ from hivstoch.model.loading.build import build
 from hivstoch.model.mean_field import drift
 from hivstoch.model.notes import counting_notes
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.entries import listed
 from hivstoch.render import rule_tables
 from hivstoch.render.notation import Notation, PlainNotation
 from hivstoch.render.rules import rules_of, shown_events
@@ -136,6 +138,7 @@ def tables(scenario: Scenario, notation: PlainNotation) -> list[Table]:
         Table("Events", ["no.", "move", "total rate", "name"], events),
         Table("Outputs", ["name", "is"], list(_outputs(scenario, notation).items())),
         Table("Schedules", ["parameter", "between times", "time: value"], schedules),
+        Table("Priors", ["name", "distribution"], _priors(scenario, notation)),
         Table("Actions", ["when", "changes"], _actions(scenario, notation)),
         Table("Keys that override others; the highest wins", ["in", "key", "precedence"], ranks),
     ]
@@ -175,6 +178,7 @@ def _statements(scenario: Scenario) -> dict[str, str]:
     notation = Notation(scenario)
     found = {key: _value(scenario, key) for key in scenario.parameters}
     found |= {key: f"{s.between} schedule, {_points(s)}" for key, s in scenario.schedules.items()}
+    found |= {key: str(tree) for key, tree in scenario.adjustments.items() if tree}
     found |= {f"{key} at the start": f"{value:,.10g}" for key, value in scenario.initial.items()}
     found |= {key: notation.write(value) for key, value in _definitions(scenario).items()}
     found |= {f"event {event.name}": _rate(event, notation) for event in shown_events(scenario)}
@@ -202,10 +206,26 @@ def _definitions(scenario: Scenario) -> Mapping[str, Expr]:
 def _schedules(scenario: Scenario) -> Mapping[str, Schedule]:
     if not scenario.strata:
         return scenario.schedules
-    return {
-        key: Schedule(entry["times"], entry["values"], entry.get("between", "linear"))
-        for key, entry in rules_of(scenario).section("schedules").items()
-    }
+    rules, found = rules_of(scenario), {}
+    for key, entry in rules.section("schedules").items():
+        times, values = (tuple(map(rules.tree, entry[part])) for part in ("times", "values"))
+        found[key] = Schedule((), (), entry.get("between", "linear"), (times, values))
+    return found
+
+
+def _priors(scenario: Scenario, notation: PlainNotation) -> list[tuple[str, str]]:
+    """Return each prior as typed, and what has been set in its place or on top of it."""
+    rows = []
+    for key, entry in scenario.document.get("priors", {}).items():
+        numbers = (
+            f"{k} {' to '.join(map(str, listed(v)))}"
+            for k, v in entry.items()
+            if k != "distribution"
+        )
+        tree = scenario.adjustments.get(key, ZERO)
+        then = "" if tree is ZERO else f"; then {tree}" if tree else "; not drawn, since it was set"
+        rows.append((notation.write(key), f"{entry['distribution']}: {', '.join(numbers)}{then}"))
+    return rows
 
 
 def _actions(scenario: Scenario, notation: PlainNotation) -> list[tuple[str, str]]:
@@ -245,7 +265,11 @@ def _rate(event: Event, notation: PlainNotation) -> str:
 
 
 def _points(schedule: Schedule) -> str:
-    points = [f"{t:.10g}:\xa0{v:.6g}" for t, v in zip(schedule.times, schedule.values, strict=True)]
+    times, values = (
+        [str(tree) if tree.names else f"{constant(tree, {}):.{digits}g}" for tree in trees]
+        for trees, digits in zip(schedule.formulas, (10, 6), strict=True)
+    )
+    points = [f"{time}:\xa0{value}" for time, value in zip(times, values, strict=True)]
     if len(points) > _MOST_POINTS:
         points[_MOST_POINTS - 2 : -1] = [f"… {len(points) - _MOST_POINTS + 1:,} more …"]
     return "; ".join(points)

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from hivstoch.ensemble.levels import abridged
 from hivstoch.model.strata.entries import listed
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.render.notation import PlainNotation
-from hivstoch.render.rules import Rules, abridged
+from hivstoch.render.rules import Rules
 from hivstoch.text.numbers import precise
 
 _MOST_VALUES = 24  # of a list

@@ -1,6 +1,6 @@
 """A stratified scenario's subscripted rules, parsed so that they can be written out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -59,10 +59,3 @@ def rules_of(scenario: Scenario) -> Rules:
 def shown_events(scenario: Scenario) -> Sequence[Event]:
     """Return the events as a reader sees them: with strata, as rules."""
     return rules_of(scenario).events if scenario.strata else scenario.events
-
-
-def abridged(scenario: Scenario, cells: Iterable[str]) -> list[str]:
-    """Return compartments, with a bare name in place of all the cells that it has."""
-    chosen = dict.fromkeys(cells)
-    partial = {bare(key) for key in scenario.compartments if key not in chosen}
-    return list(dict.fromkeys(key if bare(key) in partial else bare(key) for key in chosen))

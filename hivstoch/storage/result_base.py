@@ -98,3 +98,11 @@ def has_ended(facts: Mapping[str, Any]) -> str:
     if facts.get("seeded_later"):
         return "has come back to zero"
     return "has been at zero at least once" if facts["imports"] else "has ended"
+
+
+def drawn_from(facts: Mapping[str, Any]) -> list[str]:
+    """Return the sentence that says which values were drawn, if any were."""
+    if not (names := facts.get("draws", {}).get("names")):
+        return []
+    listed = ", ".join(names[:8]) + f" and {len(names) - 8:,} more" * (len(names) > 8)
+    return [f"Each replicate has its own {listed}, from {facts['draws']['from']}."]

@@ -5,6 +5,7 @@ from typing import Any
 
 from hivstoch.errors import InputError, warn
 from hivstoch.fingerprint import FINGERPRINT, other_libraries
+from hivstoch.model.files.run_record import stored_draws
 from hivstoch.model.scenario import Scenario
 from hivstoch.storage.result_base import as_json
 from hivstoch.storage.writer import Folder
@@ -16,6 +17,7 @@ def inherited(folder: Folder | None, **given: Any) -> dict[str, Any]:
     if not folder or not folder.record:
         return given
     stored = folder.record["settings"] | folder.record["arguments"]
+    stored["draws"] = stored_draws(folder.path, stored.get("draws"))
     return {key: stored.get(key) if value is None else value for key, value in given.items()}
 
 

@@ -90,6 +90,10 @@ class Folder:
         if name.endswith(".parquet") and not name.startswith(RESUME):
             self.files[name] = [len(data), zlib.crc32(data)]
 
+    def write_table(self, name: str, frame: pd.DataFrame) -> None:
+        table = pa.Table.from_pandas(frame, preserve_index=False)
+        self.write(f"{name}.parquet", encoded(table.replace_schema_metadata()))
+
     @contextmanager
     def writing(self, name: str, *, checksummed: bool = True) -> Iterator[Path]:
         """Yield a temporary path, which is renamed to `name` once the block has written it.
@@ -153,8 +157,7 @@ class Folder:
         self.note(tables=list(result.tables))
         for name in result.tables:
             if not any(file.startswith((f"{name}.parquet", f"{name}/")) for file in self.files):
-                table = pa.Table.from_pandas(result.tables[name], preserve_index=False)
-                self.write(f"{name}.parquet", encoded(table.replace_schema_metadata()))
+                self.write_table(name, result.tables[name])
         self.note(facts=result.facts, notes=result.notes, files=self.files, finished=True)
         with suppress(OSError):  # the result is whole, whether or not these go
             remove(self.path, filter(SAVED_PART.fullmatch, contents(self.path)))

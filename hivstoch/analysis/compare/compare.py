@@ -14,24 +14,26 @@ from hivstoch.engine.method_selection import Plan, plan, solver_for
 from hivstoch.engine.methods import METHODS
 from hivstoch.ensemble import resources
 from hivstoch.ensemble.chunks import Chunk, ChunkResult, RunningTotals, Totals, chunks_of, simulate
+from hivstoch.ensemble.draws import Draws, is_fixed
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.levels import check_strata, with_levels
 from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.run import seeded, summary_columns, undefined_notes
 from hivstoch.errors import InputError
-from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
 from hivstoch.model.transforms import coupling
+from hivstoch.model.uncertainty.typical import drawn_system
 from hivstoch.storage.result_base import as_json
 
 _OWN_COLUMNS = ("scenario", "low", "high", "base", "other", "base_sd", "other_sd")
+_WITH_DRAWS = ("ode_sd", "chance_lower", "chance_higher")
 
 
 def run_comparison(
-    base: Scenario, others: Sequence[Scenario], pool: Pool, paired: bool
+    base: Scenario, others: Sequence[Scenario], pool: Pool, paired: bool, draws: Draws | None = None
 ) -> Comparison:
     """Simulate each alternative together with the base, and summarise their differences."""
     if not others:
@@ -39,18 +41,34 @@ def run_comparison(
     replicates = base.settings.replicates
     if replicates < 2:
         raise InputError("compare needs at least 2 replicates.")
-    check_strata(base, _OWN_COLUMNS, "compare")
+    check_strata(base, _OWN_COLUMNS + _WITH_DRAWS * bool(draws), "compare")
     base, seed = seeded(base)
-    system, notes = flatten(base), list(base.notes)
+    typical = draws.typical if draws else {}
+    system, notes = (
+        drawn_system(base, typical)[0],
+        [*base.notes, *(draws.notes(base) if draws else ())],
+    )
     arms, tables = [], []
     for label, other in zip(_labels(base, others), others, strict=True):
-        alternative = flatten(_aligned(base, other, label))
+        own = [key for key in typical if _has_own_value(base, other, key)]
+        shared = {key: value for key, value in typical.items() if key not in own}
+        alternative = drawn_system(_aligned(base, other, label), shared)[0]
+        if fixed := [
+            k for k in typical if (k in own or is_fixed(other, k)) and not is_fixed(base, k)
+        ]:
+            notes.append(
+                f"{label} has its own {', '.join(fixed[:8])} in place of the draws. To change each "
+                f"draw, write an expression such as {fixed[0]}=0.7*{fixed[0]}."
+            )
         chosen, why_unpaired = _plan(base, system, alternative, paired, label)
         resources.announce(chosen.seconds * replicates / pool.size)
         running = _PairedTotals(Totals.empty(chosen.solver), replicates)
-        map_reduce(pool, simulate, chunks_of(chosen, seed, replicates), running, label)
+        chunks = chunks_of(chosen, seed, replicates, draws=draws)
+        map_reduce(
+            pool, simulate, (replace(c, counts_signs=bool(draws)) for c in chunks), running, label
+        )
         keys = coupling.shared_variables(system, alternative)
-        tables.append(_table(label, chosen, running.totals, keys))
+        tables.append(_table(label, chosen, running, keys))
         counter = system.infections if system.infections == alternative.infections else None
         arms.append(
             {
@@ -84,15 +102,26 @@ def run_comparison(
         "infections": system.infections,
         "seed": seed,
         "replicates": replicates,
+        **({"draws": draws.facts(base)} if draws else {}),
     }
     stored = [{"name": other.name, "scenario": other.to_dict()} for other in others]
     summary = with_levels(pd.concat(tables, ignore_index=True), base)
     return Comparison(
         base,
         as_json(facts),
-        {"summary": summary},
-        {"paired": paired, "others": stored},
+        {"summary": summary, **(draws.stored() if draws else {})},
+        {"paired": paired, "others": stored, **({"draws": draws.argument} if draws else {})},
         tuple(dict.fromkeys(notes)),
+    )
+
+
+def _has_own_value(base: Scenario, other: Scenario, key: str) -> bool:
+    """Whether an alternative gives a drawn name another value outright, as its file can."""
+    return any(
+        cell in base.formulas
+        and base.formulas[cell] is not other.formulas.get(cell, base.formulas[cell])
+        and base.adjustments.get(cell, True) is other.adjustments.get(cell, True)
+        for cell in base.layout.cells(key)
     )
 
 
@@ -117,7 +146,9 @@ def _changes(base: Scenario, other: Scenario) -> list[str]:
     before, after = ({**each.parameters, **each.initial} for each in (base, other))
     cells = defaultdict(list)
     for key, value in after.items():
-        if before.get(key) != value or (key in base.schedules and key not in other.schedules):
+        is_adjusted = base.adjustments.get(key, True) is not other.adjustments.get(key, True)
+        is_rescheduled = key in base.schedules and key not in other.schedules
+        if before.get(key) != value or is_adjusted or is_rescheduled:
             cells[bare(key)].append(key)
     found = []
     for word, keys in cells.items():
@@ -126,8 +157,13 @@ def _changes(base: Scenario, other: Scenario) -> list[str]:
         elif len(keys) > 3:
             found.append(f"{len(keys):,} cells of {word}")
         else:
-            found += [f"{key} = {after[key]:.6g}" for key in keys]
+            found += [f"{key} = {_new_value(base, other, key, after[key])}" for key in keys]
     return found
+
+
+def _new_value(base: Scenario, other: Scenario, key: str, value: float) -> str:
+    tree = other.adjustments.get(key)
+    return str(tree) if tree and tree is not base.adjustments.get(key) else f"{value:.6g}"
 
 
 def _model(scenario: Scenario) -> dict[str, Any]:
@@ -166,6 +202,8 @@ def _plan(
     if chosen.ode:
         chosen.ode.warn_of_limits()
     solver = chosen.solver
+    if not METHODS[solver.method].is_stochastic:
+        return chosen, None
     why_unpaired = coupling.obstacle(base, other) if paired else "that was asked for"
     if METHODS[solver.method].follows_individuals:
         why_unpaired = why_unpaired or "the coupling does not follow individuals"
@@ -180,20 +218,24 @@ class _PairedTotals(RunningTotals):
 
     def __init__(self, totals: Totals, replicates: int) -> None:
         super().__init__(totals, replicates)
-        self.endings = np.zeros(4)
+        self.endings, self.signs = np.zeros(4), np.zeros(0)
 
     def add(self, chunk: Chunk, result: ChunkResult) -> None:
         super().add(chunk, result)
+        if result.signs is not None:
+            self.signs = result.signs + (self.signs if self.signs.size else 0)
         ended = [np.isfinite(result.columns[f"{k}_ended"]) for k in chunk.solver.system.monitored]
         if len(ended) == 2:
             self.endings += np.bincount(ended[0] + 2 * ended[1], minlength=4)
 
 
-def _table(label: str, chosen: Plan, totals: Totals, keys: list[str]) -> pd.DataFrame:
+def _table(label: str, chosen: Plan, running: _PairedTotals, keys: list[str]) -> pd.DataFrame:
     """Return the differences by time and variable, with Student's 95% interval for their mean."""
-    solver, summary = chosen.solver, totals.summary
-    columns = summary_columns(chosen, totals)
+    solver, summary, has_draws = chosen.solver, running.totals.summary, bool(running.signs.size)
+    columns = summary_columns(chosen, running.totals, has_draws)
     columns["count"] = summary.moments[:, 0].reshape(-1, len(solver.times)).T.ravel()
+    for side, key in enumerate(_WITH_DRAWS[1:] if has_draws else ()):
+        columns[key] = running.signs[:, side].T.ravel() / np.maximum(columns["count"], 1)
 
     def part(column: str, side: int) -> np.ndarray:
         """Return a column for the base (side 0), the alternative (1) or the difference (2)."""
@@ -214,6 +256,7 @@ def _table(label: str, chosen: Plan, totals: Totals, keys: list[str]) -> pd.Data
             "other": part("mean", 1),
             "base_sd": part("sd", 0),
             "other_sd": part("sd", 1),
+            **{key: part(key, 2) for key in _WITH_DRAWS if has_draws},
         }
     )
 
@@ -230,6 +273,12 @@ def _averted(table: pd.DataFrame, counter: str | None) -> dict[str, Any]:
         "base": last["base"],
         "other": last["other"],
     }
+    if "chance_lower" in last:
+        averted |= {"sd": last["sd"], "q025": 0 - last["q975"], "q975": 0 - last["q025"]}
+        averted |= {
+            "chance_of_benefit": last["chance_lower"],
+            "chance_of_harm": last["chance_higher"],
+        }
     gain = (last["base_sd"] ** 2 + last["other_sd"] ** 2) / last["sd"] ** 2 if last["sd"] else None
     return {"infections_averted": averted, "variance_reduction": gain}
 

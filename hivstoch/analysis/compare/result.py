@@ -4,8 +4,16 @@ from typing import Any
 
 import pandas as pd
 
+from hivstoch.engine.methods import METHODS
 from hivstoch.ensemble.levels import shown_rows
-from hivstoch.storage.result_base import ResultBase, as_json, has_ended, stored_fact, stored_table
+from hivstoch.storage.result_base import (
+    ResultBase,
+    as_json,
+    drawn_from,
+    has_ended,
+    stored_fact,
+    stored_table,
+)
 from hivstoch.text.numbers import moment, percent, rounded
 from hivstoch.text.table import Table
 
@@ -18,12 +26,15 @@ class Comparison(ResultBase):
     summary : DataFrame
         A row for each scenario, time and variable. `mean`, `sd`, `q025`, `q975` and `ode` describe
         the alternative minus the base, and `low` and `high` are the 95% interval of that mean.
-        `base`, `other`, `base_sd` and `other_sd` describe each side alone.
+        `base`, `other`, `base_sd` and `other_sd` describe each side alone. With draws, `ode_sd` is
+        the spread of the ODE's difference, and `chance_lower` and `chance_higher` are the shares of
+        pairs in which the alternative is below and above the base.
     differences : DataFrame
         The rows of `summary` at the end time.
     scenarios : list of dict
         For each alternative: whether it was `paired`, its `infections_averted`, and the change in
-        the chance that transmission has `ended`.
+        the chance that transmission has `ended`. With draws, `infections_averted` also has their
+        spread (`sd`, `q025`, `q975`) and the `chance_of_benefit`.
     scenario, notes, out
         The scenario with the settings used, any caveats, and the result folder or None.
 
@@ -61,7 +72,10 @@ class Comparison(ResultBase):
         settings, lines = self.scenario.settings, []
         end = moment(self.scenario, settings.until)
         for arm in self.scenarios:
-            if averted := arm["infections_averted"]:
+            averted = arm["infections_averted"]
+            if averted and "chance_of_benefit" in averted:
+                lines += self._averted_with_draws(arm["scenario"], averted)
+            elif averted:
                 sign = -1 if averted["mean"] < 0 else 1
                 low, high = (
                     rounded(sign * v) for v in sorted((averted["low"], averted["high"]))[::sign]
@@ -79,16 +93,55 @@ class Comparison(ResultBase):
                     f"95% interval {points[1]} to {points[2]})."
                 )
             pairing = "paired event by event" if arm["paired"] else "run independently"
+            if "draws" in self.facts:
+                pairing = (
+                    f"{pairing}, with one draw for both"
+                    if METHODS[arm["method"]].is_stochastic
+                    else "with one draw for both"
+                )
             lines.append(
                 f"{arm['scenario']}: {settings.replicates:,} replicates by the {arm['method']} "
                 f"method, {pairing}, seed {settings.seed}."
             )
-        return lines
+        return lines + drawn_from(self.facts)
+
+    def _averted_with_draws(self, label: str, averted: dict[str, float]) -> list[str]:
+        """Keep the spread of the outcome apart from the sampling error of its mean."""
+        sign, end = (
+            -1 if averted["mean"] < 0 else 1,
+            moment(self.scenario, self.scenario.settings.until),
+        )
+        mean = rounded(sign * averted["mean"])
+        spread, error = (
+            " to ".join(map(rounded, sorted(sign * averted[key] for key in keys)))
+            for keys in (("q025", "q975"), ("low", "high"))
+        )
+        return [
+            f"By {end}, {label} {'averts' if sign > 0 else 'adds'} {mean} "
+            f"infections on average, against {rounded(averted['base'])} in {self.scenario.name}, "
+            f"and from {spread} in 95% of draws. The chance that it averts any is "
+            f"{percent(averted['chance_of_benefit'])}.",
+            f"Sampling error alone puts that average from {error} (95% interval).",
+        ]
 
     def sections(self) -> list[Table]:
         end = moment(self.scenario, self.scenario.settings.until)
         columns = ["variable", "base", "other", "mean", "low", "high", "ode"]
         labels = {"mean": "difference", "ode": "in the ODE"}
+        if "draws" in self.facts:
+            columns = [
+                "variable",
+                "base",
+                "other",
+                "mean",
+                "low",
+                "high",
+                "q025",
+                "q975",
+                "chance_lower",
+            ]
+            labels |= {"low": "mean from", "high": "mean to", "q025": "2.5%", "q975": "97.5%"}
+            labels["chance_lower"] = "chance lower"
         groups = shown_rows(self.differences, self.scenario).groupby("scenario", sort=False)
         title = f"minus {self.scenario.name}, at {end}"
         return [

@@ -15,13 +15,15 @@ from hivstoch.analysis.extinction.master.finite_state_projection import master
 from hivstoch.analysis.extinction.monte_carlo import simulate
 from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, NotApplicable
 from hivstoch.analysis.extinction.result import Extinction
+from hivstoch.engine.methods import check_stochastic
 from hivstoch.ensemble import binomial
+from hivstoch.ensemble.draws import Draws, switched_off_notes
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.run import seeded
 from hivstoch.errors import InputError, suggest, whole_number
-from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
+from hivstoch.model.uncertainty.typical import drawn_system
 from hivstoch.model.values import names as as_names
 from hivstoch.storage.result_base import as_json
 
@@ -53,6 +55,7 @@ class Request:
     ) -> "Request":
         """Return the request, or raise InputError for an argument that makes no sense."""
         start = scenario.settings.start
+        check_stochastic(scenario.settings.method, "extinction")
         if not scenario.infected:
             raise InputError(
                 f"{scenario.name} does not say which compartments are infected. Put "
@@ -92,17 +95,25 @@ class Request:
         )
 
 
-def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
+def estimate(
+    scenario: Scenario, request: Request, pool: Pool, draws: Draws | None = None
+) -> Extinction:
     """Run each requested estimator, and return their answers side by side.
 
     One that does not apply raises an error if it was asked for by name, and is otherwise left out
     with a note.
     """
     scenario, seed = seeded(_ending_at(scenario, request.by))
-    problem = _problem(scenario, request)
+    if draws and (refused := [key for key in request.estimator or () if key != "simulate"]):
+        raise NotApplicable(
+            f"{refused[0]} works on one set of values, so it cannot average over --draws. Use "
+            "--estimator simulate."
+        )
+    problem = _problem(scenario, request, draws)
     notes = [*scenario.notes, *infection_notes(problem.system)]
+    notes += [*draws.notes(scenario), *switched_off_notes(problem.system, draws)] if draws else []
     found, curves = {}, []
-    for key in request.estimator or ESTIMATORS[:2]:
+    for key in request.estimator or ESTIMATORS[: 1 if draws else 2]:
         try:
             answer, details = _run_estimator(key, problem, scenario, request, seed, pool)
         except NotApplicable as error:
@@ -130,7 +141,11 @@ def estimate(scenario: Scenario, request: Request, pool: Pool) -> Extinction:
         "seed": seed,
         **ending_facts(problem.system),
     }
-    return Extinction(scenario, as_json(facts), tables, as_json(vars(request)), tuple(notes))
+    arguments = as_json(vars(request))
+    if draws:
+        facts["draws"], arguments["draws"] = draws.facts(scenario), draws.argument
+        tables |= draws.stored()
+    return Extinction(scenario, as_json(facts), tables, arguments, tuple(notes))
 
 
 def _ending_at(scenario: Scenario, by: float | None) -> Scenario:
@@ -144,8 +159,8 @@ def _ending_at(scenario: Scenario, by: float | None) -> Scenario:
     )
 
 
-def _problem(scenario: Scenario, request: Request) -> ExtinctionProblem:
-    system = flatten(scenario)
+def _problem(scenario: Scenario, request: Request, draws: Draws | None) -> ExtinctionProblem:
+    system = drawn_system(scenario, draws.typical if draws else {})[0]
     system.check_reading()
     infected = round(sum(system.initial[key] for key in system.infected))
     if request.before is not None and infected >= request.before:
@@ -153,7 +168,7 @@ def _problem(scenario: Scenario, request: Request) -> ExtinctionProblem:
             f"{infected:,} people are infected at the start, so --before must be more than that."
         )
     return ExtinctionProblem(
-        system, request.of, request.by, request.before, scenario.settings.times()
+        system, request.of, request.by, request.before, scenario.settings.times(), draws
     )
 
 

@@ -12,6 +12,7 @@ from hivstoch.engine.method_selection import Plan, check_exact_work, plan, solve
 from hivstoch.engine.methods import METHODS
 from hivstoch.engine.solver import Solver
 from hivstoch.errors import InputError
+from hivstoch.model.uncertainty.binding import Inputs
 
 _NO_ROWS = np.empty(0)
 _MAX_EVENTS = 2e5  # a replicate with more is not continued to a longer horizon
@@ -35,17 +36,21 @@ class FirstPassageSampler:
         streams: Callable[[int], np.ndarray],
         level: float,
         cancel: np.ndarray,
+        inputs: Inputs | None = None,
     ) -> tuple[Batch, np.ndarray]:
         """Return the finished batch, and a mask of the replicates that are still undecided.
 
         Replicates begin at the model's start, or from the states in `columns`, and stop when the
-        total `of` is down to `level`. `streams(k)` gives the random streams for horizon k.
+        total `of` is down to `level`. `streams(k)` gives the random streams for horizon k, and
+        `inputs` the values that each replicate has drawn.
         """
         thresholds = {"infection": (-np.inf, self.upper_threshold)}
         thresholds[self.of] = (level, self.upper_threshold if self.of == "infection" else np.inf)
         first = self.solvers[0]
         batch = (
-            first.start(streams(0)) if columns is None else Batch(first.layout, columns, streams(0))
+            first.start(streams(0), inputs)
+            if columns is None
+            else Batch(first.layout, first.timeline(inputs), columns, streams(0))
         )
         first.advance(batch, cancel, thresholds)
         moving = np.ones(batch.count, dtype=bool)
@@ -58,7 +63,8 @@ class FirstPassageSampler:
             )
             if not len(going):
                 break
-            rest = Batch(longer.layout, batch.state[:, going], streams(stage)[:, going])
+            timeline, words = longer.timeline(inputs), streams(stage)[:, going]
+            rest = Batch(longer.layout, timeline, batch.state[:, going], words, batch.draw[going])
             rest.state[CLOCK] = np.maximum(rest.clock, shorter.system.until)
             longer.advance(rest, cancel, thresholds)
             moving[going] = rest.events > batch.state[EVENTS, going]

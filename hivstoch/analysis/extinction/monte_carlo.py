@@ -1,5 +1,6 @@
 """The chance of extinction by plain Monte Carlo simulation."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,11 +12,13 @@ from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem
 from hivstoch.engine.seeding import horizon_purpose, streams
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunking
+from hivstoch.ensemble.draws import Drawn
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.map_reduce import map_reduce
 from hivstoch.ensemble.summary import QUANTILES
 
 _MOST_TIMES = 1_000_000  # the replicates whose times give the quantiles
+_Task = tuple[int, int, Drawn | None]  # the first replicate, their number and their draws
 
 
 @dataclass
@@ -33,9 +36,7 @@ class _Tally:
     too_large: int = 0  # replicates stopped because they grew too large to die out
     events: float = 0.0
 
-    def add(
-        self, bounds: tuple[int, int, bool], answer: tuple[np.ndarray, int, int, float]
-    ) -> None:
+    def add(self, _: _Task, answer: tuple[np.ndarray, int, int, float]) -> None:
         times, undecided, reached_threshold, events = answer
         if self.trials < _MOST_TIMES:
             self.times.append(times)
@@ -62,16 +63,19 @@ class _Tally:
 
 
 def _simulate_chunk(
-    sampler: FirstPassageSampler, seed: int, bounds: tuple[int, int, bool], cancel: np.ndarray
+    sampler: FirstPassageSampler, seed: int, task: _Task, cancel: np.ndarray
 ) -> tuple[np.ndarray, int, int, float]:
     """Return a chunk's extinction times, and three totals over its replicates.
 
     These count the undecided, those that reached the upper threshold, and the events.
     """
+    first, count, drawn = task
 
-    batch, undecided = sampler(
-        None, lambda stage: streams(seed, horizon_purpose(stage), *bounds[:2]), 0.0, cancel
-    )
+    def words(stage: int) -> np.ndarray:
+        return streams(seed, horizon_purpose(stage), first, count)
+
+    with drawn.explaining(sampler.solvers[0].system) if drawn else nullcontext():
+        batch, undecided = sampler(None, words, 0.0, cancel, drawn.inputs if drawn else None)
     failed = batch.total("infection") >= sampler.upper_threshold
     times = batch.ended(sampler.of).copy()
     return times, int(undecided.sum()), int(failed.sum()), batch.events.sum()
@@ -94,7 +98,11 @@ def simulate(
     if precision is None and problem.by is not None:
         resources.announce(replicates * chosen.seconds / pool.size)
     work = partial(_simulate_chunk, sampler, seed)
-    map_reduce(pool, work, Chunking.of(chosen).bounds(replicates), tally, "replicates")
+    tasks = (
+        (first, count, problem.draws and problem.draws.of(seed, first, count))
+        for first, count, _ in Chunking.of(chosen).bounds(replicates)
+    )
+    map_reduce(pool, work, tasks, tally, "replicates")
     details: dict[str, Any] = {
         "replicates": tally.trials,
         "method": chosen.solver.method,
@@ -130,7 +138,7 @@ def _notes(tally: _Tally, sampler: FirstPassageSampler, precision: float | None)
         notes.append(
             f"After {tally.trials:,} replicates the interval is still wider than {precision:g}."
         )
-    if not tally.ended:
+    if not tally.ended and not tally.problem.draws:
         notes.append(
             "No replicate died out. To see how small the chance is, try --estimator splitting."
         )

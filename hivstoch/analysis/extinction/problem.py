@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hivstoch.ensemble.draws import Draws
 from hivstoch.errors import InputError
 from hivstoch.model.system import System
 
@@ -21,6 +22,7 @@ class ExtinctionProblem:
     by: float | None
     before: int | None
     times: np.ndarray
+    draws: Draws | None = None
 
     @property
     def members(self) -> tuple[str, ...]:

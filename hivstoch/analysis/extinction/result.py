@@ -2,7 +2,14 @@
 
 from typing import Any
 
-from hivstoch.storage.result_base import ResultBase, has_ended, stored_fact, stored_table
+from hivstoch.ensemble.levels import abridged
+from hivstoch.storage.result_base import (
+    ResultBase,
+    drawn_from,
+    has_ended,
+    stored_fact,
+    stored_table,
+)
 from hivstoch.text.numbers import moment, percent
 from hivstoch.text.table import Table
 
@@ -58,7 +65,7 @@ class Extinction(ResultBase):
         lines = [
             f"The chance that {facts['of']} {event} is {percent(first['probability'])} ({how})."
         ]
-        if members := facts["compartments"]:
+        if members := abridged(self.scenario, facts["compartments"]):
             listed = ", ".join(members[:8]) + (" and the rest" if len(members) > 8 else "")
             lines.append(f"{facts['of'].capitalize()} has ended when no one is left in {listed}.")
         for key, found in self.estimates.items():
@@ -68,7 +75,7 @@ class Extinction(ResultBase):
                     f"{key}: {found['replicates']:,} replicates{each} by the {found['method']} "
                     f"method, seed {facts['seed']}."
                 )
-        return lines
+        return lines + drawn_from(self.facts)
 
     def sections(self) -> list[Table]:
         sections = [Table.of("Estimates", self.tables["estimates"])]

@@ -8,8 +8,8 @@ import pandas as pd
 
 from hivstoch.expressions.tree import number_text
 from hivstoch.model.strata.subscripts import bare
-from hivstoch.storage.result_base import ResultBase
-from hivstoch.text.numbers import precise, rounded
+from hivstoch.storage.result_base import ResultBase, stored_table
+from hivstoch.text.numbers import percent, precise, rounded
 from hivstoch.text.table import Table
 
 _MOST_ROWS = 40  # of a table in the text
@@ -41,6 +41,10 @@ class Analysis(ResultBase):
         The equilibria found with ongoing infection, in the same form.
     population_bound : float or None
         An upper bound on the total population in the long run.
+    r0_draws : dict or None
+        With draws: the `mean`, `sd` and quantiles of R0 over them, and the chance `above_one`.
+    outcomes : DataFrame
+        With draws: a row for each, with its values and its `r0`.
     printed : list of dict
         The check of each published claim in the scenario's [printed] section.
     scenario, notes, out
@@ -67,6 +71,17 @@ class Analysis(ResultBase):
     def r0_round_trip(self) -> float | None:
         """R0 over a whole cycle, if transmission alternates between groups such as two sexes."""
         return self.facts.get("r0_round_trip")
+
+    @property
+    def r0_draws(self) -> dict[str, float] | None:
+        """With draws: the mean, sd and quantiles of R0, and the chance that it is `above_one`."""
+        return copy.deepcopy(self.facts.get("r0_draws"))
+
+    outcomes = stored_table(
+        "outcomes",
+        "A row for each draw, with its values and its `r0`.",
+        "There are outcomes only for an analysis with draws.",
+    )
 
     @property
     def shares(self) -> dict[str, float]:
@@ -111,6 +126,14 @@ class Analysis(ResultBase):
     def headline(self) -> list[str]:
         free, endemic = self.disease_free, self.endemic
         lines = [f"R0 = {self.r0:.7g}. The disease-free state is {_VERDICTS[free['stable']]}."]
+        if over := self.r0_draws:
+            lines[:1] = [
+                f"Over {over['replicates']:,} draws from {self.facts['draws']['from']}, R0 has a "
+                f"median of {rounded(over['q50'])}, and is from {rounded(over['q025'])} to "
+                f"{rounded(over['q975'])} in 95% of them. The chance that it is above 1 is "
+                f"{percent(over['above_one'])}.",
+                f"All that follows is for the scenario's own values, at which {lines[0]}",
+            ]
         if self.r0_round_trip is not None:
             lines.append(
                 "That is per generation. Transmission alternates between groups, and over the "

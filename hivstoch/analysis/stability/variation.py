@@ -33,6 +33,14 @@ class Variations:
             if event.wait
             for tree in event.wait.arguments().values()
         ]
+        self.in_schedules = frozenset[str]().union(
+            *(
+                substitute(tree, scenario.expansions).names
+                for schedule in scenario.schedules.values()
+                for some in schedule.formulas
+                for tree in some
+            )
+        )
         readers = [event.rate for event in system.events]
         readers += [tree for action in system.actions for tree in action.set.values()]
         self.read = frozenset[str]().union(*{tree.names for tree in readers})
@@ -95,6 +103,7 @@ class Variation:
                 self._starts[other] = tree
                 moved.add(other)
         self._moves_wait = any(not moved.isdisjoint(tree.names) for tree in self._waits)
+        self._moves_wait |= not moved.isdisjoint(shared.in_schedules)  # both need a new system
         self._moves_start_or_wait = self._moves_wait or not moved.isdisjoint(self._scenario.initial)
         self.is_used = self._moves_start_or_wait or not moved.isdisjoint(shared.read)
 

@@ -7,8 +7,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.special import stdtr
 
 from hivstoch.engine.seeding import SWEEP_DESIGN
 from hivstoch.errors import InputError, suggest, whole_number
@@ -116,36 +114,3 @@ def points(
         for (key, ends), shares in zip(values.items(), unit_cube.T, strict=True)
     ]
     return [dict(zip(values, point, strict=True)) for point in zip(*columns, strict=True)]
-
-
-def correlations(inputs: pd.DataFrame, outcomes: pd.DataFrame) -> pd.DataFrame:
-    """Return the partial rank correlation coefficient (PRCC) of each input with each outcome.
-
-    It is the correlation of their ranks, after regressing both on the other inputs' ranks (Marino,
-    Hogue, Ray and Kirschner 2008, J. Theor. Biol. 254:178).
-    """
-    rows = []
-    for outcome, values in outcomes.items():
-        known = values.notna()
-        ranks, freedom = inputs[known].rank(), int(known.sum()) - inputs.shape[1] - 1
-        for key in inputs if freedom > 0 else ():
-            others = np.column_stack([np.ones(len(ranks)), ranks.drop(columns=key)])
-            # Values that differ only by rounding, such as a constant R0, are ties.
-            both = np.column_stack(
-                [ranks[key], values[known].map(lambda v: float(f"{v:.10g}")).rank()]
-            )
-            x, y = (both - others @ np.linalg.lstsq(others, both)[0]).T
-            r = (
-                np.clip(x @ y / np.sqrt((x @ x) * (y @ y)), -1, 1)
-                if min(x @ x, y @ y) > 1e-9
-                else np.nan
-            )
-            rows.append(
-                (
-                    outcome,
-                    key,
-                    r,
-                    2 * stdtr(freedom, -abs(r) * np.sqrt(freedom / max(1 - r * r, 1e-300))),
-                )
-            )
-    return pd.DataFrame(rows, columns=["outcome", "parameter", "prcc", "p_value"])

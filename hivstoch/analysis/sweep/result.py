@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from hivstoch.ensemble.levels import bare_names, totals_and_outputs
+from hivstoch.ensemble.correlations import as_table
+from hivstoch.ensemble.levels import bare_names
 from hivstoch.storage.result_base import ResultBase, as_json, has_ended, stored_fact, stored_table
 from hivstoch.text.numbers import counted, moment, percent, rounded
 from hivstoch.text.table import Table
@@ -50,12 +51,6 @@ class Sweep(ResultBase):
         "The column of each varied name: the name itself, unless the tables use it otherwise.",
     )
 
-    @property
-    def shown_outcomes(self) -> list[str]:
-        """The outcomes in `correlations`, without the final value of each cell of a compartment."""
-        cells = [f"final {key}" for key in self.scenario.compartments]
-        return totals_and_outputs(cells, self.correlations["outcome"].unique())
-
     def to_dict(self) -> dict[str, Any]:
         small = [name for name in ("points", "correlations") if name in self.tables]
         tables = {name: self.tables[name].to_dict("records") for name in small}
@@ -87,10 +82,7 @@ class Sweep(ResultBase):
             table[f"final {key}"] = finals(self.summary)[key].to_numpy()
         sections = [Table.of("Points", table)]
         if "correlations" in self.tables:
-            shown = self.correlations[self.correlations["outcome"].isin(self.shown_outcomes)]
-            wide = shown.pivot_table("prcc", "outcome", "parameter", sort=False, dropna=False)
-            wide = wide.round(3).reset_index(allow_duplicates=True)
-            sections.append(Table.of("Partial rank correlations", wide))
+            sections.append(as_table(self.correlations, self.scenario))
         return sections
 
 

@@ -17,6 +17,7 @@ from hivstoch.analysis.sweep.result import Sweep, finals
 from hivstoch.engine.method_selection import Plan, plan
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, ChunkResult, Totals, chunks_of, simulate
+from hivstoch.ensemble.correlations import correlations
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.levels import check_strata, level_columns, with_levels
 from hivstoch.ensemble.map_reduce import map_reduce
@@ -66,7 +67,7 @@ def run_sweep(
         outcomes = pd.concat(
             [table[["r0", "extinction"]], finals(summary).add_prefix("final ")], axis=1
         )
-        tables["correlations"] = design.correlations(
+        tables["correlations"] = correlations(
             pd.DataFrame(points), outcomes.dropna(axis=1, how="all")
         )
     facts = {

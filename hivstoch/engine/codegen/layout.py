@@ -13,11 +13,11 @@ import numpy as np
 from hivstoch.engine.kernels.job import ENDED
 from hivstoch.engine.kernels.propensity_tree import BOUND_SLACK
 from hivstoch.engine.time_signs import with_time_signs
-from hivstoch.engine.time_windows import find_windows
-from hivstoch.errors import InputError
+from hivstoch.engine.time_windows import OPENING, TimeWindows, find_windows
+from hivstoch.errors import DrawError, InputError
 from hivstoch.expressions.empty_groups import with_zero_shares
-from hivstoch.expressions.evaluate import evaluate
-from hivstoch.expressions.intervals import Enclosure
+from hivstoch.expressions.evaluate import evaluate, evaluator
+from hivstoch.expressions.intervals import EARLIEST, LATEST, Enclosure
 from hivstoch.expressions.rounding import with_tolerant_tests
 from hivstoch.expressions.tree import (
     COMPARISONS,
@@ -41,24 +41,21 @@ from hivstoch.model.system import MonitoredTotal, System
 # A rate that reads this many counts goes on the tape, if this many rates do.
 _MANY_COUNTS, _MANY_RATES = 12, 4
 _NEVER = 1e300
+_MOST_DRAWN = 1e100  # for a rate's drawn coefficient
 _PLAIN = LOGICAL | {"name", "+", "*", "/", "neg", "min", "max", "abs", "if"}
 # A replicate stops when a monitored total is at or beyond its (lower, upper) threshold.
 Thresholds = Mapping[str, tuple[float, float]]
 
 
-class Layout:
-    """A system's state rows, and its expressions in terms of those rows and of constants.
+class StateLayout:
+    """A system's state rows and time windows.
 
-    `system` is the given one plus the parameters, schedules and actions that kernels need. `bounds`
-    are upper bounds on the `propensities` within a window, for thinning.
-
-    Unless the kernel `uses_lanes`, the rates that read many counts are in `on_tape`. Each is there
-    divided by the count that it is in proportion to, if any, and that count stands for it among
-    the `propensities`.
+    `system` is the given one plus the parameters, schedules and actions that kernels need. A
+    replicate has `fields` rows of state, and then further rows, up to `height`, for a kernel's own
+    use. Without `ramps`, a schedule may change much within a window.
     """
 
-    def __init__(self, system: System, uses_lanes: bool = False) -> None:
-        self.uses_lanes = uses_lanes
+    def __init__(self, system: System, *, ramps: bool = True) -> None:
         system, self.flags = with_seeding_flags(system)
         constant_parameters = {
             k: v for k, v in system.parameters.items() if k not in system.varying
@@ -68,12 +65,38 @@ class Layout:
         )
         self.people = frozenset(system.compartments)
         self.names = (*system.compartments, *system.counters, *system.assigned)
-        triggers = [action for action in system.actions if action.when is not None]
-        self.first_count = ENDED + len(system.monitored) + len(triggers)
+        self.triggers = [action for action in system.actions if action.when is not None]
+        self.first_count = ENDED + len(system.monitored) + len(self.triggers)
         self.fields = self.first_count + len(self.names)
         self.row = {key: self.first_count + k for k, key in enumerate(self.names)}
-        trees = [event.rate for event in system.events] + [a.when for a in triggers if a.when]
-        self.windows = find_windows(system, trees, constant_parameters)
+        trees = [event.rate for event in system.events] + [a.when for a in self.triggers if a.when]
+        self.windows = find_windows(system, trees, constant_parameters, ramps=ramps)
+
+    @property
+    def height(self) -> int:
+        return self.fields
+
+    def truth(self, when: Expr) -> Expr:
+        """Return a trigger's condition as it reads within a window, with the value 0 or 1."""
+        return self.windows.within_window(when if when.op in LOGICAL else call("!=", when, ZERO))
+
+
+class Layout(StateLayout):
+    """A system's expressions in terms of its state rows and of constants.
+
+    `bounds` are upper bounds on the `propensities` within a window, for thinning. `own` has the
+    constants that differ between draws, by their number.
+
+    Unless the kernel `uses_lanes`, the rates that read many counts are in `on_tape`. Each is there
+    divided by the count that it is in proportion to, if any, and that count stands for it among
+    the `propensities`.
+    """
+
+    def __init__(self, system: System, uses_lanes: bool = False) -> None:
+        super().__init__(system)
+        self.uses_lanes, system = uses_lanes, self.system
+        self.own: dict[int, tuple[Expr, bool]] = {}  # each as a tree, and whether `as_typed`
+        self._coefficients: dict[int, Event] = {}  # those of them that must not be negative
         self._columns: list[np.ndarray] = []
         self._hoisted: dict[tuple[Expr, bool], Expr] = {}
         self._signs: dict[Expr, bool] = {}
@@ -99,12 +122,33 @@ class Layout:
                 self.bounds.append(self._propensity(event, bound(tree)[1] * BOUND_SLACK))
             else:
                 self.bounds.append(self.propensities[-1])
-        self.conditions = [self._condition(a.when, a.label) for a in triggers if a.when]
+        self.conditions = [self._condition(a.when, a.label) for a in self.triggers if a.when]
         self.distances = self._distances(inside)
 
     @property
     def constant_count(self) -> int:
         return len(self._columns)
+
+    @property
+    def height(self) -> int:
+        """SIMD lanes keep their own time limit and their own constants after the state."""
+        return self.fields + (1 + len(self.own)) * bool(self.uses_lanes and self.system.drawn)
+
+    def own_constants(self, windows: TimeWindows, count: int) -> np.ndarray:
+        """Return the constants in `own` for the windows of some draws: window, constant, draw."""
+        table = np.empty((len(windows.edges), len(self.own), count))
+        value_of = [evaluator(windows.values, snap=not as_typed) for as_typed in (False, True)]
+        for k, (index, (tree, as_typed)) in enumerate(self.own.items()):
+            table[:, k] = value_of[as_typed](tree)
+            if event := self._coefficients.get(index):
+                is_valid = ((table[:, k] >= 0) & (table[:, k] < _MOST_DRAWN)).all(axis=0)
+                if not is_valid.all():
+                    fault = "negative" if table[:, k, ~is_valid].min() < 0 else "not finite"
+                    problem = f"The rate of '{event.name}', {event.rate_text}, is {fault}."
+                    raise DrawError(
+                        problem, ~is_valid, {n.rpartition(".")[0] for n in tree.names} | tree.names
+                    )
+        return table
 
     def constants(self, thresholds: Thresholds) -> np.ndarray:
         """Return the table of constants, window by constant, with the thresholds filled in."""
@@ -124,11 +168,18 @@ class Layout:
         """Return the expression for a monitored total."""
         # A value of zero can change who is able to infect, which must not change the code.
         is_generated = self.uses_lanes and key.endswith("transmission")
-        weighted = self.system.infected if is_generated else tuple(monitored.expiry)
+        expiring: dict[str, float | str] = {**monitored.expiry, **monitored.drawn}
+        weighted = self.system.infected if is_generated else tuple(filter(None, expiring))
         terms = [total(name(member) for member in monitored.members if member not in weighted)]
-        terms += [
-            self._constant(monitored.weight(k, self.windows.edges)) * name(k) for k in weighted
-        ]
+        for member in weighted:
+            weight = self._constant(
+                monitored.weight(member, self.windows.edges, self.system.parameters)
+            )
+            if member in expiring and self.windows.are_own:
+                until = expiring[member]
+                tree = call("<", OPENING, name(until) if isinstance(until, str) else num(until))
+                self.own[constant_index(weight)] = tree, True
+            terms.append(weight * name(member))
         found = total([*terms, *([name(self.flags[key])] if key in self.flags else [])])
         return found if found.names else self._hoist(found)
 
@@ -165,10 +216,17 @@ class Layout:
         return name(f"c.{len(self._columns) - 1}")
 
     def _values(self, node: Expr) -> np.ndarray | None:
-        """Return the value of `node` in each window, or None if it varies within one."""
+        """Return the value of `node` in each window, or None if it varies within one.
+
+        That of a drawn constant is not known either. A rate's coefficient is given its range.
+        """
+        if is_constant(node) and constant_index(node) in self._coefficients:
+            return np.array([0, _MOST_DRAWN])
         if is_constant(node):
-            return self._columns[constant_index(node)]
-        if node.names <= self.windows.constant_names:
+            return None if constant_index(node) in self.own else self._columns[constant_index(node)]
+        has_own_ends = self.windows.are_own and not node.names.isdisjoint((EARLIEST.id, LATEST.id))
+        is_drawn = has_own_ends or self.windows.is_drawn_value(node)
+        if node.names <= self.windows.constant_names and not is_drawn:
             return np.asarray(evaluate(node, self.windows.values, snap=True))
         return None
 
@@ -184,6 +242,8 @@ class Layout:
                 if (node, as_typed) not in self._hoisted:
                     values = evaluate(node, self.windows.values, snap=not as_typed)
                     self._hoisted[node, as_typed] = self._constant(values)
+                    if not self.windows.drawn_names.isdisjoint(node.names):
+                        self.own[len(self._columns) - 1] = node, as_typed
                 return self._hoisted[node, as_typed]
             if node.op == "^" and node.args[1] in (num(2), num(3)) and not as_typed:
                 return call("*", *[rewrite(node.args[0], rule)] * int(node.args[1].value))
@@ -207,6 +267,11 @@ class Layout:
             for wanted in (True, False)
         )
         coefficient = self._hoist(call("/", product(fixed[0]), product(fixed[1])))
+        typical = self._columns[constant_index(coefficient)]
+        is_positive = ((typical >= 0) & (typical < _MOST_DRAWN)).all()
+        rest = product(varying[0]) / product(varying[1])
+        if constant_index(coefficient) in self.own and is_positive and self.never_negative(rest):
+            self._coefficients.setdefault(constant_index(coefficient), event)
         rate = product([coefficient, *map(self._hoist, varying[0])])
         rate = rate / product(map(self._hoist, varying[1]))
         tests = [
@@ -234,7 +299,8 @@ class Layout:
         if values is not None:
             return float(np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf))
         if op == "name":
-            return np.inf if node.id in self.system.assigned else 1e18
+            is_count = node.id in self.people or node.id == "t" or node.id in self.system.counters
+            return 1e18 if is_count else np.inf
         sizes = [max(self._largest(arg), 1.0) for arg in node.args]
         if op in ("/", "^", "exp", "log", "sqrt"):
             return np.inf
@@ -269,7 +335,7 @@ class Layout:
 
     def _condition(self, when: Expr, label: str) -> Expr:
         """Return a trigger for the kernels. Refuses one that could turn true between events."""
-        inside = self.windows.within_window(when if when.op in LOGICAL else call("!=", when, ZERO))
+        inside = self.truth(when)
         if "t" in inside.names:
             raise InputError(
                 f"The condition of {label} sets time, or a linear schedule, against something that "
@@ -304,7 +370,8 @@ def _with_tolerant_equalities(system: System) -> System:
     """Let a condition such as 0.1*I == 0.3 hold at the whole count that it means."""
 
     def is_inexact(test: Expr) -> bool:
-        return test.op in ("==", "!=") and any(node.op in ("*", "/") for node in walk(test))
+        inexact = {"*", "/"} if system.drawn.isdisjoint(test.names) else {"*", "/", "+"}
+        return test.op in ("==", "!=") and not inexact.isdisjoint(test.ops)
 
     actions = (
         replace(a, when=with_tolerant_tests(a.when, is_inexact)) if a.when else a

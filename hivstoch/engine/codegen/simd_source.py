@@ -37,7 +37,7 @@ from hivstoch.engine.kernels.primitives.structs import FLOATS
 SIGNATURE = float64(FLOATS, int64, FLOATS, float64, int64)
 
 
-def entry(state, stride, c, limit, idle_budget):
+def entry(state, stride, c, shared_limit, idle_budget):
     align_stack()
 {loads}
     live = running = (load(state, STATUS * stride) == RUNNING) & (t <= limit)
@@ -71,10 +71,14 @@ def simd_source(layout: Layout) -> str:
     rows |= {f"held{k}": str(first_held + k) for k in range(len(layout.conditions))}
     rows |= {f"x{k}": str(layout.first_count + k) for k in range(len(layout.names))}
     places = {label: f"state, {row} * stride" for label, row in rows.items()}
+    fixed = {f"own{index}": str(layout.fields + 1 + k) for k, index in enumerate(layout.own)}
+    fixed |= {"limit": str(layout.fields)} if layout.windows.are_own else {}
+    reads = places | {label: f"state, {row} * stride" for label, row in fixed.items()}
+    loads = [f"{label} = load({at})" for label, at in reads.items()]
     step = _Step(layout)
     return _MODULE.format(
         functions=FUNCTIONS,
-        loads=_block([f"{k} = load({at})" for k, at in places.items()], 1),
+        loads=_block(loads + ["limit = shared_limit"] * ("limit" not in fixed), 1),
         setup=_block(step.setup, 1),
         step=_block(step.lines, 2),
         halting=_block(step.halting, 1),
@@ -115,7 +119,8 @@ class _Step:
         if node.op != "name":
             return None
         if is_constant(node):
-            return f"c[{constant_index(node)}]"
+            index = constant_index(node)
+            return f"own{index}" if index in self.layout.own else f"c[{index}]"
         return "arrival" if node.id == "t" else f"x{self.position[node.id]}"
 
     def _assigned(self, trees: dict[str, Expr]) -> list[str]:

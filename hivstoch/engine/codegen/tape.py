@@ -47,7 +47,10 @@ class Program:
         for key in varying:
             self._varies[positions[key]] = True
         self._known: dict[Any, int] = {}
-        results = [self._node(tree) for tree in trees]
+        results, self._sizes = [], []
+        for tree in trees:
+            results.append(self._node(tree))
+            self._sizes.append(len(self._steps))
         kinds = [
             0 if len(step) < 2 else 1 + varies
             for step, varies in zip(self._steps, self._varies, strict=True)
@@ -55,6 +58,7 @@ class Program:
         order = np.argsort(kinds, kind="stable")
         place = np.argsort(order)
         self.size, self.outputs = len(order), place[results]
+        self._varying_by = np.cumsum(np.equal(kinds, 2))
         self._first, constants = kinds.count(0), kinds.count(1)
         self._numbers = [self._steps[k][0] for k in order[inputs : self._first]]
         steps = [self._steps[k] for k in order[self._first :]]
@@ -125,6 +129,10 @@ class Program:
             value = self._step(kernel.SHARE, value, self._chain(kernel.TIMES, below[1]))
         return weight, value
 
+    def instructions_for(self, outputs: int) -> int:
+        """Return how many of the instructions, from the first on, give the first `outputs`."""
+        return self._fields["constants"] + int(self._varying_by[self._sizes[outputs - 1] - 1])
+
     def needs(self) -> list[list[int]]:
         """Return, for each output, the varying instructions that it rests on."""
         fields, first = self._fields, self._first + self._fields["constants"]
@@ -146,6 +154,15 @@ class Program:
     def operands_of(self, instructions: Sequence[int] | slice) -> int:
         """Return the work in some instructions, counted in operands."""
         return int(np.diff(self._fields["operand_from"])[instructions].sum())
+
+    def lane_fields(self, values: np.ndarray) -> dict[str, Any]:
+        """Return the fields of a tape for SIMD lanes, whose `values` have a column for each."""
+        values[:] = 0.0
+        values[self._inputs : self._first] = np.array(self._numbers)[:, None]
+        return self._fields | {
+            "values": values,
+            "operand": self._fields["operand"] * values.shape[1],
+        }
 
     def tape(self, **fields: Any) -> kernel.Tape:
         """Return a tape with its own values, so that each thread can have one."""

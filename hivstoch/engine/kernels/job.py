@@ -1,14 +1,16 @@
 """The structs that Python passes to the kernels, the layout of a replicate, and status codes."""
 
-from hivstoch.engine.kernels.primitives.structs import Floats, Ints, Struct
+from hivstoch.engine.kernels.primitives.structs import Floats, Ints, Struct, inlined
 
 # A replicate is a column of `state`. These rows come first. From ENDED on come the time at which
 # each monitored total was first zero, each trigger's last truth value, and the counts.
 # SIMD lanes draw a step ahead, into EXP_DRAW and UNIFORM_DRAW. An EXP_DRAW of 0 asks for new draws.
 CLOCK, EVENTS, STATUS, STOP, STREAM, EXP_DRAW, UNIFORM_DRAW, ENDED = 0, 1, 2, 3, 4, 8, 9, 10
 
-# A replicate's STATUS. Python deals with everything from TRIGGERED up.
-RUNNING, STOPPED, TRIGGERED, BAD_RATE, ABOVE_CEILING, CANCELLED, OUT_OF_ROOM = map(float, range(7))
+# A replicate's STATUS. Python deals with everything from DUE up: a timed action is DUE, a condition
+# has been TRIGGERED, or else something has gone wrong.
+RUNNING, STOPPED, DUE, TRIGGERED = map(float, range(4))
+BAD_RATE, ABOVE_CEILING, CANCELLED, OUT_OF_ROOM = map(float, range(4, 8))
 PAUSED = -1.0  # not a status: a stepper has used its budget of steps
 
 # A row of `formulas`: a shape of 0 is the product of three slots; any other is generated code,
@@ -34,6 +36,7 @@ class Job(Struct):
     count: int  # replicates
     stride: int  # the length of a row of `state`
     fields: int  # its rows
+    height: int  # with those that follow for SIMD lanes: a time limit, then the own constants
     first_count: int  # the row of the first compartment
     compartments: int
     monitored: int
@@ -41,13 +44,24 @@ class Job(Struct):
     state: Floats
     rows: Floats  # output time, by row of `state` from `first_count` on, by replicate
 
+    draws: int
+    draw: Ints  # the one that each replicate has
+
     stops: int
+    stop_row: Ints  # the row to record, or -1 at the end of a window
+    # The next four have an entry for each stop, or if there are `own_stops`, each stop and draw.
+    own_stops: int
     stop_limit: Floats  # events up to this time happen before the stop
     stop_restart: Floats  # at the end of a window: when the next one opens
-    stop_row: Ints  # the row to record, or -1 at the end of a window
     stop_window: Ints
+    stop_acts: Ints  # whether an action is then due
+
     constant_count: int
+    constant_step: int  # from one window's constants to the next
     constants: Floats  # window by constant
+    owns: int  # the constants that differ between draws
+    own_index: Ints  # which those are
+    own_constants: Floats  # window by own constant by draw
 
     # For SIMD lanes
     group: Floats  # room to pack unfinished replicates into one group of lanes
@@ -110,7 +124,18 @@ class Job(Struct):
     agents: int  # the address of a Population
 
 
-class Draws(Struct):
+@inlined
+def stop_at(job: Job, stop: int, column: int) -> int:
+    """Return where a replicate's entry for a stop is."""
+    return stop * job.draws + job.draw[column] if job.own_stops else stop
+
+
+@inlined
+def own_constant(job: Job, window: int, k: int, column: int) -> float:
+    return job.own_constants[(window * job.owns + k) * job.draws + job.draw[column]]
+
+
+class Uniforms(Struct):
     """A request for one uniform draw from each of `count` streams."""
 
     count: int

@@ -43,7 +43,7 @@ class Population(Struct):
     wait_from: Ints
     wait: Ints  # for each compartment: the events that end a stay there after a wait
     family: Ints  # for each event: its wait's distribution
-    shape: Floats
+    shape: Floats  # draw by event
     scale: Floats
     source_from: Ints
     source: Ints  # for each event: the compartments whose people can have caused it, or NOWHERE
@@ -180,7 +180,8 @@ def relocate(
     for at in range(people.wait_from[target], people.wait_from[target + 1]):
         exit_ = people.wait[at]
         stream = offset_by(job.slots, STREAM)
-        stay = waiting_time(stream, people.family[exit_], people.shape[exit_], people.scale[exit_])
+        own = job.draw[job.column[0]] * job.events + exit_
+        stay = waiting_time(stream, people.family[exit_], people.shape[own], people.scale[own])
         if stay < soonest or at == people.wait_from[target]:
             soonest, people.next_event[agent] = stay, exit_
     if people.wait_from[target] < people.wait_from[target + 1]:

@@ -2,7 +2,18 @@
 
 from numba import types
 
-from hivstoch.engine.kernels.job import CLOCK, RUNNING, STATUS, STOP, STREAM, TRIGGERED, Job
+from hivstoch.engine.kernels.job import (
+    CLOCK,
+    DUE,
+    RUNNING,
+    STATUS,
+    STOP,
+    STREAM,
+    TRIGGERED,
+    Job,
+    own_constant,
+    stop_at,
+)
 from hivstoch.engine.kernels.primitives.samplers import uniform
 from hivstoch.engine.kernels.primitives.structs import call_address, inlined, offset_by
 from hivstoch.engine.kernels.propensity_tree import run_tape
@@ -28,7 +39,7 @@ def entry(job: Job) -> float:
             state[row * job.stride] = job.slots[row]
         if job.slots[STATUS] > TRIGGERED:
             return 1.0
-        needs_python = max(needs_python, 1.0 * (job.slots[STATUS] == TRIGGERED))
+        needs_python = max(needs_python, 1.0 * (job.slots[STATUS] >= DUE))
     return needs_python
 
 
@@ -47,16 +58,18 @@ def _run_replicate(job: Job, column: int) -> float:
     """Take one replicate through its remaining stops, recording rows. Return its status."""
     slots, kept, window = job.slots, job.fields - job.first_count, -1
     for stop in range(int(slots[STOP]), job.stops):
-        slots[STOP] = stop
-        if slots[CLOCK] > job.stop_limit[stop]:
-            continue  # a replicate that stopped at a threshold resumes from its own time
+        slots[STOP], at = stop, stop_at(job, stop, column)
+        if slots[CLOCK] > job.stop_limit[at]:
+            continue  # the stop is another draw's, or this replicate resumes from a later time
         invalidated = NEW_STATE if window < 0 else UNCHANGED
-        if job.stop_window[stop] != window:
-            window, invalidated = job.stop_window[stop], max(invalidated, NEW_WINDOW)
+        if job.stop_window[at] != window:
+            window, invalidated = job.stop_window[at], max(invalidated, NEW_WINDOW)
             for k in range(job.constant_count):
-                slots[job.first_constant + k] = job.constants[window * job.constant_count + k]
+                slots[job.first_constant + k] = job.constants[window * job.constant_step + k]
+            for k in range(job.owns):
+                slots[job.first_constant + job.own_index[k]] = own_constant(job, window, k, column)
             run_tape(job, CONSTANTS)
-        status = call_address(job.stepper, (job, job.stop_limit[stop], invalidated))
+        status = call_address(job.stepper, (job, job.stop_limit[at], invalidated))
         if status != RUNNING:
             return status
         if job.stop_row[stop] >= 0:
@@ -64,7 +77,10 @@ def _run_replicate(job: Job, column: int) -> float:
             for k in range(kept):
                 rows[k * job.stride] = slots[job.first_count + k]
         else:
-            slots[CLOCK] = job.stop_restart[stop]
+            slots[CLOCK] = job.stop_restart[at]
             uniform(offset_by(slots, STREAM))  # discard the draw that overshot the old window
+            if job.stop_acts[at]:
+                slots[STOP] = stop + 1
+                return DUE
     slots[STOP] = job.stops
     return RUNNING

@@ -9,13 +9,15 @@ from numba import types
 from hivstoch.engine.kernels.job import (
     ABOVE_CEILING,
     CLOCK,
+    DUE,
     EXP_DRAW,
     RUNNING,
     STATUS,
     STOP,
     STOPPED,
-    TRIGGERED,
     Job,
+    own_constant,
+    stop_at,
 )
 from hivstoch.engine.kernels.primitives.simd import LANES, bitmap, load, popcount, store, where
 from hivstoch.engine.kernels.primitives.structs import (
@@ -32,12 +34,32 @@ SIGNATURE = types.float64(Job.numba_type)
 
 def entry(job: Job) -> float:
     """Resume from the first replicate's STOP. Return 1 if Python is needed, else 0."""
-    for stop in range(int(job.state[STOP * job.stride]), job.stops):
+    first = int(job.state[STOP * job.stride])
+    for stop in range(first, job.stops):
         job.state[STOP * job.stride] = stop
+        if job.height > job.fields:
+            _load_own(job, stop, stop == first)
         if not _advance_to_stop(job, stop):
             return 1.0
-        _finish_stop(job, stop)
+        job.state[STOP * job.stride] = stop + 1
+        if job.stop_row[stop] >= 0:
+            _record_row(job, stop)
+        elif _open_window(job, stop):
+            return 1.0
     return 0.0
+
+
+@inlined
+def _load_own(job: Job, stop: int, is_first: bool) -> None:
+    """Give each replicate the time limit of its draw, and in a new window the constants."""
+    if not (is_first or job.own_stops or job.stop_row[stop - 1] < 0):
+        return
+    for column in range(job.count):
+        own, at = offset_by(job.state, job.fields * job.stride + column), stop_at(job, stop, column)
+        own[0], window = job.stop_limit[at], job.stop_window[at]
+        if is_first or window != job.stop_window[stop_at(job, stop - 1, column)]:
+            for k in range(job.owns):
+                own[(1 + k) * job.stride] = own_constant(job, window, k, column)
 
 
 @inlined
@@ -64,17 +86,18 @@ def _advance_to_stop(job: Job, stop: int) -> bool:
         size, in_place = waiting, False
     halted = 0
     for first in range(0, job.count, LANES):
-        halted |= bitmap(load(job.state, STATUS * job.stride + first) >= TRIGGERED)
+        halted |= bitmap(load(job.state, STATUS * job.stride + first) >= DUE)
     return halted == 0
 
 
 @inlined
 def _run_group(job: Job, stop: int, group: Floats, stride: int, idle_budget: int) -> int:
     """Run a group until it is done or too idle. Return a bitmap of unfinished lanes; -1 aborts."""
-    constants = offset_by(job.constants, job.stop_window[stop] * job.constant_count)
+    at = stop_at(job, stop, 0)
+    constants = offset_by(job.constants, job.stop_window[at] * job.constant_step)
     while not atomic_load(job.cancel):
         live = int(
-            call_address(job.model, (group, stride, constants, job.stop_limit[stop], idle_budget))
+            call_address(job.model, (group, stride, constants, job.stop_limit[at], idle_budget))
         )
         if live == 0:
             return 0
@@ -93,7 +116,7 @@ def _gather(job: Job, first: int, width: int) -> None:
     """Copy queued replicates into `job.group`, and mark any spare lanes as stopped."""
     for lane in range(LANES):
         column = job.queue[first + min(lane, width - 1)]
-        for row in range(job.fields):
+        for row in range(job.height):
             job.group[row * LANES + lane] = job.state[row * job.stride + column]
         if lane >= width:
             job.group[STATUS * LANES + lane] = STOPPED
@@ -109,20 +132,25 @@ def _scatter(job: Job, first: int, width: int) -> None:
 
 
 @inlined
-def _finish_stop(job: Job, stop: int) -> None:
-    """Record an output row, or move the clocks on to the next time window."""
-    state, stride, kept = job.state, job.stride, job.fields - job.first_count
-    if job.stop_row[stop] >= 0:
-        rows = offset_by(job.rows, job.stop_row[stop] * kept * stride)
-        for at in range(0, kept * stride, LANES):
-            store(rows, at, load(state, job.first_count * stride + at))
-        return
-    for first in range(0, job.count, LANES):
-        clock = load(state, CLOCK * stride + first)
-        running = (load(state, STATUS * stride + first) == RUNNING) & (
-            clock < job.stop_restart[stop]
-        )
-        store(state, CLOCK * stride + first, where(running, job.stop_restart[stop], clock))
-        # The exponential draw overshot the old window, so reusing it would bias the next event.
-        wait = load(state, EXP_DRAW * stride + first)
-        store(state, EXP_DRAW * stride + first, where(running, 0.0, wait))
+def _record_row(job: Job, stop: int) -> None:
+    size = (job.fields - job.first_count) * job.stride
+    rows = offset_by(job.rows, job.stop_row[stop] * size)
+    for at in range(0, size, LANES):
+        store(rows, at, load(job.state, job.first_count * job.stride + at))
+
+
+@inlined
+def _open_window(job: Job, stop: int) -> bool:
+    """Move the clocks on to the next time window. Return True if an action is due in any."""
+    is_due = False
+    for column in range(job.count):
+        state, at = offset_by(job.state, column), stop_at(job, stop, column)
+        if (
+            state[STATUS * job.stride] == RUNNING
+            and state[CLOCK * job.stride] < job.stop_restart[at]
+        ):
+            # The exponential draw overshot the old window, so reusing it would bias the next event.
+            state[CLOCK * job.stride], state[EXP_DRAW * job.stride] = job.stop_restart[at], 0.0
+            if job.stop_acts[at]:
+                state[STATUS * job.stride], is_due = DUE, True
+    return is_due

@@ -91,11 +91,11 @@ def _value(tape: Tape, k: int) -> float:
         return 0.0 if k < tape.constants and abs(result) < 4e-16 * size else result
     if op == IF:
         return v[at[first + 1]] if v[at[first]] != 0.0 else v[at[first + 2]]
-    return _operate(op, v[at[first]], v[at[last - 1]])
+    return operate(op, v[at[first]], v[at[last - 1]])
 
 
 @compiled
-def _operate(op: int, a: float, b: float) -> float:
+def operate(op: int, a: float, b: float) -> float:
     if op <= POWER:
         if op == TIMES:
             return a * b
@@ -171,7 +171,7 @@ def _range_of(op: int, a: float, b: float, c: float, d: float) -> tuple[float, f
         if (op in (OVER, SHARE) and c <= 0.0 <= d) or (op == POWER and a < 0.0 and c < 0.0):
             return (0.0 if a >= 0.0 and c >= 0.0 else -math.inf), math.inf
         if op in (SIN, COS):  # neither changes faster than its argument
-            middle = _operate(op, 0.5 * (a + b), 0.0)
+            middle = operate(op, 0.5 * (a + b), 0.0)
             return max(middle - 0.5 * (b - a), -1.0), min(middle + 0.5 * (b - a), 1.0)
         if op in (EQUAL, UNEQUAL) and a <= d and c <= b:
             return 0.0, 1.0
@@ -182,7 +182,7 @@ def _range_of(op: int, a: float, b: float, c: float, d: float) -> tuple[float, f
         i, j = (corner // 3, corner % 3) if has_zero else (corner >> 1, corner & 1)
         x = a if i == 0 else b if i == 1 else min(max(0.0, a), b)
         y = c if j == 0 else d if j == 1 else min(max(0.0, c), d)
-        value = 0.0 if op == TIMES and (x == 0.0 or y == 0.0) else _operate(op, x, y)
+        value = 0.0 if op == TIMES and (x == 0.0 or y == 0.0) else operate(op, x, y)
         if value != value:
             return -math.inf, math.inf
         least, most = min(least, value), max(most, value)

@@ -291,7 +291,8 @@ class _Integrator:
             self.switches.update(self._state(), self._error_bound(self._state()), constants)
             return self.switches.truths()
 
-        self.triggers.run(values, self._apply, self.were_true, self.now if timed else None, test)
+        due = [(a, np.ones(1, bool)) for a in self.system.timetable.get(self.now, []) if timed]
+        self.triggers.run(values, self._apply, self.were_true, due, test)
         if not self.triggers.conditions:
             test()
         return end

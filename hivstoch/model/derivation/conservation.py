@@ -53,7 +53,9 @@ def _leaking(algebra: Algebra, entries: Sequence[Entry]) -> set[str]:
     named = (*structure.definitions, *structure.formulas)
     others = [*gains, *(atom for atom in atoms if atom.args), *(tree for _, tree in named)]
     mentioned = algebra.compartments.union(dict(named), *{tree.names for tree in others})
-    return {e.compartment for e in entries if any(a.id and a.id not in mentioned for a in e.term.powers)}
+    return {
+        e.compartment for e in entries if any(a.id and a.id not in mentioned for a in e.term.powers)
+    }
 
 
 def _null_vectors(algebra: Algebra, equations: Mapping[str, Expr]) -> Iterator[Weights]:

@@ -16,6 +16,7 @@ FORMAT = 1
 RECORD = "run.json"
 RESUME = ".resume"  # the subfolder with the saved state for resuming or extending a run
 BACKUP = f"{RESUME}/record.json"  # a second copy of run.json
+PRIOR, DRAWS = "prior", "draws"  # the argument `draws` is the first, or else the table so named
 _FIRST_BYTES = b'{\n "format": 1,\n "kind": "'
 _REQUIRED = {
     "kind": str,
@@ -115,6 +116,11 @@ def scenario_of(folder: Path, record: Mapping[str, Any]) -> Scenario:
     return build(record["scenario"], record["name"], origin=str(folder / RECORD))
 
 
+def stored_draws(folder: Path, argument: str | None) -> str | Path | None:
+    """Return the `draws` that repeats a result, given the argument that its record holds."""
+    return argument if argument in (None, PRIOR) else folder / f"{DRAWS}.parquet"
+
+
 def recalled(folder: Path | None, kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the `given` arguments of the API function `kind`, filled in from a result `folder`.
 
@@ -128,6 +134,8 @@ def recalled(folder: Path | None, kind: str, given: Mapping[str, Any]) -> dict[s
     stored = dict(record["arguments"]) if record["kind"] == kind else {}
     if not given.keys().isdisjoint(("by", "before", "until")):  # these replace the stored limits
         stored |= {"by": None, "before": None}
+    if "draws" in stored:
+        stored["draws"] = stored_draws(folder, stored["draws"])
     if "others" in stored:
         stored["others"] = [scenario_of(folder, entry) for entry in stored["others"]]
     if given.get("resume"):

@@ -9,7 +9,7 @@ from typing import Any
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.tree import Expr, number_text
-from hivstoch.model.actions import Action, Move, occurrences
+from hivstoch.model.actions import Action, Clock, Move, occurrences
 from hivstoch.model.elements import Settings, parse_move
 from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.loading.sections import check_settable
@@ -136,9 +136,8 @@ class _ActionReader:
     def _expanded(self, tree: Expr, key: str) -> Expr:
         return self.reader.expanded(tree, "actions", self.index, key)
 
-    def _time(self, value: Any, key: str) -> float | None:
+    def _time(self, tree: Expr, key: str) -> float | None:
         """Return the value of a time or an interval, or None if an error leaves it unknown."""
-        tree = self._tree(value, key)
         if any(n == "t" or n in self.reader.compartments for n in self._expanded(tree, key).names):
             self._report(key, "must be a fixed time. Use `when` instead.")
         if not self._is_known(tree):
@@ -152,8 +151,15 @@ class _ActionReader:
     def _timed(self, action: Action, run: Settings) -> Action:
         """Return `action` with its times from `at`, `every` and `until`."""
         entry = self.entry
-        given = [self._time(value, "at") for value in _listed(entry["at"])]
-        every, until = (self._time(entry[k], k) if k in entry else None for k in ("every", "until"))
+        repeats = {key: self._tree(entry[key], key) for key in ("every", "until") if key in entry}
+        at = tuple(self._tree(value, "at") for value in _listed(entry["at"]))
+        clock, given = (
+            Clock(at, repeats.get("every"), repeats.get("until")),
+            [self._time(tree, "at") for tree in at],
+        )
+        every, until = (
+            self._time(repeats[k], k) if k in repeats else None for k in ("every", "until")
+        )
         times = sorted(run.grid.snapped(time) for time in given if time is not None)
         if len(times) < len(given):
             return action
@@ -166,7 +172,9 @@ class _ActionReader:
         timing = "at " + ", ".join(map(number_text, times[:6])) + ", ..." * (len(times) > 6)
         timing += "" if every is None else f", every {every:.6g}"
         timing += "" if until is None else f" until {number_text(until)}"
-        action = replace(action, times=tuple(times), every=every, until=until, timing=timing)
+        action = replace(
+            action, times=tuple(times), every=every, until=until, timing=timing, clock=clock
+        )
         due = [occurrence.at for occurrence in occurrences([action], run.grid)]
         if len(set(due)) < len(due):
             self._report("at", "gives the same time twice. Give each time once.")

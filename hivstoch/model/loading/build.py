@@ -6,7 +6,7 @@ from typing import Any
 
 from hivstoch import limits
 from hivstoch.errors import suggest
-from hivstoch.expressions.evaluate import evaluate_all
+from hivstoch.expressions.evaluate import constant, evaluate_all
 from hivstoch.expressions.rounding import tolerant
 from hivstoch.expressions.tree import Expr, call, number_text
 from hivstoch.model.derivation.derive import Reading
@@ -15,8 +15,10 @@ from hivstoch.model.infection import infections
 from hivstoch.model.loading import counts, sections
 from hivstoch.model.loading.action_section import read_actions
 from hivstoch.model.loading.diagnostics import Reader
-from hivstoch.model.loading.document import merged, respelled, tidy
+from hivstoch.model.loading.document import tidy
 from hivstoch.model.loading.equation_section import read_equations
+from hivstoch.model.loading.new_values import overridden_by, with_new_values
+from hivstoch.model.loading.prior_section import read_adjustments, read_priors
 from hivstoch.model.loading.provenance import Provenance
 from hivstoch.model.mean_field import disagreements
 from hivstoch.model.scenario import Scenario
@@ -31,7 +33,8 @@ def build(
     settings = sections.settings(reader)
     schedules = sections.schedules(reader)
     definitions = _expressions(reader, "definitions")
-    values, starts = _values(reader, definitions, schedules, settings.start)
+    formulas = _expressions(reader, "parameters") | _expressions(reader, "initial")
+    values, starts = _values(reader, formulas | definitions, schedules, settings.start)
     equations = _equations(reader)
     events = sections.events(reader, values)
     actions = read_actions(reader, values, settings)
@@ -50,6 +53,7 @@ def build(
     new_cases = chosen or tuple(events[j].name for j in infections(events, infected))
     outputs = counts.outputs(reader, events, actions, new_cases if infected else None)
     periods = counts.periods(reader, values)
+    priors, adjustments = read_priors(reader, values), read_adjustments(reader)
     sections.check_references(reader, settings, len(outputs))
     reader.finish()
     return Scenario(
@@ -67,9 +71,13 @@ def build(
         equations=ReadOnlyDict(equations),
         events=tuple(events),
         outputs=ReadOnlyDict(outputs),
-        periods=ReadOnlyDict(periods),
+        periods=ReadOnlyDict({key: constant(tree, values) for key, tree in periods.items()}),
         schedules=ReadOnlyDict(schedules),
         actions=tuple(actions),
+        priors=ReadOnlyDict(priors),
+        adjustments=ReadOnlyDict(adjustments),
+        formulas=ReadOnlyDict(formulas),
+        period_formulas=ReadOnlyDict(periods),
         sweep=ReadOnlyDict(
             {k: v if isinstance(v, str) else tuple(v) for k, v in reader.entries("sweep")}
         ),
@@ -90,6 +98,7 @@ def build(
         document=document,
         rebuild=rebuild,
         merged=overridden_by,
+        with_new_values=with_new_values,
         used_names=frozenset(reader.used),
     )
 
@@ -99,30 +108,31 @@ def rebuild(document: dict[str, Any], name: str) -> Scenario:
     return build(tidy(document), name, origin=name)
 
 
-def overridden_by(document: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """`document` with the entries of `changes` laid over its own, as by `extends`."""
-    return merged(document, respelled(document, tidy(changes)))
-
-
 def _expressions(reader: Reader, section: str) -> dict[str, Expr]:
     return {key: reader.expression(value, section, key) for key, value in reader.entries(section)}
 
 
 def _values(
-    reader: Reader, definitions: dict[str, Expr], schedules: Mapping[str, Schedule], start: float
+    reader: Reader, typed: dict[str, Expr], schedules: dict[str, Schedule], start: float
 ) -> tuple[dict[str, float], dict[str, Expr]]:
     """Every name's value at the start, and the compartments' as expressions.
 
-    Also fills in the reader's expansions.
+    Also fills in the reader's expansions, and the numbers of the schedules.
     """
     starts = {}
     home = {key: s for s in ("definitions", "initial", "parameters") for key in reader.section(s)}
-    trees = _expressions(reader, "parameters") | _expressions(reader, "initial") | definitions
-    trees = {key: tree for key, tree in trees.items() if key not in schedules and key != "t"}
+    home |= dict.fromkeys(schedules, "schedules")
+    trees = {
+        key: call("+", *each.formulas[0], *each.formulas[1]) for key, each in schedules.items()
+    }
+    trees |= {key: tree for key, tree in typed.items() if key not in schedules and key != "t"}
     assigned = {key for _, action in reader.entries("actions") for key in action.get("set", ())}
     values = dict.fromkeys(reader.known, 1.0) | {"t": start, "pi": math.pi}
-    values |= {key: float(schedule.at(start)) for key, schedule in schedules.items()}
     for key, value in _evaluated(reader.in_order(trees, home), trees, values):
+        if key in schedules:
+            schedules[key] = sections.evaluated(reader, key, schedules[key], values)
+            values[key] = float(schedules[key].at(start))
+            continue
         path = (home[key], key)
         flat = reader.expanded(trees[key], *path)
         values[key] = value

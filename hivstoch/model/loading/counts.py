@@ -46,20 +46,19 @@ def infection_events(
     return tuple(dict.fromkeys(found))
 
 
-def periods(reader: Reader, values: Mapping[str, float]) -> dict[str, float]:
+def periods(reader: Reader, values: Mapping[str, float]) -> dict[str, Expr]:
     """Return the `over` of each count that has one."""
     found = {}
     for key, entry in reader.entries("outputs"):
         if not isinstance(entry, dict) or "over" not in entry:
             continue
         path = ("outputs", key, "over")
-        tree = reader.expression(entry["over"], *path)
-        found[key] = constant(tree, values)
+        found[key] = tree = reader.expression(entry["over"], *path)
         if "count" not in entry:
             reader.report(path, "applies to a `count`, not to a `value`.")
         elif changing := sorted(reader.expanded(tree, *path).names & reader.varying):
             reader.report(path, f"must stay constant, but '{changing[0]}' can change.")
-        elif reader.guessed.isdisjoint(tree.names) and not 0 < found[key] < math.inf:
+        elif reader.guessed.isdisjoint(tree.names) and not 0 < constant(tree, values) < math.inf:
             reader.report(path, "must be a length of time above zero.")
     return found
 

@@ -17,7 +17,10 @@ from hivstoch.model.strata.subscripts import Strata
 from hivstoch.model.values import as_mapping, is_pandas, native, overridden
 
 _SECTIONS_OF_RULES = ("parameters", "initial", "definitions", "equations", "events", "outputs")
-_NAMED = ("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep")
+_NAMED = (
+    *("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep"),
+    *("priors", "adjustments"),
+)
 _DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(?:\(t\))?")
 
 _CELL = r"(\w+\[[^]]*\])"
@@ -97,7 +100,13 @@ def _unwrapped(value: Any, path: tuple[str, ...]) -> Any:
     place = (*path[:1], len(path))
     if place == ("schedules", 2) and is_pandas(value, "DataFrame"):
         return dict(value.items())
-    if place in (("infected", 1), ("infection_events", 1), ("sweep", 2), ("schedules", 3)):
+    if place in (
+        ("infected", 1),
+        ("infection_events", 1),
+        ("sweep", 2),
+        ("schedules", 3),
+        ("priors", 3),
+    ):
         return native(value)
     table = as_mapping(value)
     return native(value) if table is None else table

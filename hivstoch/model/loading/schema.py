@@ -11,7 +11,7 @@ from hivstoch import limits
 from hivstoch.errors import suggest
 from hivstoch.model.strata.subscripts import Strata
 
-Method = Literal["auto", "exact", "tau", "agents"]
+Method = Literal["auto", "exact", "tau", "agents", "ode"]
 METHODS: tuple[str, ...] = get_args(Method)
 _MAX_ERRORS = 100
 
@@ -88,8 +88,8 @@ class _OutputTable(_Table):
 
 
 class _Schedule(_Table):
-    times: list[float] | None = None
-    values: list[float] | None = None
+    times: list[Formula] | None = None
+    values: list[Formula] | None = None
     between: Literal["step", "linear"] | None = None
     file: str | None = None
     column: str | None = None
@@ -118,6 +118,17 @@ class _Action(_Table):
     persistent: bool = True
 
 
+class _Prior(_Table):
+    distribution: str
+    mean: Formula | None = None
+    sd: Formula | None = None
+    shape: Formula | None = None
+    mode: Formula | None = None
+    low: Formula | None = None
+    high: Formula | None = None
+    interval: Annotated[list[Formula], Field(min_length=2, max_length=2)] | None = None
+
+
 class _Printed(_Table):
     r0: float | None = None
     sensitivity: dict[str, Formula] = {}
@@ -142,6 +153,10 @@ _Output = Annotated[
     _Number | _Text | Annotated[_OutputTable, Tag("<table>")],
     _one_of("should be an expression in quotes, or { count = ... }"),
 ]
+_Adjustment = Annotated[
+    Annotated[Literal[False], Tag("<number>")] | _Text,
+    _one_of("should be an expression in quotes, or false"),
+]
 _Values = Annotated[
     Annotated[list[float], Tag("<list>")] | _Text,
     _one_of('should be a list of numbers, or "low:high:count"'),
@@ -165,6 +180,8 @@ class _File(_Table):
     outputs: dict[str, _Output] = {}
     schedules: dict[str, _Schedule] = {}
     actions: list[_Action] = []
+    priors: dict[str, _Prior] = {}
+    adjustments: dict[str, _Adjustment] = {}
     sweep: dict[str, _Values] = {}
     printed: _Printed | None = None
     run: _Run | None = None
@@ -192,6 +209,7 @@ _TABLES: dict[str, type[_Table]] = {
     "outputs": _OutputTable,
     "schedules": _Schedule,
     "actions": _Action,
+    "priors": _Prior,
     "printed": _Printed,
     "run": _Run,
 }

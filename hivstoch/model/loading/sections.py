@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 from hivstoch import limits
 from hivstoch.errors import InputError, suggest
 from hivstoch.expressions.evaluate import constant
-from hivstoch.expressions.tree import number_text
+from hivstoch.expressions.tree import call, number_text
 from hivstoch.model.elements import Event, Schedule, Settings, Wait, parse_move
 from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.time_grid import as_fraction
@@ -41,27 +42,44 @@ def settings(reader: Reader) -> Settings:
 
 
 def schedules(reader: Reader) -> dict[str, Schedule]:
+    """Return the schedules as typed. `evaluated` gives each its numbers."""
     found = {}
     for key, entry in reader.entries("schedules"):
         with reader.at("schedules", key):
-            found[key] = _schedule(entry)
+            times, values = entry.get("times"), entry.get("values")
+            if not times or not values or not set(entry) <= {"times", "values", "between"}:
+                raise InputError("needs either `times` and `values`, or a `file` and its `column`.")
+            if len(times) != len(values):
+                raise InputError(f"has {len(times)} times but {len(values)} values.")
+            when, what = (
+                tuple(reader.expression(item, "schedules", key, part) for item in entry[part])
+                for part in ("times", "values")
+            )
+            found[key] = Schedule((0.0,), (1.0,), entry.get("between", "linear"), (when, what))
     return found
 
 
-def _schedule(entry: Mapping[str, Any]) -> Schedule:
-    times, values = entry.get("times"), entry.get("values")
-    if not times or not values or not set(entry) <= {"times", "values", "between"}:
-        raise InputError("needs either `times` and `values`, or a `file` and its `column`.")
-    if len(times) != len(values):
-        raise InputError(f"has {len(times)} times but {len(values)} values.")
-    for before, after in pairwise(times):
-        if after == before:
-            raise InputError(f"repeats the time {number_text(after)}. Give each time once.")
-        if after < before:
-            order = f"{number_text(after)} follows {number_text(before)}"
-            raise InputError(f"has unsorted times: {order}. Put them in increasing order.")
-    between = entry.get("between", "linear")
-    return Schedule(tuple(map(float, times)), tuple(map(float, values)), between)
+def evaluated(reader: Reader, key: str, schedule: Schedule, known: Mapping[str, float]) -> Schedule:
+    """Return a schedule with its numbers. After an error it has the placeholder value 1."""
+    trees = call("+", *schedule.formulas[0], *schedule.formulas[1])
+    times, values = (tuple(constant(tree, known) for tree in some) for some in schedule.formulas)
+    with reader.at("schedules", key):
+        if changing := sorted(reader.expanded(trees, "schedules", key).names & reader.varying):
+            raise InputError(
+                f"its times and values must stay constant, but '{changing[0]}' can change."
+            )
+        if not reader.guessed.isdisjoint(trees.names):
+            return schedule
+        if not all(map(math.isfinite, times + values)):
+            raise InputError("has a time or a value that is not a finite number.")
+        for before, after in pairwise(times):
+            if after == before:
+                raise InputError(f"repeats the time {number_text(after)}. Give each time once.")
+            if after < before:
+                order = f"{number_text(after)} follows {number_text(before)}"
+                raise InputError(f"has unsorted times: {order}. Put them in increasing order.")
+        return replace(schedule, times=times, values=values)
+    return schedule
 
 
 def events(reader: Reader, values: Mapping[str, float]) -> list[Event]:

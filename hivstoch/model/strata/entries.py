@@ -13,6 +13,7 @@ from hivstoch.model.strata.rules import Family, Rule, blaming
 from hivstoch.model.strata.subscripts import Binding
 
 Entry = Callable[[Binding], Any]
+_NUMERIC = ("times", "values", "mean", "sd", "shape", "mode", "low", "high", "interval")
 
 
 class Entries:
@@ -30,7 +31,9 @@ class Entries:
                 return self._event(rule)
             if section == "outputs":
                 return self._output(rule)
-            if section == "schedules" or isinstance(rule.entry, list):
+            if section in ("schedules", "priors"):
+                return self._table(rule, rule.entry, _NUMERIC)
+            if rule.entry is False or isinstance(rule.entry, list):
                 return lambda _: rule.entry
             return self._formulas.compile(rule.entry, rule.free)
 
@@ -40,8 +43,14 @@ class Entries:
         for key in (key for key in keys if key in table):
             with blaming((*rule.path, *at, key)):
                 in_output = rule.path[0] == "outputs" and key == "value"
-                formulas[key] = self._formulas.compile(table[key], rule.free, in_output=in_output)
+                formulas[key] = self._formula(table[key], rule, in_output)
         return lambda binding: {**table, **{key: f(binding) for key, f in formulas.items()}}
+
+    def _formula(self, value: Any, rule: Rule, in_output: bool) -> Entry:
+        if not isinstance(value, list):
+            return self._formulas.compile(value, rule.free, in_output=in_output)
+        items = [self._formula(item, rule, in_output) for item in value]
+        return lambda binding: [item(binding) for item in items]
 
     def _value(self, rule: Rule, family: Family) -> Entry:
         table = rule.entry if isinstance(rule.entry, dict) else {"value": rule.entry}

@@ -135,12 +135,17 @@ class Expansion:
             for kind, claims in rules.get("printed", {}).items()
             if isinstance(claims, dict)
         }
+        self._uncertain = {
+            section: self._referring(((section, k) for k in rules.get(section, {})), self._settable)
+            for section in ("priors", "adjustments")
+        }
         complete = [*self._values.values(), *self._equations]
         for each in complete:
             with self._at():
                 each.check_complete()
         self._compile_rules([*complete, *self._events.values(), *self._outputs.values()])
         self._compile_rules(each for claims in self._claims.values() for each in claims)
+        self._compile_rules(each for some in self._uncertain.values() for each in some)
         self._actions = [self._action(*pair) for pair in enumerate(rules.get("actions", []))]
         if self._formulas.terms > limits.SUM_TERMS:
             count = f"{self._formulas.terms:,} terms in its sums"
@@ -227,6 +232,7 @@ class Expansion:
         for number, action in enumerate(self._actions):
             with self._at("actions", number):
                 document["actions"].append(action())
+        document |= {section: self._cells(some) for section, some in self._uncertain.items()}
         document["printed"] = dict(document.get("printed", {}))
         for kind, claims in self._claims.items():
             document["printed"][kind] = {k: _claim(v) for k, v in self._cells(claims).items()}

@@ -6,9 +6,14 @@ from dataclasses import replace
 from hivstoch.expressions.tree import ZERO, Expr, call, joined, name, num, substitute
 from hivstoch.model.actions import Action, Move
 from hivstoch.model.elements import Event, Side
-from hivstoch.model.system import System
+from hivstoch.model.system import Dependence, System
 
 BASE, OTHER, DIFFERENCE = "base.", "other.", "difference."
+
+
+def side_of(key: str) -> str:
+    """Return the prefix of the side that a name belongs to; '' in a system without sides."""
+    return next((prefix for prefix in (BASE, OTHER) if key.startswith(prefix)), "")
 
 
 def obstacle(base: System, other: System) -> str | None:
@@ -48,7 +53,16 @@ def side_by_side(base: System, other: System) -> System:
         infected=a.infected + b.infected,
         lags={**a.lags, **b.lags},
         refusal=a.refusal or b.refusal,
+        dependence=_joined(a.dependence, b.dependence),
     )
+
+
+def _joined(a: Dependence | None, b: Dependence | None) -> Dependence | None:
+    """Both sides read the same draws, whose names are not renamed."""
+    if not (a and b):
+        return a or b
+    formulas = {**a.formulas, **b.formulas}
+    return Dependence(formulas, a.names | b.names, a.timed_totals + b.timed_totals)
 
 
 def coupled(base: System, other: System) -> System:
@@ -132,7 +146,13 @@ def _renamed(system: System, prefix: str) -> System:
 
     def event(old: Event) -> Event:
         sides = side(old.reactants), side(old.products)
-        return Event(prefix + old.name, *sides, tree(old.rate), old.wait, old.written)
+        return Event(
+            prefix + old.name,
+            *sides,
+            tree(old.rate),
+            old.wait and old.wait.rewritten(tree),
+            old.written,
+        )
 
     def move(old: Move) -> Move:
         source, target = (key and prefix + key for key in (old.source, old.target))
@@ -144,8 +164,16 @@ def _renamed(system: System, prefix: str) -> System:
         changes = {prefix + key: value for key, value in new.set.items()}
         return replace(new, set=changes, moves=tuple(map(move, new.moves)))
 
+    def dependence(old: Dependence) -> Dependence:
+        return Dependence(
+            {prefix + key: tree(formula) for key, formula in old.formulas.items()},
+            frozenset(prefix + key for key in old.names),
+            tuple((prefix + inner, origin) for inner, origin in old.timed_totals),
+        )
+
     return replace(
         system,
+        dependence=system.dependence and dependence(system.dependence),
         initial={prefix + key: value for key, value in system.initial.items()},
         parameters={prefix + key: value for key, value in system.parameters.items()},
         events=tuple(map(event, system.events)),
@@ -153,10 +181,12 @@ def _renamed(system: System, prefix: str) -> System:
         counters={prefix + key: counted for key, counted in system.counters.items()},
         outputs={prefix + key: tree(value) for key, value in system.outputs.items()},
         lags={prefix + k: replace(v, counter=prefix + v.counter) for k, v in system.lags.items()},
-        schedules={prefix + key: schedule for key, schedule in system.schedules.items()},
+        schedules={
+            prefix + key: schedule.rewritten(tree) for key, schedule in system.schedules.items()
+        },
         actions=tuple(map(action, system.actions)),
         monitored={
-            prefix + k: total.renamed(lambda key: [prefix + key])
+            prefix + k: total.renamed(lambda key: [prefix + key], prefix)
             for k, total in system.monitored.items()
             if k == "transmission"
         },

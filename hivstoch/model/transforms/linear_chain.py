@@ -6,7 +6,7 @@ This is the linear chain trick (Hurtado and Kirosingh 2019, J. Math. Biol. 79:18
 import math
 from dataclasses import dataclass, replace
 
-from hivstoch.expressions.tree import ONE, ZERO, Expr, call, name, substitute, total
+from hivstoch.expressions.tree import ONE, ZERO, Expr, call, name, num, substitute, total
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Wait
 from hivstoch.model.mean_field import drift
@@ -29,7 +29,8 @@ def whole_shape(wait: Wait) -> int | None:
     """Return the number of exponential stages that give this wait exactly, or None."""
     if wait.distribution == "weibull" and wait.shape is ONE:
         return 1
-    if wait.distribution != "gamma":
+    spread = [wait.shape] if wait.shape else wait.arguments().values()
+    if wait.distribution != "gamma" or any(tree.names for tree in spread):  # names are drawn
         return None
     ratio = wait.mean.value / wait.sd.value if wait.sd else 0.0
     shape = wait.shape.value if wait.shape else ratio * ratio
@@ -109,7 +110,8 @@ def _staged_events(
         for index, stage in enumerate(parts):
             done = index // stride % shape == shape - 1
             products = entering if done else ((parts[index + stride], 1),)
-            rate = name(stage) * (shape / event.wait.mean.value)
+            mean = event.wait.mean
+            rate = name(stage) * (num(shape) / mean if mean.names else shape / mean.value)
             found.append((Event(event.name, ((stage, 1),), products, rate), done))
         return found
     rate = substitute(event.rate, sums)

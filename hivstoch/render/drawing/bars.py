@@ -1,11 +1,11 @@
-"""Horizontal bar charts of signed values."""
+"""Bar charts of signed values, and histograms."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from hivstoch.render.drawing.style import BLUE, GREY, INK, ORANGE, short
+from hivstoch.render.drawing.style import BLUE, GREY, INK, ORANGE, SKY, short
 
 ROW = 0.21  # inches
 
@@ -32,3 +32,15 @@ def signed_bars(
     ax.set_xlim(-reach, reach)
     ax.spines["left"].set_visible(False)
     name_rows(ax, names, letters)
+
+
+def histogram(ax: Axes, values: np.ndarray) -> None:
+    """Draw the density of some values. Those far out in a tail are left out, to show the rest."""
+    low, high = np.quantile(values, [0.002, 0.998])
+    margin = 0.05 * (high - low) or 0.05 * abs(low) or 1.0
+    ends = (max(low - margin, values.min()), min(high + margin, values.max()))
+    edges = np.linspace(*(ends if high > low else (low - margin, high + margin)), 37)
+    ax.stairs(
+        np.histogram(values, edges)[0] / np.diff(edges) / len(values), edges, fill=True, color=SKY
+    )
+    ax.set_ylabel("Density")

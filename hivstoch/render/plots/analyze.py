@@ -1,13 +1,14 @@
-"""The figure of `analyze`: sensitivity indices of R0."""
+"""Figures of `analyze`: sensitivity indices of R0, and its distribution over draws."""
 
 from functools import partial
 
 import numpy as np
 
 from hivstoch.analysis.stability.result import Analysis
-from hivstoch.render.drawing.bars import ROW, signed_bars
+from hivstoch.render.drawing.bars import ROW, histogram, signed_bars
 from hivstoch.render.drawing.panels import panels
-from hivstoch.render.drawing.style import Chart, Plot, remark
+from hivstoch.render.drawing.style import INK, Chart, Plot, remark
+from hivstoch.render.plots.prcc import correlations_plot
 
 _MOST_BARS = 40
 
@@ -16,7 +17,25 @@ def plots(result: Analysis) -> dict[str, Plot]:
     caption = "The percentage by which R0 changes when a parameter rises by 1%."
     if len(result.sensitivity) > _MOST_BARS:
         caption += f" Of the indices found, these are the {_MOST_BARS} largest."
-    return {"sensitivity": Plot(caption, partial(_sensitivity, result))}
+    found = {"sensitivity": Plot(caption, partial(_sensitivity, result))}
+    if not result.r0_draws:
+        return found
+    drawn = {"r0": Plot("R0 over the draws. The line marks 1.", partial(_distribution, result))}
+    if len(result.tables["correlations"]):
+        drawn["correlations"] = correlations_plot(
+            result,
+            "How strongly R0 rises (+1) or falls (−1) with each drawn name, once the others are "
+            "allowed for.",
+        )
+    return drawn | found
+
+
+def _distribution(result: Analysis) -> Chart:
+    chart, (ax,) = panels(result.scenario.title, [""], "R₀", height=2.3)
+    histogram(ax, result.outcomes["r0"].to_numpy())
+    ax.axvline(1, color=INK, lw=0.8)
+    ax.set_xmargin(0.02)
+    return chart
 
 
 def _sensitivity(result: Analysis) -> Chart:

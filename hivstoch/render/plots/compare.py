@@ -27,13 +27,14 @@ def plots(result: Comparison) -> dict[str, Plot]:
         lambda key: f"Δ {unit(result.scenario, key).lower()}",
         f"Each alternative minus {base}: the mean difference",
     )
+    spread = " The pale band holds 95% of the draws." * ("draws" in result.facts)
     averted = Plot(
         f"The mean number of infections averted so far against {base}, with its 95% interval. "
-        "Below zero, infections are added.",
+        f"Below zero, infections are added.{spread}",
         partial(_averted, result),
     )
     differences = Plot(
-        f"Each alternative minus {base}: the mean difference, with its 95% interval.",
+        f"Each alternative minus {base}: the mean difference, with its 95% interval.{spread}",
         partial(_differences, result),
         variables,
         usual=overview(result.scenario.compartments, variables),
@@ -70,5 +71,7 @@ def _lines(ax: Axes, table: pd.DataFrame, labels: Sequence[str], sign: int) -> N
     ax.axhline(0, color=GREY, lw=0.6)
     for number, label in enumerate(labels):
         rows, look = table[table["scenario"] == label], series(number)
+        if "chance_lower" in rows:
+            band(ax, rows["time"], sign * rows["q025"], sign * rows["q975"], look["color"], 0.1)
         band(ax, rows["time"], sign * rows["low"], sign * rows["high"], look["color"])
         ax.plot(rows["time"].to_numpy(), sign * rows["mean"].to_numpy(), label=label, **look)

@@ -1,4 +1,4 @@
-"""Figures of a sampled sweep: partial rank correlation coefficients (PRCC) and scatter plots."""
+"""Partial rank correlation coefficients (PRCC), and the scatter plots of a sampled sweep."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,27 +7,35 @@ from typing import Any
 from matplotlib.lines import Line2D
 
 from hivstoch.analysis.sweep.result import Sweep
+from hivstoch.ensemble.correlations import shown_outcomes
 from hivstoch.render.drawing.bars import ROW, signed_bars
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, GREY, RED, Chart, Plot, remark
 from hivstoch.render.plots.sweep_slices import ended_label, has
+from hivstoch.storage.result_base import ResultBase
 
-_MOST_OUTCOMES = 9
+_MOST_OUTCOMES, _MOST_NAMES = 9, 20
 _TITLES = {"r0": "R₀", "extinction": "chance of having ended"}
 
 
+def correlations_plot(result: ResultBase, caption: str) -> Plot:
+    """Return the figure of a result's table of correlations."""
+    table = result.tables["correlations"]
+    return Plot(
+        caption,
+        partial(_correlations, result),
+        list(table["outcome"].unique()),
+        _MOST_OUTCOMES,
+        usual=shown_outcomes(table, result.scenario),
+    )
+
+
 def plots(result: Sweep) -> dict[str, Plot]:
-    outcomes = list(result.correlations["outcome"].unique())
-    found = {
-        "correlations": Plot(
-            "How strongly each outcome rises (+1) or falls (−1) with each varied name, once the "
-            "others are allowed for. A final value is the mean at the end.",
-            partial(_correlations, result),
-            outcomes,
-            _MOST_OUTCOMES,
-            usual=result.shown_outcomes,
-        )
-    }
+    caption = (
+        "How strongly each outcome rises (+1) or falls (−1) with each varied name, once the others "
+        "are allowed for. A final value is the mean at the end."
+    )
+    found = {"correlations": correlations_plot(result, caption)}
     if has(result, "extinction"):
         found["extinction"] = Plot(
             f"{ended_label(result.scenario)} at each point, against each varied name.",
@@ -37,8 +45,12 @@ def plots(result: Sweep) -> dict[str, Plot]:
     return found
 
 
-def _correlations(result: Sweep, chosen: Sequence[str] = ("",)) -> Chart:
-    table, names = result.correlations, list(result.columns)
+def _correlations(result: ResultBase, chosen: Sequence[str] = ("",)) -> Chart:
+    table = result.tables["correlations"]
+    strongest = table["prcc"].abs().groupby(table["parameter"], sort=False).max()
+    names = list(
+        strongest.index if len(strongest) <= _MOST_NAMES else strongest.nlargest(_MOST_NAMES).index
+    )
     titles, height = [_TITLES.get(key, key) for key in chosen], ROW * max(len(names), 3)
     chart, axes = panels(result.scenario.title, titles, "Partial rank correlation", height=height)
     for ax, outcome in zip(axes, chosen, strict=True):

@@ -10,20 +10,27 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from hivstoch.engine.methods import METHODS
 from hivstoch.ensemble import binomial
 from hivstoch.ensemble.ode_result import about
 from hivstoch.ensemble.result import Result
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
 from hivstoch.render.drawing.panels import panels
-from hivstoch.render.drawing.style import GREY, ODE, Chart, Plot, band, remark, series
+from hivstoch.render.drawing.style import GREY, ODE, RED, Chart, Plot, band, remark, series
 from hivstoch.render.plots import people
 from hivstoch.render.plots.breakdown import Breakdown, case, overview
+from hivstoch.render.plots.prcc import correlations_plot
 from hivstoch.text.numbers import counted
 
 _PATHS = 3
 _OUTER, _INNER = "#d6e7f4", "#9cc4e4"
 _MEDIAN: dict[str, Any] = {"color": "#08306b", "lw": 1.4}
 _PATH: dict[str, Any] = {"color": GREY, "lw": 0.45}
+_ODE_EDGE: dict[str, Any] = {"color": RED, "lw": 0.6}
+_WITH_DRAWS = (
+    " The thin red lines hold 95% of the ODEs of the draws: that much of the spread is uncertainty "
+    "about the values, and what lies beyond them is chance."
+)
 
 
 def plots(result: Result) -> dict[str, Plot]:
@@ -38,7 +45,7 @@ def plots(result: Result) -> dict[str, Plot]:
     found = {
         "ensemble": Plot(
             "Each variable over time: the median of the replicates, and the ranges that hold the "
-            "middle 50% and 95% of them at each time.",
+            f"middle 50% and 95% of them at each time.{_WITH_DRAWS * _has_ode_band(result)}",
             partial(_ensemble, result),
             variables,
             usual=overview(scenario.compartments, variables),
@@ -53,26 +60,41 @@ def plots(result: Result) -> dict[str, Plot]:
             "is infected.",
             partial(_ended, result),
         )
+    if len(result.tables.get("correlations", ())):
+        found["correlations"] = correlations_plot(
+            result,
+            "How strongly each final value of the ODE rises (+1) or falls (−1) with each drawn "
+            "name, once the others are allowed for.",
+        )
     if result.has_people:
         found |= people.plots(result)
     return found
+
+
+def _has_ode_band(result: Result) -> bool:
+    return "draws" in result.facts and METHODS[result.method].is_stochastic
 
 
 def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
     scenario, summary = result.scenario, result.summary
     kept = result.tables.first("trajectories", _PATHS) if result.facts["kept"] else None
     paths = [] if kept is None else [path for _, path in kept.groupby("replicate")]
+    ode = "Mean of the ODEs" if "draws" in result.facts else "ODE"
     key = [
         (Line2D([], [], **_MEDIAN), f"Median of {result.replicates:,}"),
         (Patch(color=_INNER, lw=0), "Middle 50%"),
         (Patch(color=_OUTER, lw=0), "Middle 95%"),
         *[(Line2D([], [], **_PATH), counted(len(paths), "sample path"))] * bool(paths),
-        *[(Line2D([], [], **ODE), "ODE")] * bool(summary["ode"].notna().any()),
+        *[(Line2D([], [], **ODE), ode)] * bool(summary["ode"].notna().any()),
+        *[(Line2D([], [], **_ODE_EDGE), "Middle 95% of the ODEs")] * _has_ode_band(result),
     ]
     chart, axes = panels(scenario.title, headings(scenario, chosen), time_axis(scenario), key)
     by_variable = summary.groupby("variable", observed=True)
     for ax, name in zip(axes, chosen, strict=True):
         _fan(ax, by_variable.get_group(name), [(path["time"], path[name]) for path in paths])
+        if _has_ode_band(result):
+            _ode_band(ax, by_variable.get_group(name))
+        from_zero(ax)
         ax.set_ylabel(unit(scenario, name))
     return chart
 
@@ -87,9 +109,14 @@ def _fan(ax: Axes, rows: pd.DataFrame, paths: Sequence[tuple[pd.Series, pd.Serie
     ax.plot(times, rows["q50"].to_numpy(), label="median", **_MEDIAN)
     ax.plot(times, rows["ode"].to_numpy(float), label="ODE", **ODE)
     ax.set_xlim(times[0], times[-1])
-    from_zero(ax)
     if rows[["q50", "ode"]].isna().all(axis=None):
         remark(ax, "undefined")
+
+
+def _ode_band(ax: Axes, rows: pd.DataFrame) -> None:
+    band(ax, rows["time"], rows["ode_q025"], rows["ode_q975"], RED, alpha=0.08)
+    for edge in ("ode_q025", "ode_q975"):
+        ax.plot(rows["time"].to_numpy(), rows[edge].to_numpy(float), label=edge, **_ODE_EDGE)
 
 
 def _ended(result: Result) -> Chart:

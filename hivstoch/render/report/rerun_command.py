@@ -34,6 +34,8 @@ def python(result: ResultBase) -> str:
     folder = folder_name(result)
     if result.kind == "ode":  # `read` gives a plain table for it, which has no scenario
         return _ODE.format(record=f"{folder}/run.json")
+    if "draws" in result.arguments:  # the folder holds them
+        return f"import hivstoch as hs\n\nagain = hs.{result.kind}({folder!r})"
     lines = ["import hivstoch as hs", "", f"earlier = hs.read({folder!r})"]
     arguments = [f"{key}={value!r}" for key, value in _given(result).items()]
     if result.kind == "compare":
@@ -45,7 +47,7 @@ def python(result: ResultBase) -> str:
 
 def _given(result: ResultBase) -> dict[str, Any]:
     arguments = as_json(result.arguments)
-    return {k: v for k, v in arguments.items() if v is not None and v is not False}
+    return {k: v for k, v in arguments.items() if v is not None and v is not False and k != "draws"}
 
 
 def _flags(flag: str, value: Any) -> list[str]:

@@ -152,7 +152,7 @@ class _Projection:
             }
             states, chances = self._after_actions(states, vector[count:], now)
             vector = np.append(vector[:count], chances)
-            weights = [self.monitored.weight(key, now) for key in system.compartments]
+            weights = [self.monitored.weight(key, now, {}) for key in system.compartments]
             box = self.box.counting(np.array(weights, dtype=bool))
             states[:, len(weights) :] *= now < self.monitored.seeded_until
             events = () if self.is_timed and now == self.end else system.events

@@ -1,0 +1,60 @@
+"""Reads and checks the [priors] and [adjustments] of a scenario file."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from hivstoch.errors import InputError
+from hivstoch.expressions.evaluate import constant
+from hivstoch.expressions.tree import Expr
+from hivstoch.model.loading.diagnostics import Reader
+from hivstoch.model.loading.sections import check_settable
+from hivstoch.model.uncertainty.priors import Prior, prior
+
+
+def read_priors(reader: Reader, values: Mapping[str, float]) -> dict[str, Prior]:
+    """Return the prior of each name that has one, reporting any errors to `reader`."""
+    found = {}
+    for key, entry in reader.entries("priors"):
+        check_settable(reader, key, ("priors", key))
+        with reader.at("priors", key):
+            if key in reader.section("schedules"):
+                raise InputError(
+                    "follows a schedule, so it cannot have a prior. Make the schedule's values or "
+                    "times parameters, and give those the priors."
+                )
+            before = len(reader.errors)
+            numbers = {
+                label: _numbers(reader, value, values, ("priors", key, label))
+                for label, value in entry.items()
+                if label != "distribution"
+            }
+            if len(reader.errors) == before:
+                found[key] = prior(entry["distribution"], numbers)
+    return found
+
+
+def _numbers(reader: Reader, value: Any, values: Mapping[str, float], path: tuple[str, ...]) -> Any:
+    """An argument may use parameters, but not uncertain ones: each prior stands alone."""
+    if isinstance(value, list):
+        return tuple(_numbers(reader, item, values, path) for item in value)
+    tree = reader.expression(value, *path)
+    others = (tree.names | reader.expanded(tree, *path).names) - {path[1]}
+    if uncertain := sorted(key for key in others if key in reader.section("priors")):
+        reader.report(
+            path,
+            f"uses {uncertain[0]}, which has a prior of its own. To link the two, draw their "
+            "ratio or difference as a parameter.",
+        )
+    if not math.isfinite(number := constant(tree, values)):
+        reader.report(path, f"comes to {number}, not a finite number.")
+    return number
+
+
+def read_adjustments(reader: Reader) -> dict[str, Expr | None]:
+    """Return what each name's draw becomes, as an expression of that name; None to ignore it."""
+    found: dict[str, Expr | None] = {}
+    for key, entry in reader.entries("adjustments"):
+        check_settable(reader, key, ("adjustments", key))
+        found[key] = None if entry is False else reader.expression(entry, "adjustments", key)
+    return found
