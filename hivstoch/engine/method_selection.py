@@ -1,5 +1,6 @@
 """Plans a simulation: predicts a replicate's work from the ODE, and picks a method by its cost."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from hivstoch.errors import InputError, warn
 from hivstoch.model.system import System
 from hivstoch.model.uncertainty.typical import without_monitoring
 
+_SAMPLED = np.append(np.linspace(0, 1, 41)[:-1], np.geomspace(1e-6, 0.02, 16))  # of the run
 _CELL = 2e-9  # seconds to record one variable at one time
 _LEAP_MARGIN = 1.2  # an approximate method must be this many times as fast to be picked
 _MOST_EXACT_EVENTS = 1e12  # in one replicate: the better part of a day
@@ -34,15 +36,24 @@ class Plan:
     ode_solver: Solver | None = None
 
 
-def plan(system: System, method: str, times: np.ndarray, *, stops_early: bool = False) -> Plan:
+def plan(
+    system: System,
+    method: str,
+    times: np.ndarray,
+    *,
+    stops_early: bool = False,
+    ode: Solution | None = None,
+    solvers: Callable[[str, float], Solver] | None = None,
+) -> Plan:
     """Return the plan for simulating `system` by `method`, which may be "auto".
 
-    With `stops_early`, replicates end at a threshold, so growth without bound is not an error.
+    With `stops_early`, replicates end at a threshold, so growth without bound is not an error. A
+    caller may have the `ode` at the `sample_times`, and `solvers` by their method and ceiling.
     """
     if method == "auto" or METHODS[method].is_stochastic:
         system.check_reading()
         check_rates(system)
-    work, reason = _workload(system, times, stops_early), ""
+    work, reason = _workload(system, times, stops_early, ode), ""
     if method == "auto":
         method, reason = _pick(work)
     ceiling = limits.COUNT
@@ -52,7 +63,7 @@ def plan(system: System, method: str, times: np.ndarray, *, stops_early: bool = 
             highest = max(work.ode.values[key].max() for key in system.compartments)
             ceiling = min(ceiling, max(1e8, 1e3 * highest))
     seconds = METHODS[method].seconds(work) + _CELL * len(times) * len(system.variables)
-    solver = solver_for(system, method, times, ceiling)
+    solver = solvers(method, ceiling) if solvers else solver_for(system, method, times, ceiling)
     beside = None
     if system.drawn and METHODS[method].is_stochastic and len(times):
         beside, seconds = ode_beside(system, times), seconds + METHODS["ode"].seconds(work)
@@ -93,12 +104,17 @@ def check_exact_work(method: str, events: float, shorter: str = "an earlier --un
         )
 
 
-def _workload(system: System, times: np.ndarray, stops_early: bool) -> Workload:
-    """Solve the ODE, at `times` and at enough others to predict the work of a replicate."""
-    shares = np.append(np.linspace(0, 1, 41)[:-1], np.geomspace(1e-6, 0.02, 16))
-    samples = np.append(system.start + (system.until - system.start) * shares, system.until)
+def sample_times(system: System, times: np.ndarray) -> np.ndarray:
+    """Return `times`, and enough others for the ODE there to predict the work of a replicate."""
+    samples = system.start + (system.until - system.start) * _SAMPLED
+    return np.unique(np.concatenate([samples, [system.until], times]))
+
+
+def _workload(
+    system: System, times: np.ndarray, stops_early: bool, ode: Solution | None
+) -> Workload:
     try:
-        ode = solve(system, np.union1d(samples, times))
+        ode = ode or solve(system, sample_times(system, times))
         _check_countable(system, ode)
     except Runaway:
         if not stops_early:

@@ -38,6 +38,7 @@ class Drawn:
     inputs: Mapping[str, np.ndarray]
     first: int
     rows: int = 0  # of the table that they come from, if any
+    is_point: bool = False  # if so, all the replicates have one draw, which is a point of a sweep
 
     @contextmanager
     def explaining(self, system: System) -> Iterator[None]:
@@ -52,6 +53,8 @@ class Drawn:
             blamed = [key for key in blamed if own[key] < 0] or blamed
             shown = list(dict.fromkeys([*blamed, *own]))[:12]
             values = ", ".join(f"{key} = {own[key]:.6g}" for key in shown)
+            if self.is_point:
+                raise InputError(f"With {values}: {error}") from None
             advice = (
                 f"Correct or remove row {(self.first + draw) % self.rows + 1:,} of the draws."
                 if self.rows

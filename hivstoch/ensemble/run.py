@@ -116,7 +116,11 @@ def run_ensemble(
         small["correlations"] = _correlations(scenario, chosen, draws, seed)
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
     facts = _facts(chosen, sink.totals, summary) | {"seed": seed, "kept": kept}
-    notes = (*typical.notes, *ensemble_notes(chosen, sink.totals))
+    notes = (
+        *typical.notes,
+        *ensemble_notes(chosen, sink.totals),
+        *infection_notes(chosen.solver.system),
+    )
     if draws:
         facts["draws"] = draws.facts(scenario)
         notes += (*draws.notes(scenario), *switched_off_notes(system, draws))
@@ -207,7 +211,7 @@ def ensemble_notes(chosen: Plan, totals: Totals) -> list[str]:
     if chosen.ode and chosen.ode.approximated:
         waits = ", ".join(chosen.ode.approximated)
         found.append(f"The ODE is an approximation: it uses only the mean of the wait in {waits}.")
-    return found + infection_notes(chosen.solver.system)
+    return found
 
 
 def undefined_notes(chosen: Plan, totals: Totals) -> list[str]:

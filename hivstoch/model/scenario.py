@@ -12,6 +12,7 @@ from hivstoch.errors import InputError, suggest
 from hivstoch.expressions.lexer import plain
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
+from hivstoch.model.derivation.derive import Reading
 from hivstoch.model.elements import Event, Schedule, Settings
 from hivstoch.model.strata.layout import Layout
 from hivstoch.model.strata.subscripts import bare
@@ -96,7 +97,7 @@ class Scenario:
     printed: Mapping[str, Any]
     settings: Settings
     notes: tuple[str, ...]
-    refusal: str = field(repr=False)  # why its derived events must not be simulated, if so
+    reading: Reading = field(repr=False)  # of the equations as events
     # Definitions and derived parameters, with every definition that they use substituted in.
     expansions: Mapping[str, Expr] = field(repr=False)
     starts: Mapping[str, Expr] = field(repr=False)  # start values, in dependency order
@@ -116,6 +117,11 @@ class Scenario:
     def compartments(self) -> tuple[str, ...]:
         """The names of the compartments, in the order of [initial]."""
         return tuple(self.initial)
+
+    @property
+    def refusal(self) -> str:
+        """Why the events derived from the equations must not be simulated, if so."""
+        return self.reading.refusal
 
     @property
     def strata(self) -> Mapping[str, tuple[str, ...]]:

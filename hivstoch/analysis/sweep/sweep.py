@@ -4,6 +4,8 @@ import json
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,9 @@ import pyarrow.parquet as pq
 
 from hivstoch.analysis.stability.next_generation import at_start
 from hivstoch.analysis.sweep import design
+from hivstoch.analysis.sweep.points import groups
 from hivstoch.analysis.sweep.result import Sweep, finals
-from hivstoch.engine.method_selection import Plan, plan
+from hivstoch.engine.method_selection import Plan
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, ChunkResult, Totals, chunks_of, simulate
 from hivstoch.ensemble.correlations import correlations
@@ -25,8 +28,7 @@ from hivstoch.ensemble.run import ensemble_notes, seeded, summary_columns
 from hivstoch.ensemble.summary import QUANTILES
 from hivstoch.errors import InputError, whole_number
 from hivstoch.model.files.run_record import RESUME
-from hivstoch.model.flatten import flatten
-from hivstoch.model.notes import ending_facts
+from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.storage.resume import check_same
@@ -91,13 +93,13 @@ class _Runner:
         self.notes: dict[str, None] = {}
         self.times = scenario.settings.times()
         resources.check_table(len(points) * len(self.times) * len(scenario.compartments))
-        systems = []
-        for varied in map(scenario.set, points):
-            self.notes |= dict.fromkeys(varied.notes)
-            systems.append(flatten(varied))
-        self.systems = systems
+        found = list(groups(scenario, points))
+        self.group = {index: group for group in found for index in group.points}
+        self.notes |= {note: None for group in found for note in group.scenario.notes}
+        self.systems = [group.system for group in found]
         self.finished: dict[int, pa.Table] = {}  # by the point's index
-        self.running: deque[tuple[int, Plan]] = deque()  # the points with chunks in the queue
+        self.running: deque[tuple[int, System, Plan]] = deque()  # the points in the queue
+        self._notes_on = lru_cache(8)(infection_notes)
 
     def summary(self, seed: int, pool: Pool) -> pd.DataFrame:
         """Run the points that are not yet saved, and return the rows of all points."""
@@ -114,8 +116,8 @@ class _Runner:
             self.totals = Totals.empty(chunk.solver)
         self.totals = self.totals.plus(result)
         if self.totals.replicates == self.scenario.settings.replicates:
-            index, chosen = self.running.popleft()
-            self.finished[index] = self._rows(index, chosen, self.totals)
+            index, system, chosen = self.running.popleft()
+            self.finished[index] = self._rows(index, system, chosen, self.totals)
             if self.folder:
                 self.folder.write(self._part(index), encoded(self.finished[index], **_CHECKSUMMED))
 
@@ -127,8 +129,9 @@ class _Runner:
         settings = self.scenario.settings
         waiting = [index for index in range(len(self.points)) if index not in self.finished]
         for index in waiting:
+            group = self.group[index]
             try:
-                chosen = plan(self.systems[index], settings.method, self.times)
+                chosen = group.plan_of(index, system := group.system_of(index))
             except InputError as error:
                 where = ", ".join(f"{k} = {v:.6g}" for k, v in self.points[index].items())
                 raise InputError(f"With {where}: {error}") from None
@@ -136,18 +139,19 @@ class _Runner:
                 resources.announce(chosen.seconds * settings.replicates * len(waiting) / pool.size)
             if chosen.ode and chosen.ode.negative:
                 chosen.ode.warn_of_limits()
-            self.running.append((index, chosen))
-            yield from chunks_of(chosen, seed, settings.replicates)
+            self.running.append((index, system, chosen))
+            for chunk in chunks_of(chosen, seed, settings.replicates):
+                yield replace(chunk, drawn=group.drawn(index))
 
-    def _rows(self, index: int, chosen: Plan, totals: Totals) -> pa.Table:
+    def _rows(self, index: int, system: System, chosen: Plan, totals: Totals) -> pa.Table:
         """Return a point's rows. Its notes are in the table's metadata, and so are saved too."""
-        system, solver, notes = self.systems[index], chosen.solver, ensemble_notes(chosen, totals)
+        solver = chosen.solver
+        notes = ensemble_notes(chosen, totals) + self._notes_on(solver.system)
         about: list[Any] = [np.nan] * 4
         if system.infected:
-            about = [
-                _r0(system, notes),
-                *binomial.estimate(int(totals.ended[0, -1]), totals.replicates).values(),
-            ]
+            about[0] = _r0(system, notes)
+        if solver.system.monitored:
+            about[1:] = binomial.estimate(int(totals.ended[0, -1]), totals.replicates).values()
         columns = summary_columns(chosen, totals)
         size = len(columns["time"])
         before = {"point": index} | {

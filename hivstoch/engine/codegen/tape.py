@@ -160,6 +160,8 @@ class Program:
         values[:] = 0.0
         values[self._inputs : self._first] = np.array(self._numbers)[:, None]
         return self._fields | {
+            "is_shared": np.zeros(self._fields["instructions"], np.int64),
+            "shared_weight": np.zeros(len(self._fields["operand"])),
             "values": values,
             "operand": self._fields["operand"] * values.shape[1],
         }

@@ -2,18 +2,54 @@
 
 from typing import Any
 
-from hivstoch.engine.kernels.primitives.simd import LANES, fabs, greater, lesser, load, store, where
-from hivstoch.engine.kernels.primitives.structs import compiled, inlined
+from hivstoch.engine.kernels.primitives.simd import (
+    LANES,
+    align_stack,
+    bitmap,
+    fabs,
+    greater,
+    lesser,
+    load,
+    store,
+    where,
+)
+from hivstoch.engine.kernels.primitives.structs import Floats, Ints, compiled, inlined
 from hivstoch.engine.kernels.tape import DOT, IF, MAX, MIN, OVER, SHARE, TIMES, Tape, operate
 
 
+class LaneTape(Tape):
+    """A tape on which each value takes LANES places, and operands are the offsets of those."""
+
+    is_shared: Ints  # for each instruction: whether it is a sum with the same weights in all lanes
+    shared_weight: Floats  # if so, beside `operand`: those weights, which take far less room
+
+
 @compiled
-def run_lanes(tape: Tape, first: int, last: int) -> None:
-    """Run some instructions. Here each value takes LANES places, and operands are those offsets."""
+def run_constants(tape: LaneTape) -> None:
+    """Work out the constants, and find the sums whose weights are the same in all lanes."""
+    run_lanes(tape, 0, tape.constants)
+    for k in range(tape.constants, tape.instructions):
+        differing = 0
+        for j in range(tape.operand_from[k], tape.operand_from[k + 1], 2):
+            weight = tape.shared_weight[j] = tape.values[tape.operand[j]]
+            differing |= bitmap(load(tape.values, tape.operand[j]) != weight)
+        tape.is_shared[k] = tape.operation[k] == DOT and differing == 0
+
+
+@compiled
+def run_lanes(tape: LaneTape, first: int, last: int) -> None:
+    """Run the instructions from `first` up to `last`."""
+    align_stack()
     v, at = tape.values, tape.operand
     for k in range(first, last):
         op, begin, end = tape.operation[k], tape.operand_from[k], tape.operand_from[k + 1]
         target = (tape.first + k) * LANES
+        if tape.is_shared[k]:
+            total = tape.shared_weight[begin] * load(v, at[begin + 1])
+            for j in range(begin + 2, end, 2):
+                total = total + tape.shared_weight[j] * load(v, at[j + 1])
+            store(v, target, total)
+            continue
         a = load(v, at[begin])
         if op == DOT:
             result = a * load(v, at[begin + 1])
@@ -38,7 +74,7 @@ def run_lanes(tape: Tape, first: int, last: int) -> None:
 
 
 @inlined
-def _without_noise(tape: Tape, begin: int, end: int, result: Any) -> Any:
+def _without_noise(tape: LaneTape, begin: int, end: int, result: Any) -> Any:
     """A constant such as 1 - 0.9 - 0.1 is zero, and not a negative rate."""
     size = fabs(result)
     for j in range(begin, end, 2):

@@ -22,7 +22,7 @@ from hivstoch.engine.kernels.job import (
     STREAM,
     TRIGGERED,
 )
-from hivstoch.engine.kernels.lane_tape import run_lanes
+from hivstoch.engine.kernels.lane_tape import LaneTape, run_constants, run_lanes
 from hivstoch.engine.kernels.primitives.simd import (
     LANES,
     align_stack,
@@ -44,18 +44,17 @@ from hivstoch.engine.kernels.primitives.structs import (
     inlined,
     offset_by,
 )
-from hivstoch.engine.kernels.tape import Tape
 
 # Rows of state that other methods use otherwise: the window, the steps tried, the step size, the
 # next output row, the smallest count that matters, and the event whose rate is negative.
 WINDOW, STEPS, STEP_SIZE, NEXT_ROW, UNIT, BAD_EVENT = STOP, EVENTS, *range(STREAM, STREAM + 4)
 UNSOLVED = -2.0  # a status
 STAGES = 7
-FLOOR = 1e-3  # of the unit: below this, a count's error is absolute and not relative
+FLOOR = 0.1  # of the unit: below this, a count's error is absolute and not relative
 MOST_STEPS = 50_000  # in a whole run; with more, scipy's implicit methods are quicker
 
 
-class OdeJob(Tape):
+class OdeJob(LaneTape):
     """A tape, and a batch to solve with it.
 
     The tape's inputs are the rows of state from `first_count` on, the time, and the constants.
@@ -193,7 +192,8 @@ def _enter(job: OdeJob, first: int, window: int) -> None:
     for k in range(kept):
         store(v, k * LANES, load(job.state, (job.first_count + k) * job.stride + first))
     store(v, kept * LANES, load(job.state, CLOCK * job.stride + first))
-    run_lanes(job, 0, job.instructions)
+    run_constants(job)
+    run_lanes(job, job.constants, job.instructions)
     for i in range(job.unknowns + job.comparisons):
         store(job.slopes, i * LANES, load(v, job.output[i]))
 
@@ -249,14 +249,15 @@ def _floors(job: OdeJob, state: Floats) -> tuple[Any, Any]:
 
 @inlined
 def _error(job: OdeJob, state: Floats, step: Any) -> Any:
-    """Return the largest error of any count, as a multiple of what is allowed."""
+    """Return the root mean square of the errors, as a multiple of what is allowed."""
     floor, infected_floor = _floors(job, state)
-    worst = 0.0 * step
+    squares = 0.0 * step
     for i in range(job.unknowns):
         size = greater(fabs(load(job.values, i * LANES)), fabs(_count(job, state, i)))
         size = size + (infected_floor if job.is_infected[i] else floor)
-        worst = greater(worst, fabs(_combined(job, job.error_weights, STAGES, i)) / size)
-    return worst * step / job.tolerance
+        error = _combined(job, job.error_weights, STAGES, i) / size
+        squares = squares + error * error
+    return sqrt(squares / job.unknowns) * step / job.tolerance
 
 
 @inlined
@@ -294,7 +295,7 @@ def _accept(job: OdeJob, state: Floats, accepted: Any, step: Any) -> Any:
         least, at = infected_floor if job.is_infected[i] else floor, (job.fields + i) * job.stride
         has_faded = load(state, at) != 0.0
         doubtful = doubtful | (has_faded & (after > least))
-        fades = accepted & (after < before) & (before > 0.0) & (after < 1e-3 * least)
+        fades = accepted & (after < before) & (before > 0.0) & (after < 1e-4 * least)
         store(state, at, where(has_faded | fades, 1.0, 0.0))
     for k in range(job.comparisons):
         before, after = _slope(job, 0, job.unknowns + k), _slope(job, STAGES - 1, job.unknowns + k)

@@ -22,6 +22,22 @@ class Solution:
     approximated: tuple[str, ...]  # the events whose wait was replaced by its mean
     negative: tuple[str, float] | None  # the first compartment to go below zero, and when
 
+    @staticmethod
+    def of(
+        system: System,
+        times: np.ndarray,
+        values: dict[str, np.ndarray],
+        events: np.ndarray,
+        approximated: tuple[str, ...] = (),
+    ) -> "Solution":
+        """The solution with these values, noting any that is negative beyond rounding error."""
+        below = [
+            (float(times[np.argmax(is_below)]), key)
+            for key in system.compartments
+            if (is_below := values[key] < -1e-7 * max(1e-3, np.abs(values[key]).max() * 1e-3)).any()
+        ]
+        return Solution(times, values, events, approximated, min(below)[::-1] if below else None)
+
     def at(self, times: np.ndarray) -> "Solution":
         """The solution at some of its times."""
         rows = np.searchsorted(self.times, times)
@@ -60,10 +76,6 @@ def solve(system: System, times: np.ndarray, *, tolerance: float = 1e-10) -> Sol
         ).astype(float)
         for key in (*system.variables, *system.compartments, *system.counters)
     }
-    below = [  # negative beyond the solver's rounding error
-        (float(times[np.argmax(is_below)]), key)
-        for key in system.compartments
-        if (is_below := values[key] < -1e-7 * max(1e-3, np.abs(values[key]).max() * 1e-3)).any()
-    ]
-    negative = min(below)[::-1] if below else None
-    return Solution(times, values, np.asarray(trajectory[".events"]), staged.approximated, negative)
+    return Solution.of(
+        system, times, values, np.asarray(trajectory[".events"]), staged.approximated
+    )

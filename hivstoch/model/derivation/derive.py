@@ -6,7 +6,7 @@ found no partner (`term_table`), try a state as a total (`totals`), and check (`
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +18,7 @@ from hivstoch.model.derivation.algebra import Algebra, Structure
 from hivstoch.model.derivation.conservation import as_single_events, breaks, conserved_totals
 from hivstoch.model.derivation.doubts import CHOOSE, Doubt
 from hivstoch.model.derivation.flows import Flow
-from hivstoch.model.derivation.signs import Question, Signs
+from hivstoch.model.derivation.signs import Signs
 from hivstoch.model.derivation.term_table import TermTable
 from hivstoch.model.derivation.terms import Term, as_sum, collect, common_factor
 from hivstoch.model.elements import Event, Side, move_text
@@ -36,20 +36,31 @@ class Reading:
     notes: tuple[str, ...]
     refusal: str = ""
     reversals: tuple[tuple[Expr, str, bool], ...] = ()  # a negative bracket, its move, if a share
+    signs: Signs = field(default_factory=lambda: Signs({}), compare=False)  # that it rests on
+
+    @property
+    def names(self) -> set[str]:
+        """The names whose values could change the reading."""
+        return set().union(*(tree.names for tree, _ in self.signs.asked))
+
+    def holds_at(self, values: Mapping[str, float]) -> bool:
+        """Whether these values of its `names` give the same reading."""
+        return Signs(values, self.signs.first_values).agrees_with(self.signs.asked)
 
 
 def derive_events(structure: Structure, signs: Signs, expansions: Mapping[str, Expr]) -> Reading:
     """The events of a structure. They are found again only if a sign that mattered turns."""
     known = _readings(structure)
-    reading = next((found for asked, found in known if signs.agrees_with(asked)), None)
+    reading = next((found for found in known if signs.agrees_with(found.signs.asked)), None)
     if reading is None:
         reading = _checked(_read(structure, signs), structure, expansions, signs.values)
-        known.append((signs.asked, reading))
-    return replace(reading, notes=(*reading.notes, *_reversal_notes(reading, signs.values)))
+        known.append(reading := replace(reading, signs=signs))
+    notes = (*reading.notes, *_reversal_notes(reading, signs.values))
+    return replace(reading, notes=notes, signs=replace(signs, asked=reading.signs.asked))
 
 
 @lru_cache(maxsize=32)
-def _readings(_: Structure) -> list[tuple[Mapping[Question, bool], Reading]]:
+def _readings(_: Structure) -> list[Reading]:
     return []
 
 

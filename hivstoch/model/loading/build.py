@@ -85,7 +85,7 @@ def build(
         settings=settings,
         layout=reader.layout,
         notes=reading.notes,
-        refusal=reading.refusal,
+        reading=reading,
         expansions=ReadOnlyDict(reader.expansions),
         starts=ReadOnlyDict(starts),
         in_people=ReadOnlyDict(
