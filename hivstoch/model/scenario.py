@@ -14,6 +14,7 @@ from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
 from hivstoch.model.derivation.derive import Reading
 from hivstoch.model.elements import Event, Schedule, Settings
+from hivstoch.model.observations import Observation
 from hivstoch.model.strata.layout import Layout
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.uncertainty.priors import Prior
@@ -59,6 +60,8 @@ class Scenario:
         The [[actions]], in order.
     priors : mapping
         The prior of each name that has one. `str` describes it, and `quantile` gives its values.
+    observations : mapping
+        For each series of data: its `distribution`, `of`, `times` and `values`.
     settings : Settings
         The [run] section with its defaults: `start`, `until`, `every`, `replicates`, `seed`,
         `method` and `scale`.
@@ -111,6 +114,7 @@ class Scenario:
     merged: Callable[..., dict[str, Any]] = field(repr=False)  # (document, changes)
     with_new_values: Callable[..., dict[str, Any]] = field(repr=False)  # (scenario, values, bool)
     layout: Layout = field(repr=False, default=Layout())  # the strata of each name
+    observations: Mapping[str, Observation] = field(default_factory=dict)
     used_names: frozenset[str] = field(repr=False, default=frozenset())  # in any expression
 
     @property
