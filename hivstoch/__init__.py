@@ -17,9 +17,20 @@ if TYPE_CHECKING:
     from hivstoch.analysis.stability.result import Analysis
     from hivstoch.analysis.sweep.result import Sweep
     from hivstoch.analysis.validation.result import Validation
-    from hivstoch.api import analyze, compare, extinction, ode, run, sweep, validate
+    from hivstoch.api import (
+        analyze,
+        compare,
+        extinction,
+        fit,
+        likelihood,
+        ode,
+        run,
+        sweep,
+        validate,
+    )
     from hivstoch.ensemble.ode_result import OdeResult
     from hivstoch.ensemble.result import Result
+    from hivstoch.inference.result import Fit, Likelihood
     from hivstoch.model.files.export import convert
     from hivstoch.model.files.load import load
     from hivstoch.model.scenario import Scenario
@@ -29,9 +40,11 @@ __all__ = [
     "Analysis",
     "Comparison",
     "Extinction",
+    "Fit",
     "HivstochError",
     "HivstochWarning",
     "InputError",
+    "Likelihood",
     "OdeResult",
     "Result",
     "RunError",
@@ -43,6 +56,8 @@ __all__ = [
     "compare",
     "convert",
     "extinction",
+    "fit",
+    "likelihood",
     "load",
     "ode",
     "plot",

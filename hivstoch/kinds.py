@@ -31,5 +31,7 @@ KINDS = {
     "analyze": Kind("R₀, equilibria and sensitivity", "analysis.stability.result", "Analysis"),
     "sweep": Kind("Parameter sweep", "analysis.sweep.result", "Sweep", resumable=True),
     "compare": Kind("Comparison of scenarios", "analysis.compare.result", "Comparison"),
+    "likelihood": Kind("Likelihood of the data", "inference.result", "Likelihood"),
+    "fit": Kind("Fit to data", "inference.result", "Fit", resumable=True),
 }
 RESUMABLE = tuple(name for name, kind in KINDS.items() if kind.resumable)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from hivstoch.api.draws import resolved
 from hivstoch.api.parameters import public
 from hivstoch.engine.methods import check_stochastic
-from hivstoch.ensemble.draws import draws_for
 from hivstoch.model.files.load import Source, load
 from hivstoch.results import deliver
 from hivstoch.storage.writer import Destination
@@ -28,6 +28,7 @@ def extinction(
     replicates: int | None = None,
     method: str | None = None,
     draws: Any = None,
+    forecast: bool = False,
     seed: int | None = None,
     until: float | None = None,
     every: float | None = None,
@@ -76,7 +77,7 @@ def extinction(
         replicates=replicates, method=method, seed=seed, until=until, every=every, scale=scale
     )
     request = Request.checked(base, by, before, of, estimator, precision, replicates)
-    drawn = draws_for(draws, [base])
+    drawn = resolved(draws, [base], forecast)
     return deliver(
         lambda pool, _: estimate(base, request, pool, drawn),
         out,
@@ -166,8 +167,8 @@ def analyze(
     ----------
     at : float, optional
         Hold parameters that change with time at their values at this time. By default, the start.
-    draws : "prior", DataFrame or path, optional
-        Also give the distribution of R0 over draws from the [priors], or over a table's rows.
+    draws : "prior", DataFrame, Fit or path, optional
+        Also give the distribution of R0 over draws from the [priors], a table or a posterior.
     replicates : int, optional
         The number of draws. By default, as in the scenario's [run], or each row of a table.
 
@@ -186,7 +187,7 @@ def analyze(
     from hivstoch.analysis.stability.over_draws import with_draws
 
     base = load(scenario).with_settings(scale=scale, replicates=replicates, seed=seed)
-    drawn = draws_for(draws, [base])
+    drawn = resolved(draws, [base])
 
     def compute(*_: Any) -> "Analysis":
         found = module.analyze(base, at=at)

@@ -6,15 +6,17 @@ Parameters
 ----------
 scenario : Scenario, str, path or dict
     A scenario, a built-in name, a TOML or SBML file, or a result folder. A folder also supplies
-    the arguments that it was made with.
+    the arguments that it was made with. A fit, or its folder, supplies its posterior as `draws`.
 replicates : int, optional
     How many replicates to simulate. By default, as in the scenario's [run].
 method : {"auto", "exact", "tau", "agents", "ode"}, optional
     Gillespie's direct method, tau-leaping, or individuals; "auto" picks one. "ode" leaves chance
     out, and solves the ODE for each draw. By default, as in the scenario's [run].
-draws : "prior", DataFrame or path, optional
-    Give each replicate its own values: a draw from the scenario's [priors], or row k of a table
-    that has a column for each name, going round again at its end.
+draws : "prior", DataFrame, Fit or path, optional
+    Give each replicate its own values: a draw from the scenario's [priors] or from a fit's
+    posterior, or row k of a table that has a column for each name, going round again at its end.
+forecast : bool, default False
+    With a fit, go on from each draw's state at the last observation. Changes apply from then.
 seed : int, optional
     Fixes the results. If the scenario has none either, one is drawn and reported.
 until : float, optional
@@ -47,11 +49,12 @@ import pandas as pd
 
 from hivstoch.errors import InputError
 from hivstoch.model.files.load import result_folder
-from hivstoch.model.files.run_record import recalled
+from hivstoch.model.files.run_record import FIT, TAKE_A_FIT, recalled
 from hivstoch.model.values import native
+from hivstoch.storage.result_base import ResultBase
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_CHECKED_ELSEWHERE = ("scenario", "others", "vary", "client", "draws")
+_CHECKED_ELSEWHERE = ("scenario", "others", "vary", "client", "draws", "forecast")
 
 
 def public(function: Function) -> Function:
@@ -68,6 +71,10 @@ def public(function: Function) -> Function:
         given = call.arguments
         for key in given.keys() - _CHECKED_ELSEWHERE:
             given[key] = _checked(signature.parameters[key], given[key])
+        if isinstance(fit := given["scenario"], ResultBase) and fit.kind == FIT:
+            given["scenario"] = fit.scenario
+            if function.__name__ in TAKE_A_FIT and given.get("draws") is None:
+                given["draws"] = fit
         given |= recalled(result_folder(given["scenario"]), function.__name__, given)
         return function(*call.args, **call.kwargs)
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
+from hivstoch.api.draws import resolved
 from hivstoch.api.parameters import public
-from hivstoch.ensemble.draws import draws_for
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.ode_result import OdeResult, solve_scenario
 from hivstoch.ensemble.result import Result
@@ -31,6 +31,7 @@ def run(
     replicates: int | None = None,
     method: str | None = None,
     draws: Any = None,
+    forecast: bool = False,
     seed: int | None = None,
     until: float | None = None,
     every: float | None = None,
@@ -75,8 +76,10 @@ def run(
 
     def compute(pool: Pool, folder: Folder | None) -> Result:
         resumed = _with_resumed_settings(base, folder, replicates, method, seed)
-        own = inherited(folder, keep=kept, people=people or None, draws=draws)
-        drawn = draws_for(own["draws"], [resumed])
+        own = inherited(
+            folder, keep=kept, people=people or None, draws=draws, forecast=forecast or None
+        )
+        drawn = resolved(own["draws"], [resumed], own["forecast"])
         return run_ensemble(resumed, pool, folder, own["keep"], bool(own["people"]), drawn)
 
     return deliver(compute, out, overwrite, report, resume, workers=workers, client=client)
@@ -191,6 +194,7 @@ def compare(
     replicates: int | None = None,
     method: str | None = None,
     draws: Any = None,
+    forecast: bool = False,
     seed: int | None = None,
     until: float | None = None,
     every: float | None = None,
@@ -236,7 +240,7 @@ def compare(
         for s in (other if isinstance(other, list | tuple) else [other])
     ]
     arms = [load(cast(Source, source)).with_settings(scale=scale) for source in sources]
-    drawn = draws_for(draws, [base, *arms])
+    drawn = resolved(draws, [base, *arms], forecast)
     return deliver(
         lambda pool, _: run_comparison(base, arms, pool, paired, drawn),
         out,

@@ -26,7 +26,7 @@ def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own:
     has_draws = "draws" in arguments
     scenarios = scenarios or (inputs.scenario(model, flags.changes, flags.infected, has_draws),)
     arguments.pop("others", None)
-    if kind != "ode" or flags.csv:
+    if kind not in ("ode", "likelihood") or flags.csv:
         arguments.setdefault("out", inputs.default_folder(scenarios[0].name, kind))
     function = getattr(api, "ode_result" if kind == "ode" else kind)
     result = function(*scenarios, **arguments, report=False)
@@ -40,7 +40,7 @@ def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own:
     return result
 
 
-@with_flags(*ENSEMBLE_FLAGS, "draws", "resume")
+@with_flags(*ENSEMBLE_FLAGS, "draws", "forecast", "resume")
 def run(
     model: Model,
     flags: Flags,
@@ -63,7 +63,7 @@ def ode(
     _compute("ode", model, flags, out=out)
 
 
-@with_flags(*ENSEMBLE_FLAGS, "draws")
+@with_flags(*ENSEMBLE_FLAGS, "draws", "forecast")
 def extinction(
     model: Model,
     flags: Flags,
@@ -146,7 +146,7 @@ def sweep(
     _compute("sweep", model, flags, vary=inputs.pairs("--vary", vary) or None, sample=sample)
 
 
-@with_flags(*ENSEMBLE_FLAGS, "draws")
+@with_flags(*ENSEMBLE_FLAGS, "draws", "forecast")
 def compare(
     model: Annotated[str, typer.Argument(metavar="BASE", help="The model to compare with.")],
     flags: Flags,
@@ -177,6 +177,45 @@ def compare(
         changes = inputs.values("--against", inputs.assignments(text))
         arms.append(base.changed(changes, over_draws=has_draws))
     _compute("compare", model, flags, base, *arms, paired=paired)
+
+
+_LikelihoodMethod = Annotated[
+    str | None, option("ode (the default), or for a particle filter exact or tau.", "NAME")
+]
+_FITTING_FLAGS = ("until", "seed", "workers", "scheduler")
+
+
+@with_flags(*_FITTING_FLAGS)
+def likelihood(
+    model: Model,
+    flags: Flags,
+    method: _LikelihoodMethod = None,
+    particles: Annotated[int | None, count("In each of ten filters; 2,000 by default.")] = None,
+    draws: Annotated[
+        str | None, option("Work it out for each draw: prior, a table or a fit.", "SOURCE")
+    ] = None,
+) -> None:
+    """Work out the log-likelihood of the observations."""
+    _compute("likelihood", model, flags, method=method, particles=particles, draws=draws)
+
+
+@with_flags(*_FITTING_FLAGS, "resume")
+def fit(
+    model: Model,
+    flags: Flags,
+    method: _LikelihoodMethod = None,
+    particles: Annotated[
+        int | None, count("In the filter; by default a pilot run chooses.")
+    ] = None,
+    samples: Annotated[
+        int | None, count("Posterior draws; 2,000 by default, or 1,000 with a filter.")
+    ] = None,
+) -> None:
+    """Fit whatever has a prior to the observations. Exits with 1 if it has not converged."""
+    if not _compute(
+        "fit", model, flags, method=method, particles=particles, samples=samples
+    ).converged:
+        raise typer.Exit(1)
 
 
 def _with_changes(

@@ -80,8 +80,13 @@ class Flags:
     method: Method = None
     draws: Annotated[
         str | None,
-        option("Give each replicate its own values: prior, or a table.", "SOURCE", panel=_RUN),
+        option(
+            "Give each replicate its own values: prior, a table or a fit.", "SOURCE", panel=_RUN
+        ),
     ] = None
+    forecast: Annotated[
+        bool, option("Go on from a fit's last observation.", None, "--forecast", panel=_RUN)
+    ] = False
     seed: Annotated[
         int | None, count("Fixes the results. If not given, one is drawn and printed.", _RUN)
     ] = None
@@ -105,7 +110,11 @@ class Flags:
         """Return the keyword arguments for a function of the API, with None for any not given."""
         same = {"scale", "draws", *ENSEMBLE_FLAGS, "out", "overwrite"} - {"scheduler"}
         given = {name: value for name, value in vars(self).items() if name in same}
-        return given | {"client": self.scheduler, "resume": self.resume or None}
+        return given | {
+            "client": self.scheduler,
+            "resume": self.resume or None,
+            "forecast": self.forecast or None,
+        }
 
 
 _BASIC_FLAGS = ("changes", "infected", "scale", "out", "overwrite", "csv", "json")

@@ -87,10 +87,14 @@ def solver_for(
     return entry.solver_class(system, method, times, ceiling, entry.stepper, uses_lanes)
 
 
-def ode_beside(system: System, times: np.ndarray, tolerance: float = TOLERANCE) -> OdeSolver:
-    """Return the solver of the ODE that is set beside a simulation, and leaves errors to that."""
+def ode_beside(
+    system: System, times: np.ndarray, tolerance: float = TOLERANCE, *, checks_rates: bool = False
+) -> OdeSolver:
+    """Return a solver of the ODE that gives NaN for a draw which has no solution."""
     system, stepper = without_monitoring(system), METHODS["ode"].stepper
-    return OdeSolver(system, "ode", times, limits.COUNT, stepper, True, tolerance, is_strict=False)
+    return OdeSolver(
+        system, "ode", times, limits.COUNT, stepper, True, tolerance, checks_rates, is_strict=False
+    )
 
 
 def check_exact_work(method: str, events: float, shorter: str = "an earlier --until") -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 # The first number of a `purpose`, which keeps the draws of different tasks unrelated. A plain run
 # has the purpose (). Changing a value changes seeded results.
-SPLITTING, VALIDATION, SWEEP_DESIGN, PRIOR = 100, 200, 300, 400
+SPLITTING, VALIDATION, SWEEP_DESIGN, PRIOR, LIKELIHOOD, FIT = 100, 200, 300, 400, 500, 600
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -5,6 +5,7 @@ applied here, to all the replicates that it concerns at once.
 """
 
 import pickle
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Any
@@ -20,7 +21,17 @@ from hivstoch.engine.codegen.scalar_source import Tables
 from hivstoch.engine.codegen.simd_source import simd_source
 from hivstoch.engine.error_codes import Cancelled, kernel_error
 from hivstoch.engine.kernels import tau_selection
-from hivstoch.engine.kernels.job import CLOCK, DUE, ENDED, RUNNING, STATUS, STOP, TRIGGERED, Job
+from hivstoch.engine.kernels.job import (
+    CLOCK,
+    DUE,
+    ENDED,
+    EXP_DRAW,
+    RUNNING,
+    STATUS,
+    STOP,
+    TRIGGERED,
+    Job,
+)
 from hivstoch.engine.kernels.primitives.simd import LANES
 from hivstoch.engine.timeline import Timeline
 from hivstoch.errors import DrawError, RunError
@@ -159,6 +170,33 @@ class Solver:
         self._run_batch(job, batch, people)
         return self._recorded(batch, job.rows[:, :, : batch.count])
 
+    def advance_resampling(
+        self,
+        batch: Batch,
+        cancel: np.ndarray,
+        resample: Callable[[int, dict[str, np.ndarray]], np.ndarray],
+    ) -> None:
+        """Run a batch from each output time to the next, as a particle filter does.
+
+        `resample` gets the time's number and the variables then. It returns, for each column, the
+        one whose state is to go on there. Every column keeps its own random stream.
+        """
+        job, state, stop = self._job(batch, cancel, {}), batch.state, 0
+        rows, row_stops = job.rows[:, :, : batch.count], np.flatnonzero(job.stop_row >= 0)
+        state[STATUS] = RUNNING
+        for step, time in enumerate(self.times.tolist()):
+            state[STOP], stop = stop, row_stops[np.searchsorted(self.rows.times, time)] + 1
+            job.update(stops=stop)
+            while self._kernels[0](job):
+                self._handle_status(job, batch)
+            # The draws that overshot this time must not be used again, from another state.
+            state[CLOCK], state[EXP_DRAW] = time, 0.0
+            if not self.uses_lanes:
+                batch.uniforms(np.arange(batch.count))
+            chosen = resample(step, self._recorded(batch, rows, slice(step, step + 1)))
+            for values in (state[ENDED:], *(rows[k] for k in self.rows.needed_after(step))):
+                values[:] = values.take(chosen, axis=1)
+
     def extra_tables(self, batch: Batch, first: int) -> dict[str, pa.Table]:
         """Return what a batch logged besides its counts, by name; replicates start at `first`."""
         return {}
@@ -286,16 +324,20 @@ class Solver:
         )
         return job
 
-    def _recorded(self, batch: Batch, rows: np.ndarray) -> dict[str, np.ndarray]:
+    def _recorded(
+        self, batch: Batch, rows: np.ndarray, shown: slice = slice(None)
+    ) -> dict[str, np.ndarray]:
         """Return each variable from the recorded rows, evaluating the outputs."""
         if not len(self.times):
             return {}
-        system, shape = batch.timeline.system, (len(self.times), batch.count)
-        counts = self.rows.at_shown({key: rows[:, k] for k, key in enumerate(self.layout.names)})
-        known = system.parameters_at(self.times[:, None], batch.draw) if system.outputs else {}
+        system, times = batch.timeline.system, self.times[shown]
+        counts = self.rows.at_shown(
+            {key: rows[:, k] for k, key in enumerate(self.layout.names)}, shown
+        )
+        known = system.parameters_at(times[:, None], batch.draw) if system.outputs else {}
         value_of = evaluator(known | counts)
         return {
-            key: np.broadcast_to(value_of(system.outputs[key]), shape)
+            key: np.broadcast_to(value_of(system.outputs[key]), (len(times), batch.count))
             if key in system.outputs
             else counts[key]
             for key in system.variables

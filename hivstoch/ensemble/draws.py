@@ -25,7 +25,10 @@ from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System, drawn_name
 from hivstoch.model.tables.draws import read_draws
 from hivstoch.model.uncertainty.binding import bound, one_draw
+from hivstoch.model.uncertainty.history import History
 from hivstoch.model.uncertainty.priors import Prior
+from hivstoch.model.uncertainty.typical import drawn_system
+from hivstoch.text.numbers import moment
 
 _OWN_COLUMNS = ("events", "transmission_ended", "infection_ended", "r0")
 _MOST_PATTERNS = 32  # of zeros and ones in a table, that are looked into
@@ -72,6 +75,8 @@ class Draws:
     priors: Mapping[str, Prior] = field(default_factory=dict)
     table: Mapping[str, np.ndarray] = field(default_factory=dict)
     what: str = "the priors"
+    history: History | None = None  # of a forecast, whose table also holds each draw's state
+    caveats: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -101,24 +106,60 @@ class Draws:
         )
 
     @property
-    def argument(self) -> str:
+    def arguments(self) -> dict[str, Any]:
         """What run.json records: "prior", or a digest of the table that the folder holds."""
         digest = hashlib.sha256(repr(self.names).encode())
         for column in self.table.values():
             digest.update(column.tobytes())
-        return f"table {digest.hexdigest()[:12]}" if self.table else PRIOR
+        found: dict[str, Any] = {
+            "draws": f"table {digest.hexdigest()[:12]}" if self.table else PRIOR
+        }
+        return found | ({"forecast": self.history.as_argument()} if self.history else {})
+
+    def shown(self, inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return the drawn values without a forecast's states."""
+        return {k: v for k, v in inputs.items() if not self.history or k not in self.history.states}
+
+    def varied(self, scenario: Scenario) -> list[str]:
+        """Return the names whose draws the scenario uses, states aside."""
+        return [
+            k
+            for k in self.shown(dict.fromkeys(self.names, np.empty(0)))
+            if not is_fixed(scenario, k)
+        ]
 
     def stored(self) -> dict[str, pd.DataFrame]:
         """The table that a result keeps, by its name, so that it can be repeated."""
         return {DRAWS: pd.DataFrame(dict(self.table))} if self.table else {}
 
     def facts(self, scenario: Scenario) -> dict[str, Any]:
-        return {"from": self.what, "names": [k for k in self.names if not is_fixed(scenario, k)]}
+        start = {"forecast_from": self.history.time} if self.history else {}
+        return {"from": self.what, "names": self.varied(scenario), **start}
 
     def notes(self, scenario: Scenario) -> list[str]:
-        fixed = [key for key in self.names if is_fixed(scenario, key)]
+        states = self.history.states if self.history else ()
+        fixed = [key for key in self.names if key not in states and is_fixed(scenario, key)]
         listed = ", ".join(fixed[:8]) + ", ..." * (len(fixed) > 8)
-        return [f"These were set, and so are not drawn: {listed}."] * bool(fixed)
+        notes = [*self.caveats, *[f"These were set, and so are not drawn: {listed}."] * bool(fixed)]
+        if self.history:
+            periods = ", also those over a period" * bool(scenario.periods)
+            notes.append(
+                f"The forecast goes on from each draw's state at {moment(scenario, self.history.time)}. "
+                f"Changes apply from then, and counts start then{periods}."
+            )
+        return notes
+
+
+def system_of(
+    scenario: Scenario, draws: Draws | None, without: Collection[str] = ()
+) -> tuple[System, np.ndarray, tuple[str, ...]]:
+    """Return the system that has these draws, its output times, and the notes on its reading."""
+    typical = {k: v for k, v in draws.typical.items() if k not in without} if draws else {}
+    if not (draws and (history := draws.history)):
+        system, built = drawn_system(scenario, typical)
+        return system, scenario.settings.times(), built.notes
+    system, built = drawn_system(history.adjusting(scenario), typical, history.starting)
+    return system, history.times(scenario.settings), built.notes
 
 
 def is_fixed(scenario: Scenario, key: str) -> bool:
@@ -176,8 +217,8 @@ def values_used(scenario: Scenario, inputs: Mapping[str, np.ndarray]) -> dict[st
 
 def draws_for(source: Any, scenarios: Sequence[Scenario]) -> Draws | None:
     """Return what the argument `draws` stands for, checked against the scenarios that it is for."""
-    if source is None or isinstance(source, Draws):
-        return source
+    if source is None:
+        return None
     if isinstance(source, str) and source.lower() in (PRIOR, "priors"):
         draws = Draws(priors=_priors(scenarios))
     else:

@@ -14,7 +14,7 @@ from hivstoch.engine.seeding import new_seed, streams
 from hivstoch.ensemble import binomial, resources
 from hivstoch.ensemble.chunks import Chunk, Chunking, Totals, advanced, simulate
 from hivstoch.ensemble.correlations import MOST_DRAWS, correlations
-from hivstoch.ensemble.draws import Draws, is_fixed, switched_off_notes, values_used
+from hivstoch.ensemble.draws import Draws, switched_off_notes, system_of, values_used
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.levels import check_strata, totals_and_outputs, with_levels
 from hivstoch.ensemble.map_reduce import map_reduce
@@ -25,7 +25,6 @@ from hivstoch.model.notes import ending_facts, infection_notes, starts_at_zero
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
-from hivstoch.model.uncertainty.typical import drawn_system
 from hivstoch.progress import say
 from hivstoch.storage.reader import Tables
 from hivstoch.storage.resume import check_same
@@ -53,10 +52,10 @@ def run_ensemble(
     """Simulate the scenario's replicates, continuing from `folder` if it has a checkpoint."""
     scenario, seed = seeded(scenario)
     settings, arguments = scenario.settings, dict[str, Any](keep=keep, people=people)
-    arguments |= {"draws": draws.argument} if draws else {}
+    arguments |= draws.arguments if draws else {}
     check_strata(scenario, ODE_COLUMNS if draws else (), "run")
-    system, typical = drawn_system(scenario, draws.typical if draws else {})
-    chosen = _plan(scenario, system, people)
+    system, times, reading_notes = system_of(scenario, draws)
+    chosen = _plan(system, settings.method, times, people)
     chunking, empty = Chunking.of(chosen, people), Totals.empty(chosen.solver)
     sink: MemorySink | FolderSink = MemorySink(empty, settings.replicates)
     if folder:
@@ -90,7 +89,7 @@ def run_ensemble(
             people=people,
             encode=bool(folder),
             drawn=drawn,
-            shown=values_used(scenario, drawn.inputs) if drawn else {},
+            shown=values_used(scenario, draws.shown(drawn.inputs)) if draws and drawn else {},
             ode_solver=chosen.ode_solver,
         )
 
@@ -112,12 +111,12 @@ def run_ensemble(
         "ended": pd.DataFrame({"time": chosen.solver.times, **dict(ended)}),
         **stored,
     }
-    if draws and system.drawn:
+    if draws and system.drawn and draws.varied(scenario):
         small["correlations"] = _correlations(scenario, chosen, draws, seed)
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
     facts = _facts(chosen, sink.totals, summary) | {"seed": seed, "kept": kept}
     notes = (
-        *typical.notes,
+        *reading_notes,
         *ensemble_notes(chosen, sink.totals),
         *infection_notes(chosen.solver.system),
     )
@@ -137,19 +136,18 @@ def _correlations(scenario: Scenario, chosen: Plan, draws: Draws, seed: int) -> 
         some = draws.of(seed, first, size)
         values = advanced(solver, streams(seed, (), first, size), some, np.zeros(1, np.int64))[1]
         finals.append(pd.DataFrame({f"final {key}": values[key][-1] for key in shown}))
-    inputs = {key: column for key, column in drawn.inputs.items() if not is_fixed(scenario, key)}
+    inputs = {key: drawn.inputs[key] for key in draws.varied(scenario)}
     return correlations(pd.DataFrame(inputs), pd.concat(finals, ignore_index=True))
 
 
-def _plan(scenario: Scenario, system: System, people: bool) -> Plan:
-    method = scenario.settings.method
+def _plan(system: System, method: str, times: np.ndarray, people: bool) -> Plan:
     if people and method == "auto":
         method = method_with(follows_individuals=True)
     if people and not METHODS[method].follows_individuals:
         raise InputError(
             f"--people needs --method agents: the method '{method}' knows only counts."
         )
-    chosen = plan(system, method, scenario.settings.times())
+    chosen = plan(system, method, times)
     if chosen.ode:
         chosen.ode.warn_of_limits()
     if chosen.reason:

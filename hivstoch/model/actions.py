@@ -1,5 +1,6 @@
 """Actions: changes to counts or parameters that happen at given times, or on a condition."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -96,6 +97,7 @@ class Action:
     fire_at_start: bool = True  # whether a condition that already holds at the start fires
     values_from_trigger: bool = False  # use the state in which `when` turned true, as SBML can
     persistent: bool = True  # fire even if an earlier action of that instant has undone `when`
+    after: float = -math.inf  # in a forecast: its times up to this one are past
     clock: Clock | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -151,6 +153,11 @@ def occurrences(actions: Iterable[Action], grid: Grid) -> tuple[Action, ...]:
         found += [action] if action.drawn_clock or not action.times else []
         for first in () if action.drawn_clock else action.times:
             found += _repeats(action, first, grid, limits.TIME_WINDOWS - len(found))
+    found = [
+        action
+        for action in found
+        if action.drawn_clock or not action.times or action.times[0] > action.after
+    ]
     instants = grid.instants(time for action in found for time in action.times)
     return tuple(
         replace(a, times=(instants[a.at],), timing=f"at {number_text(instants[a.at])}")
@@ -197,7 +204,7 @@ def drawn_times(action: Action, values: Mapping[str, Any], grid: Grid, count: in
             raise DrawError(f"Action {action.number} {problem}.", ~is_valid, clock.names)
 
     times = np.array(list(map(column, clock.at)))
-    earliest = grid.start - grid.tolerance(grid.start)
+    earliest = -np.inf if action.after > -np.inf else grid.start - grid.tolerance(grid.start)
     require((times >= earliest).all(axis=0), f"is before the start, {number_text(grid.start)}")
     if clock.every:
         every, last = column(clock.every), column(clock.until) if clock.until else grid.until
@@ -208,4 +215,4 @@ def drawn_times(action: Action, values: Mapping[str, Any], grid: Grid, count: in
         times = (times + steps * every).reshape(-1, count)
         if clock.until:
             times[times > last + TIME_ROUNDING * np.abs(last)] = np.inf
-    return times
+    return np.where(times > action.after, times, np.inf)

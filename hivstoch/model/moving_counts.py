@@ -37,17 +37,25 @@ class Rows:
         hidden = [times[times >= grid.start] for times in self._earlier.values()]
         self.times = np.unique(np.concatenate([shown, *hidden])) if lags else shown
 
-    def at_shown(self, recorded: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Return each recorded variable, and each lag, at the output times. Time is axis 0."""
+    def at_shown(
+        self, recorded: Mapping[str, np.ndarray], some: slice = slice(None)
+    ) -> dict[str, np.ndarray]:
+        """Return each recorded variable, and each lag, at `some` output times. Time is axis 0."""
         if not self._lags:
-            return dict(recorded)
-        rows = np.searchsorted(self.times, self._shown)
+            return {key: values[some] for key, values in recorded.items()}
+        rows = np.searchsorted(self.times, self._shown[some])
         found = {key: values[rows] for key, values in recorded.items()}
         for key, lag in self._lags.items():
-            earlier = self._earlier[lag.period]
+            earlier = self._earlier[lag.period][some]
             found[key] = recorded[lag.counter][np.searchsorted(self.times, earlier)]
             found[key][earlier < self._start] = 0
         return found
+
+    def needed_after(self, shown: int) -> list[int]:
+        """Return the rows up to an output time that the lags of later ones will read."""
+        later = np.concatenate([[], *(times[shown + 1 :] for times in self._earlier.values())])
+        is_past = (later >= self._start) & (later <= self._shown[shown])
+        return np.unique(np.searchsorted(self.times, later[is_past])).tolist()
 
 
 def _before(time: float, period: float, anchors: np.ndarray, grid: Grid) -> float:

@@ -14,7 +14,7 @@ from hivstoch.engine.method_selection import Plan, plan, solver_for
 from hivstoch.engine.methods import METHODS
 from hivstoch.ensemble import resources
 from hivstoch.ensemble.chunks import Chunk, ChunkResult, RunningTotals, Totals, chunks_of, simulate
-from hivstoch.ensemble.draws import Draws, is_fixed
+from hivstoch.ensemble.draws import Draws, is_fixed, system_of
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.levels import check_strata, with_levels
 from hivstoch.ensemble.map_reduce import map_reduce
@@ -25,7 +25,6 @@ from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
 from hivstoch.model.transforms import coupling
-from hivstoch.model.uncertainty.typical import drawn_system
 from hivstoch.storage.result_base import as_json
 
 _OWN_COLUMNS = ("scenario", "low", "high", "base", "other", "base_sd", "other_sd")
@@ -43,24 +42,23 @@ def run_comparison(
         raise InputError("compare needs at least 2 replicates.")
     check_strata(base, _OWN_COLUMNS + _WITH_DRAWS * bool(draws), "compare")
     base, seed = seeded(base)
-    typical = draws.typical if draws else {}
-    system, notes = (
-        drawn_system(base, typical)[0],
-        [*base.notes, *(draws.notes(base) if draws else ())],
+    system, times, reading_notes = system_of(base, draws)
+    notes, drawn = (
+        [*reading_notes, *(draws.notes(base) if draws else ())],
+        draws.varied(base) if draws else [],
     )
     arms, tables = [], []
     for label, other in zip(_labels(base, others), others, strict=True):
-        own = [key for key in typical if _has_own_value(base, other, key)]
-        shared = {key: value for key, value in typical.items() if key not in own}
-        alternative = drawn_system(_aligned(base, other, label), shared)[0]
-        if fixed := [
-            k for k in typical if (k in own or is_fixed(other, k)) and not is_fixed(base, k)
-        ]:
+        own = [key for key in drawn if _has_own_value(base, other, key)]
+        alternative = system_of(_aligned(base, other, label), draws, own)[0]
+        if fixed := [key for key in drawn if key in own or is_fixed(other, key)]:
             notes.append(
                 f"{label} has its own {', '.join(fixed[:8])} in place of the draws. To change each "
                 f"draw, write an expression such as {fixed[0]}=0.7*{fixed[0]}."
             )
-        chosen, why_unpaired = _plan(base, system, alternative, paired, label)
+        chosen, why_unpaired = _plan(
+            base.settings.method, times, system, alternative, paired, label
+        )
         resources.announce(chosen.seconds * replicates / pool.size)
         running = _PairedTotals(Totals.empty(chosen.solver), replicates)
         chunks = chunks_of(chosen, seed, replicates, draws=draws)
@@ -110,7 +108,7 @@ def run_comparison(
         base,
         as_json(facts),
         {"summary": summary, **(draws.stored() if draws else {})},
-        {"paired": paired, "others": stored, **({"draws": draws.argument} if draws else {})},
+        {"paired": paired, "others": stored, **(draws.arguments if draws else {})},
         tuple(dict.fromkeys(notes)),
     )
 
@@ -188,7 +186,7 @@ def _aligned(base: Scenario, other: Scenario, label: str) -> Scenario:
 
 
 def _plan(
-    scenario: Scenario, base: System, other: System, paired: bool, label: str
+    method: str, times: np.ndarray, base: System, other: System, paired: bool, label: str
 ) -> tuple[Plan, str | None]:
     """Return the plan that simulates both systems, and the reason if they are not coupled."""
     if not coupling.shared_variables(base, other):
@@ -196,9 +194,7 @@ def _plan(
             f"{label} has no compartment or output in common with the base, so there is nothing "
             "to compare."
         )
-    chosen = plan(
-        coupling.side_by_side(base, other), scenario.settings.method, scenario.settings.times()
-    )
+    chosen = plan(coupling.side_by_side(base, other), method, times)
     if chosen.ode:
         chosen.ode.warn_of_limits()
     solver = chosen.solver

@@ -17,13 +17,12 @@ from hivstoch.analysis.extinction.problem import Estimate, ExtinctionProblem, No
 from hivstoch.analysis.extinction.result import Extinction
 from hivstoch.engine.methods import check_stochastic
 from hivstoch.ensemble import binomial
-from hivstoch.ensemble.draws import Draws, switched_off_notes
+from hivstoch.ensemble.draws import Draws, switched_off_notes, system_of
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.run import seeded
 from hivstoch.errors import InputError, suggest, whole_number
 from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.uncertainty.typical import drawn_system
 from hivstoch.model.values import names as as_names
 from hivstoch.storage.result_base import as_json
 
@@ -143,7 +142,7 @@ def estimate(
     }
     arguments = as_json(vars(request))
     if draws:
-        facts["draws"], arguments["draws"] = draws.facts(scenario), draws.argument
+        facts["draws"], arguments = draws.facts(scenario), arguments | draws.arguments
         tables |= draws.stored()
     return Extinction(scenario, as_json(facts), tables, arguments, tuple(notes))
 
@@ -160,16 +159,14 @@ def _ending_at(scenario: Scenario, by: float | None) -> Scenario:
 
 
 def _problem(scenario: Scenario, request: Request, draws: Draws | None) -> ExtinctionProblem:
-    system = drawn_system(scenario, draws.typical if draws else {})[0]
+    system, times, _ = system_of(scenario, draws)
     system.check_reading()
     infected = round(sum(system.initial[key] for key in system.infected))
     if request.before is not None and infected >= request.before:
         raise InputError(
             f"{infected:,} people are infected at the start, so --before must be more than that."
         )
-    return ExtinctionProblem(
-        system, request.of, request.by, request.before, scenario.settings.times(), draws
-    )
+    return ExtinctionProblem(system, request.of, request.by, request.before, times, draws)
 
 
 def _run_estimator(

@@ -76,6 +76,6 @@ def with_draws(analysis: Analysis, draws: Draws, has_count: bool) -> Analysis:
         scenario=scenario,
         facts={**analysis.facts, **as_json(facts)},
         tables={**analysis.tables, "outcomes": outcomes, "correlations": drivers, **draws.stored()},
-        arguments={**analysis.arguments, "draws": draws.argument, "replicates": count},
+        arguments={**analysis.arguments, **draws.arguments, "replicates": count},
         notes=(*analysis.notes, *draws.notes(scenario)),
     )

@@ -94,17 +94,18 @@ def _comparisons(trees: list[Expr], varying: frozenset[str]) -> list[Expr]:
 class OdeSolver(Solver):
     """Makes each replicate the ODE's solution for its draw.
 
-    If it `is_strict`, a draw with a negative rate or with no solution is an error. Otherwise the
-    first is solved like any other, and the second is NaN.
+    If it `checks_rates`, a draw with a negative rate is an error. So is one with no solution if it
+    `is_strict`, and otherwise that is NaN.
     """
 
     tolerance: float = TOLERANCE
+    checks_rates: bool = True
     is_strict: bool = True
 
     is_whole = False
 
     def _lay_out(self) -> OdeLayout:
-        return OdeLayout(self.system, self.is_strict and bool(self.system.drawn))
+        return OdeLayout(self.system, self.checks_rates and bool(self.system.drawn))
 
     def timeline(self, inputs: Inputs | None) -> Timeline:
         if inputs and self.system.has_waits:

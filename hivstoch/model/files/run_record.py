@@ -17,6 +17,8 @@ RECORD = "run.json"
 RESUME = ".resume"  # the subfolder with the saved state for resuming or extending a run
 BACKUP = f"{RESUME}/record.json"  # a second copy of run.json
 PRIOR, DRAWS = "prior", "draws"  # the argument `draws` is the first, or else the table so named
+FIT = "fit"
+TAKE_A_FIT = ("run", "compare", "extinction", "analyze")
 _FIRST_BYTES = b'{\n "format": 1,\n "kind": "'
 _REQUIRED = {
     "kind": str,
@@ -125,7 +127,8 @@ def recalled(folder: Path | None, kind: str, given: Mapping[str, Any]) -> dict[s
     """Return the `given` arguments of the API function `kind`, filled in from a result `folder`.
 
     If the folder holds a result of this kind, arguments that are missing or None take their stored
-    values. With `resume`, the folder is also the default `out`.
+    values. With `resume`, the folder is also the default `out`. A fit's folder is the
+    default `draws`.
     """
     given = {key: value for key, value in given.items() if value is not None}
     if folder is None:
@@ -136,6 +139,12 @@ def recalled(folder: Path | None, kind: str, given: Mapping[str, Any]) -> dict[s
         stored |= {"by": None, "before": None}
     if "draws" in stored:
         stored["draws"] = stored_draws(folder, stored["draws"])
+    if record["kind"] == FIT and kind in TAKE_A_FIT:
+        stored["draws"] = folder
+    if "forecast" in stored and "draws" in given:  # the stored history is that of other draws
+        stored["forecast"] = True
+    elif "forecast" in stored and given.get("forecast"):
+        given["forecast"] = stored["forecast"]
     if "others" in stored:
         stored["others"] = [scenario_of(folder, entry) for entry in stored["others"]]
     if given.get("resume"):

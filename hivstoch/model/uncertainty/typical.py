@@ -1,7 +1,7 @@
 """The system that stands for all draws: built once, at typical values, with its formulas kept."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +12,15 @@ from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import Dependence, System, drawn_name
 
 
-def drawn_system(scenario: Scenario, typical: Mapping[str, float]) -> tuple[System, Scenario]:
+def drawn_system(
+    scenario: Scenario,
+    typical: Mapping[str, float],
+    prepare: Callable[[Scenario], Scenario] = lambda built: built,
+) -> tuple[System, Scenario]:
     """Return the system in which the names in `typical` are drawn, and the scenario that it is of.
 
     A name that the scenario lacks, or has fixed, is left out. One that it adjusts is made from a
-    further parameter, which is drawn.
+    further parameter, which is drawn. `prepare` may change the scenario before it is flattened.
     """
     changes: dict[str, dict[str, Any]] = {"parameters": {}, "initial": {}}
     drawn: dict[str, Expr] = {}
@@ -32,14 +36,14 @@ def drawn_system(scenario: Scenario, typical: Mapping[str, float]) -> tuple[Syst
             changes[section if source == key else "parameters"][source] = value
             drawn[source] = name(drawn_name(given))
     if not drawn:
-        return flatten(scenario), scenario
+        return flatten(prepare(scenario)), scenario
     document: dict[str, Any] = scenario.to_dict() | {"priors": {}, "adjustments": {}}
     try:
         built = scenario.keeping_events(scenario.merged(document, changes))
     except InputError as error:
         values = ", ".join(f"{key} = {value:.6g}" for key, value in list(typical.items())[:12])
         raise InputError(f"With values from the middle of the draws ({values}): {error}") from None
-    return flatten(built, drawn=drawn), built
+    return flatten(prepare(built), drawn=drawn), built
 
 
 def without_monitoring(system: System) -> System:

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 BLUE, RED, GREEN = "#0072b2", "#d55e00", "#009e73"
 PINK, ORANGE, SKY = "#cc79a7", "#e69f00", "#56b4e9"
 INK, GREY, PALE = "#1a1a1a", "#777777", "#d9d9d9"
+OUTER, INNER = "#d6e7f4", "#9cc4e4"  # the bands that hold 95% and 50%
 ODE: dict[str, Any] = {"color": RED, "linestyle": (0, (3, 2))}
 _COLOURS = (BLUE, RED, GREEN, INK, PINK, ORANGE, SKY)
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))

@@ -16,14 +16,13 @@ from hivstoch.ensemble.ode_result import about
 from hivstoch.ensemble.result import Result
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
 from hivstoch.render.drawing.panels import panels
-from hivstoch.render.drawing.style import GREY, ODE, RED, Chart, Plot, band, remark, series
+from hivstoch.render.drawing.style import GREY, INNER, ODE, OUTER, RED, Chart, Plot, band, remark, series
 from hivstoch.render.plots import people
 from hivstoch.render.plots.breakdown import Breakdown, case, overview
 from hivstoch.render.plots.prcc import correlations_plot
 from hivstoch.text.numbers import counted
 
 _PATHS = 3
-_OUTER, _INNER = "#d6e7f4", "#9cc4e4"
 _MEDIAN: dict[str, Any] = {"color": "#08306b", "lw": 1.4}
 _PATH: dict[str, Any] = {"color": GREY, "lw": 0.45}
 _ODE_EDGE: dict[str, Any] = {"color": RED, "lw": 0.6}
@@ -82,8 +81,8 @@ def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
     ode = "Mean of the ODEs" if "draws" in result.facts else "ODE"
     key = [
         (Line2D([], [], **_MEDIAN), f"Median of {result.replicates:,}"),
-        (Patch(color=_INNER, lw=0), "Middle 50%"),
-        (Patch(color=_OUTER, lw=0), "Middle 95%"),
+        (Patch(color=INNER, lw=0), "Middle 50%"),
+        (Patch(color=OUTER, lw=0), "Middle 95%"),
         *[(Line2D([], [], **_PATH), counted(len(paths), "sample path"))] * bool(paths),
         *[(Line2D([], [], **ODE), ode)] * bool(summary["ode"].notna().any()),
         *[(Line2D([], [], **_ODE_EDGE), "Middle 95% of the ODEs")] * _has_ode_band(result),
@@ -102,8 +101,8 @@ def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
 def _fan(ax: Axes, rows: pd.DataFrame, paths: Sequence[tuple[pd.Series, pd.Series]]) -> None:
     """Draw a fan chart: quantile bands, sample paths, the median and the ODE."""
     times = rows["time"].to_numpy()
-    band(ax, times, rows["q025"], rows["q975"], _OUTER, alpha=1)
-    band(ax, times, rows["q25"], rows["q75"], _INNER, alpha=1)
+    band(ax, times, rows["q025"], rows["q975"], OUTER, alpha=1)
+    band(ax, times, rows["q25"], rows["q75"], INNER, alpha=1)
     for x, y in paths:
         ax.plot(x.to_numpy(), y.to_numpy(), label="path", **_PATH)
     ax.plot(times, rows["q50"].to_numpy(), label="median", **_MEDIAN)

@@ -47,7 +47,11 @@ def python(result: ResultBase) -> str:
 
 def _given(result: ResultBase) -> dict[str, Any]:
     arguments = as_json(result.arguments)
-    return {k: v for k, v in arguments.items() if v is not None and v is not False and k != "draws"}
+    return {
+        k: v
+        for k, v in arguments.items()
+        if v is not None and v is not False and k not in ("draws", "forecast")
+    }
 
 
 def _flags(flag: str, value: Any) -> list[str]:

@@ -1,0 +1,40 @@
+"""What the arguments `draws` and `forecast` stand for, a fit among the rest."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from hivstoch.ensemble.draws import Draws, draws_for
+from hivstoch.errors import InputError
+from hivstoch.model.files.load import result_folder
+from hivstoch.model.files.run_record import FIT, PRIOR
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.uncertainty.history import History
+from hivstoch.results import read
+from hivstoch.storage.result_base import ResultBase
+
+
+def resolved(source: Any, scenarios: Sequence[Scenario], forecast: Any = False) -> Draws | None:
+    """Return the draws for some scenarios. A `forecast` that a folder recalls holds its history."""
+    if not (isinstance(source, str) and source == PRIOR) and (folder := result_folder(source)):
+        source = read(folder)
+    if isinstance(source, ResultBase):
+        if source.kind != FIT:
+            raise InputError(
+                f"draws can come from a fit, but not from the result of {source.kind}."
+            )
+        from hivstoch.inference.forecast import posterior_draws
+
+        return posterior_draws(source, scenarios, bool(forecast))  # type: ignore[arg-type]
+    draws = draws_for(source, scenarios)
+    if draws and isinstance(forecast, Mapping):
+        history = History.of_argument(forecast, scenarios[0])
+        for scenario in scenarios:
+            history.check(scenario)
+        return replace(draws, what="the posterior", history=history)
+    if forecast:
+        raise InputError(
+            "--forecast goes on from a fit's last observation, so it needs a fit, as the model or "
+            "as --draws."
+        )
+    return draws
