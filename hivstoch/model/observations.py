@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from hivstoch.expressions.tree import Expr
 
+ARGUMENTS = ("size", "sd", "dispersion")
 # What each distribution takes besides `of`
 DISTRIBUTIONS = {
     "poisson": (),

@@ -11,7 +11,11 @@ from hivstoch import limits
 from hivstoch.errors import InputError
 
 Value = TypeVar("Value")
-TABLE_KEYS = ("file", "column", "sheet", "decimal")  # of a stratified value that a table gives
+# The keys that say how to read an entry's numbers from a table
+TABLE_KEYS = (
+    *("file", "column", "sheet", "decimal", "where", "strata", "factor"),
+    *("time_column", "date_order"),
+)
 
 
 class ReadOnlyDict(dict[str, Value]):

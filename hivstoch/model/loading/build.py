@@ -18,6 +18,7 @@ from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.loading.document import tidy
 from hivstoch.model.loading.equation_section import read_equations
 from hivstoch.model.loading.new_values import overridden_by, with_new_values
+from hivstoch.model.loading.observation_section import read_observations
 from hivstoch.model.loading.prior_section import read_adjustments, read_priors
 from hivstoch.model.loading.provenance import Provenance
 from hivstoch.model.mean_field import disagreements
@@ -54,6 +55,7 @@ def build(
     outputs = counts.outputs(reader, events, actions, new_cases if infected else None)
     periods = counts.periods(reader, values)
     priors, adjustments = read_priors(reader, values), read_adjustments(reader)
+    observations = read_observations(reader, values, outputs, bool(infected))
     sections.check_references(reader, settings, len(outputs))
     reader.finish()
     return Scenario(
@@ -75,6 +77,7 @@ def build(
         schedules=ReadOnlyDict(schedules),
         actions=tuple(actions),
         priors=ReadOnlyDict(priors),
+        observations=ReadOnlyDict(observations),
         adjustments=ReadOnlyDict(adjustments),
         formulas=ReadOnlyDict(formulas),
         period_formulas=ReadOnlyDict(periods),

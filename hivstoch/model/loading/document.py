@@ -14,12 +14,16 @@ from hivstoch.expressions.lexer import plain
 from hivstoch.model.loading import schema
 from hivstoch.model.strata import overrides
 from hivstoch.model.strata.subscripts import Strata
+from hivstoch.model.tables.numbers import is_missing
 from hivstoch.model.values import as_mapping, is_pandas, native, overridden
 
-_SECTIONS_OF_RULES = ("parameters", "initial", "definitions", "equations", "events", "outputs")
+_SECTIONS_OF_RULES = (
+    *("parameters", "initial", "definitions", "equations", "events", "outputs"),
+    "observations",
+)
 _NAMED = (
     *("parameters", "initial", "definitions", "equations", "outputs", "schedules", "sweep"),
-    *("priors", "adjustments"),
+    *("priors", "adjustments", "observations"),
 )
 _DERIVATIVE = re.compile(r"d ?(\w+)(?:\(t\))? ?/ ?dt|d/dt ?\(?(\w+)\)?|(\w+) ?'(?:\(t\))?")
 
@@ -82,6 +86,8 @@ def _builtin(value: Any, path: tuple[str, ...]) -> Any:
         value = _unwrapped(value, path)
     except InputError as error:
         raise InputError(f"{'.'.join(filter(None, path))}: {error}") from None
+    if path[:1] == ("observations",) and path[-1] == "" and is_missing(value):
+        return "NA"  # unlike nan, it equals itself, and JSON and TOML can both hold it
     if isinstance(value, Mapping):
         return {str(k): _builtin(v, (*path, str(k))) for k, v in value.items() if v is not None}
     if isinstance(value, list | tuple | range):
@@ -106,6 +112,7 @@ def _unwrapped(value: Any, path: tuple[str, ...]) -> Any:
         ("sweep", 2),
         ("schedules", 3),
         ("priors", 3),
+        ("observations", 3),
     ):
         return native(value)
     table = as_mapping(value)

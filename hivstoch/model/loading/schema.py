@@ -129,6 +129,30 @@ class _Prior(_Table):
     interval: Annotated[list[Formula], Field(min_length=2, max_length=2)] | None = None
 
 
+class _Column(_Table):
+    column: str
+    factor: float | None = None
+
+
+_Argument = Annotated[
+    _Number | _Text | _List | Annotated[_Column, Tag("<table>")],
+    _one_of(f"{_NUMBER_OR_TEXT}, a list, or {{ column = ... }}"),
+]
+
+
+class _Observation(_Table):
+    of: Formula
+    distribution: str
+    size: _Argument | None = None
+    sd: _Argument | None = None
+    dispersion: _Argument | None = None
+    share: bool = False
+    times: list[float] | None = None
+    values: list[Any] | None = None
+    cells: list[str] | None = None
+    factor: Annotated[float, Field(gt=0)] | None = None
+
+
 class _Printed(_Table):
     r0: float | None = None
     sensitivity: dict[str, Formula] = {}
@@ -181,6 +205,7 @@ class _File(_Table):
     schedules: dict[str, _Schedule] = {}
     actions: list[_Action] = []
     priors: dict[str, _Prior] = {}
+    observations: dict[str, _Observation] = {}
     adjustments: dict[str, _Adjustment] = {}
     sweep: dict[str, _Values] = {}
     printed: _Printed | None = None
@@ -210,6 +235,7 @@ _TABLES: dict[str, type[_Table]] = {
     "schedules": _Schedule,
     "actions": _Action,
     "priors": _Prior,
+    "observations": _Observation,
     "printed": _Printed,
     "run": _Run,
 }

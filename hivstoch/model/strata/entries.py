@@ -7,13 +7,17 @@ from typing import Any
 from hivstoch.errors import InputError
 from hivstoch.expressions.tree import ZERO
 from hivstoch.model.elements import move_text
+from hivstoch.model.observations import ARGUMENTS
 from hivstoch.model.strata.formulas import Formulas
 from hivstoch.model.strata.moves import MoveRule, Selection
 from hivstoch.model.strata.rules import Family, Rule, blaming
+from hivstoch.model.strata.series import by_cell
 from hivstoch.model.strata.subscripts import Binding
+from hivstoch.model.tables.numbers import is_missing
 
 Entry = Callable[[Binding], Any]
 _NUMERIC = ("times", "values", "mean", "sd", "shape", "mode", "low", "high", "interval")
+_OUTPUT = ("outputs", "value")
 
 
 class Entries:
@@ -31,6 +35,8 @@ class Entries:
                 return self._event(rule)
             if section == "outputs":
                 return self._output(rule)
+            if section == "observations":
+                return self._observation(rule, family)
             if section in ("schedules", "priors"):
                 return self._table(rule, rule.entry, _NUMERIC)
             if rule.entry is False or isinstance(rule.entry, list):
@@ -42,7 +48,7 @@ class Entries:
         formulas = {}
         for key in (key for key in keys if key in table):
             with blaming((*rule.path, *at, key)):
-                in_output = rule.path[0] == "outputs" and key == "value"
+                in_output = rule.path[0] == "observations" or (rule.path[0], key) == _OUTPUT
                 formulas[key] = self._formula(table[key], rule, in_output)
         return lambda binding: {**table, **{key: f(binding) for key, f in formulas.items()}}
 
@@ -122,6 +128,24 @@ class Entries:
             return rest
         texts = tuple(listed(rule.entry["count"]))
         return lambda binding: rest(binding) | {"count": Selection(texts, binding)}
+
+    def _observation(self, rule: Rule, family: Family) -> Entry:
+        """A cell without data has no entry."""
+        table = rule.entry
+        keys = [key for key in ("of", *ARGUMENTS) if not isinstance(table.get(key), list | dict)]
+        if not rule.free:
+            return self._table(rule, table, keys)
+        rest = self._table(rule, {k: v for k, v in table.items() if k != "cells"}, keys)
+        axes = tuple(family.shape[place] for place in rule.free.values())
+        data = by_cell(table, axes, self._strata)
+        if all(is_missing(value) for lists in data.values() for value in lists["values"]):
+            raise InputError("has no values, apart from missing ones.")
+
+        def observation(binding: Binding) -> dict[str, Any] | None:
+            lists = data.get(tuple(binding[index] for index in rule.free))
+            return lists and rest(binding) | lists
+
+        return observation
 
     def moves(self, action: Mapping[str, Any]) -> Callable[[], dict[str, Any]]:
         """Return a function that lists an action's moves, and the share or count of each."""

@@ -103,17 +103,19 @@ class Expansion:
         self._parameters = self._families("parameters", "schedules")
         self._definitions = self._families("definitions")
         self._events, self._outputs = self._families("events"), self._families("outputs")
+        self._observations = self._families("observations")
         self._settable = self._compartments | self._parameters
         self._values = self._settable | self._definitions
         shapes = (
             {each.name: each.shape for each in families.values() if each.shape}
-            for families in (self._values, self._outputs, self._events)
+            for families in (self._values, self._outputs, self._events, self._observations)
         )
         self.layout = Layout(self._strata, *shapes)
         self._check_size(self._compartments.values(), limits.COMPARTMENTS, "compartments")
         self._check_size(self._events.values(), limits.EVENTS, "events")
         cells = [*self._parameters.values(), *self._outputs.values()]
         self._check_size(cells, limits.CELLS, "cells of parameters and outputs")
+        self._check_size(self._observations.values(), limits.CELLS, "cells of observations")
         self._check_size(self._definitions.values(), limits.SUM_TERMS, "cells of definitions")
 
     def _check_size(self, families: Iterable[Family], limit: int, what: str) -> None:
@@ -144,6 +146,7 @@ class Expansion:
             with self._at():
                 each.check_complete()
         self._compile_rules([*complete, *self._events.values(), *self._outputs.values()])
+        self._compile_rules(self._observations.values())
         self._compile_rules(each for claims in self._claims.values() for each in claims)
         self._compile_rules(each for some in self._uncertain.values() for each in some)
         self._actions = [self._action(*pair) for pair in enumerate(rules.get("actions", []))]
@@ -228,6 +231,7 @@ class Expansion:
             if each.shape
         }
         document["outputs"] = totals | self._cells(self._outputs.values())
+        document["observations"] = self._cells(self._observations.values())
         document["actions"] = []
         for number, action in enumerate(self._actions):
             with self._at("actions", number):

@@ -14,11 +14,12 @@ class Layout:
     values: Mapping[str, Shape] = field(default_factory=dict)  # with the compartments
     outputs: Mapping[str, Shape] = field(default_factory=dict)
     events: Mapping[str, Shape] = field(default_factory=dict)
+    observations: Mapping[str, Shape] = field(default_factory=dict)
 
     def levels_of(self, name: str) -> dict[str, str]:
         """Return a cell's level in each stratum; the first, for a stratum that it has twice."""
         word, levels = split(name)
-        for shapes in (self.outputs, self.values, self.events):
+        for shapes in (self.outputs, self.values, self.events, self.observations):
             shape = shapes.get(word, ())
             pairs = list(zip(shape, levels, strict=False))
             if len(shape) == len(levels) and all(b in self.strata.levels[a] for a, b in pairs):

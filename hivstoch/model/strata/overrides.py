@@ -20,6 +20,7 @@ _GROUPS = (
     ("equations",),
     ("events",),
     ("outputs",),
+    ("observations",),
 )
 
 

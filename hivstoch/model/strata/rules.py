@@ -113,14 +113,14 @@ class Family:
 def by_name(document: Mapping[str, Any], sections: Sequence[str]) -> dict[str, list[Path]]:
     """Return the paths of the keys of each name in `sections`.
 
-    In [events] and [outputs], a bare key is an entry of its own, beside any with subscripts. Those
-    are listed under the name followed by '['.
+    In [events], [outputs] and [observations], a bare key is an entry of its own, beside any with
+    subscripts. Those are listed under the name followed by '['.
     """
     found: dict[str, list[Path]] = defaultdict(list)
     for section in sections:
         for key in document.get(section, {}):
             name, words = split(key)
-            is_apart = bool(words) and section in ("events", "outputs")
+            is_apart = bool(words) and section in ("events", "outputs", "observations")
             found[name + "[" * is_apart].append((section, key))
     return found
 

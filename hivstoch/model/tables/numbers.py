@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 from hivstoch.errors import InputError
@@ -16,6 +17,7 @@ _SPELLING = str.maketrans(
     | dict.fromkeys("\u00a0\u202f\u2009'’", " ")
     | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
 )
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "..", "...", "…"})
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -48,6 +50,30 @@ def readings(cell: Any) -> dict[str, float]:
             power = int(match["power"] or 0) - 2 * bool(match["percent"])
             found[mark] = float(f"{match['sign']}0{whole}.{match['part'] or 0}e{power}")
     return found
+
+
+def is_missing(cell: Any) -> bool:
+    """Return True for an empty cell, nan, or a mark such as NA that stands for no value."""
+    if isinstance(cell, str):
+        return cell.strip().casefold() in _MISSING
+    is_nan = isinstance(cell, float) and math.isnan(cell)
+    return cell is None or is_nan or type(cell).__name__ == "NAType"  # pandas.NA
+
+
+def datum(item: Any) -> tuple[float, bool] | None:
+    """Return an item of a scenario's list of data, and whether it is a bound; None if missing."""
+    if is_missing(item):
+        return None
+    is_bound = isinstance(item, str) and item.lstrip().startswith("<")
+    number = item.lstrip()[1:] if is_bound else item
+    if "." not in readings(number) or "," in str(number):
+        raise InputError(f'{str(item)[:40]!r} is not a number, a bound such as "<0.1", or "NA".')
+    return readings(number)["."], is_bound
+
+
+def scaled(number: float, factor: float) -> float:
+    """Return the product as on paper, so that 27.4 times 0.01 is 0.274 exactly."""
+    return number if factor == 1 else float(Decimal(repr(number)) * Decimal(repr(factor)))
 
 
 @dataclass(frozen=True)
