@@ -144,8 +144,9 @@ class Draws:
         if self.history:
             periods = ", also those over a period" * bool(scenario.periods)
             notes.append(
-                f"The forecast goes on from each draw's state at {moment(scenario, self.history.time)}. "
-                f"Changes apply from then, and counts start then{periods}."
+                "The forecast goes on from each draw's state at "
+                f"{moment(scenario, self.history.time)}. Changes apply from then, and counts start "
+                f"then{periods}."
             )
         return notes
 

@@ -57,7 +57,8 @@ class Series:
         return np.where(is_valid & ~np.isnan(logs), logs, -np.inf)
 
     def predicted(self, recorded: Recorded, random: np.random.Generator) -> tuple[Any, Any]:
-        """Return the value to expect in each replicate, and one drawn as the data might have been."""
+        """Return the value to expect in each replicate, and one drawn as the data might have
+        been."""
         shape = self.given(recorded).shape[0], recorded[output_name(self.name, "of")].shape[1]
         with np.errstate(all="ignore"):
             found, is_valid = self._density(recorded)

@@ -39,7 +39,10 @@ def disagreement(runs: Sequence[Population], r_hats: Mapping[str, float]) -> str
         return "a run of the sampler did not reach the posterior"
     if apart := [key for key, value in r_hats.items() if not value < MOST_R_HAT]:
         worst = max(r_hats[key] for key in apart)
-        return f"its {len(runs)} independent runs disagree about {_listed(apart)} (R-hat up to {worst:.3g})"
+        return (
+            f"its {len(runs)} independent runs disagree about {_listed(apart)} (R-hat up to "
+            f"{worst:.3g})"
+        )
     evidences = np.array([run.log_evidence for run in runs])
     if not log_mean(evidences)[1] < _MOST_EVIDENCE_ERROR:
         return (
@@ -63,8 +66,9 @@ def on_posterior(priors: Mapping[str, Prior], scores: np.ndarray) -> Iterator[st
             near, middle = np.quantile(gaps, [0.05, 0.5])
             if np.isfinite(bound) and middle < 0.25 and near < 0.13 * middle:
                 yield (
-                    f"The posterior of {key} piles up at its {side} bound, {bound:.6g}, so the bound "
-                    "shapes the answer. Widen the prior, unless no value beyond it is possible."
+                    f"The posterior of {key} piles up at its {side} bound, {bound:.6g}, so the "
+                    "bound shapes the answer. Widen the prior, unless no value beyond it is "
+                    "possible."
                 )
             elif not np.isfinite(bound) and middle < 0.005:
                 yield (

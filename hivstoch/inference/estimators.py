@@ -75,7 +75,8 @@ class Estimator:
     def evaluate(
         self, pool: Pool, inputs: Inputs, keys: np.ndarray, in_detail: bool = False
     ) -> Evaluation:
-        """Return the evaluation of some draws. Each one's random numbers depend on its key alone."""
+        """Return the evaluation of some draws. Each one's random numbers depend on its key
+        alone."""
         solver = self.solver
         replicates = _MOST_CELLS // (
             len(solver.rows.times) * len(solver.layout.names) + solver.layout.height
@@ -215,8 +216,8 @@ def estimator(
     if method not in usable:
         hint = suggest(method, usable) if method not in (*METHODS, "auto") else ""
         raise InputError(
-            f"The likelihood cannot use the method '{str(method)[:40]}'. Use ode, or for a particle "
-            f"filter exact or tau.{hint if 'mean' in hint else ''}"
+            f"The likelihood cannot use the method '{str(method)[:40]}'. Use ode, or for a "
+            f"particle filter exact or tau.{hint if 'mean' in hint else ''}"
         )
     data = Data(scenario)
 

@@ -44,8 +44,8 @@ def posterior_draws(fit: Fit, scenarios: Sequence[Scenario], forecast: bool) -> 
             history.check(scenario)
     elif any(_course(scenario) != _course(fit.scenario) for scenario in scenarios):
         notes.append(
-            "The changes apply from the start, so they rewrite the history that was fitted. To apply "
-            f"them only after the last observation, {last}, add --forecast."
+            "The changes apply from the start, so they rewrite the history that was fitted. To "
+            f"apply them only after the last observation, {last}, add --forecast."
         )
     draws = draws_for(table, scenarios)
     assert draws is not None

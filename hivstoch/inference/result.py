@@ -69,13 +69,19 @@ class Likelihood(ResultBase):
         data, how = counted(facts["observations"], "observed value"), "Under the ODE."
         if "particles" in facts:
             how = (
-                f"The mean of {facts['filters']} filters of {facts['particles']:,} particles, by the "
-                f"{facts['method']} method, seed {facts['seed']}."
+                f"The mean of {facts['filters']} filters of {facts['particles']:,} particles, by "
+                f"the {facts['method']} method, seed {facts['seed']}."
             )
         if "draws" in facts:
-            answer = f"Over {counted(len(logs), 'draw')}, the log-likelihood of {data} is from {logs.min():.7g} to {logs.max():.7g}."
+            answer = (
+                f"Over {counted(len(logs), 'draw')}, the log-likelihood of {data} is from "
+                f"{logs.min():.7g} to {logs.max():.7g}."
+            )
         elif logs[0] == -math.inf:
-            answer = f"The {'filter collapsed' if 'particles' in facts else 'likelihood is zero'}. {facts['zero']}"
+            answer = (
+                f"The {'filter collapsed' if 'particles' in facts else 'likelihood is zero'}. "
+                f"{facts['zero']}"
+            )
         else:
             error = f" (standard error {self.standard_error:.2g})" * ("particles" in facts)
             answer = f"The log-likelihood of {data} is {logs[0]:.{6 if error else 9}g}{error}."
@@ -161,13 +167,13 @@ class Fit(ResultBase):
         outside = int(self.predictive["is_outside"].sum())
         lines.append(
             f"{counted(len(facts['estimates']), 'value')} fitted to {facts['observations']:,} "
-            f"observed, of which {facts['observations'] - outside:,} lie within their 95% predictive "
-            f"band.{' Independent runs of the sampler agree.' * self.converged}"
+            f"observed, of which {facts['observations'] - outside:,} lie within their 95% "
+            f"predictive band.{' Independent runs of the sampler agree.' * self.converged}"
         )
         if r0 := facts.get("r0"):
             lines.append(
-                f"R0 at the start is {rounded(r0['q50'], 3)} (95% interval {rounded(r0['q025'], 3)} "
-                f"to {rounded(r0['q975'], 3)})."
+                f"R0 at the start is {rounded(r0['q50'], 3)} (95% interval "
+                f"{rounded(r0['q025'], 3)} to {rounded(r0['q975'], 3)})."
             )
         how = "under the ODE"
         if facts["particles"]:
@@ -175,8 +181,8 @@ class Fit(ResultBase):
         error = facts["log_evidence_error"]
         return [
             *lines,
-            f"The log evidence is {self.log_evidence:.2f} (standard error {rounded(error, 1)}), and the "
-            f"best log-likelihood {rounded(facts['best']['log_likelihood'], 6)}.",
+            f"The log evidence is {self.log_evidence:.2f} (standard error {rounded(error, 1)}), "
+            f"and the best log-likelihood {rounded(facts['best']['log_likelihood'], 6)}.",
             f"{counted(facts['samples'], 'draw')} {how}, seed {facts['seed']}.",
         ]
 

@@ -2,11 +2,12 @@
 
 A population of draws goes from the prior to the posterior through prior × likelihood^temperature.
 At each stage it is reweighted, resampled and moved by Metropolis-Hastings steps. With a particle
-filter, each draw keeps its estimate of the likelihood until it moves, so that the last stage has the
-exact posterior however few the particles (Duan and Fulop 2015, J. Bus. Econ. Stat. 33:192).
+filter, each draw keeps its estimate of the likelihood until it moves, so that the last stage has
+the exact posterior however few the particles (Duan and Fulop 2015, J. Bus. Econ. Stat. 33:192).
 
-Draws are held as normal scores, in which every prior is a standard normal and has no bounds. A stage
-is a generator: it yields the points that it needs evaluated, so that several runs can share a batch.
+Draws are held as normal scores, in which every prior is a standard normal and has no bounds. A
+stage is a generator: it yields the points that it needs evaluated, so that several runs can share a
+batch.
 """
 
 from collections.abc import Generator

@@ -78,8 +78,8 @@ class History:
         """Return the scenario that starts at `time`, without what its actions have already done."""
         if scenario.settings.until <= self.time:
             raise InputError(
-                f"The forecast starts at the last observation, {self.time:.10g}, and the run ends at "
-                f"{scenario.settings.until:.10g}. Give a later --until."
+                f"The forecast starts at the last observation, {self.time:.10g}, and the run ends "
+                f"at {scenario.settings.until:.10g}. Give a later --until."
             )
         after = self.time + scenario.settings.grid.tolerance(self.time)
         actions = tuple(

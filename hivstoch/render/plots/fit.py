@@ -16,7 +16,18 @@ from hivstoch.model.uncertainty.priors import Prior
 from hivstoch.render.drawing.axis_labels import from_zero, time_axis
 from hivstoch.render.drawing.bars import histogram
 from hivstoch.render.drawing.panels import panels
-from hivstoch.render.drawing.style import BLUE, INK, INNER, OUTER, RED, SKY, Chart, Plot, band, short
+from hivstoch.render.drawing.style import (
+    BLUE,
+    INK,
+    INNER,
+    OUTER,
+    RED,
+    SKY,
+    Chart,
+    Plot,
+    band,
+    short,
+)
 
 _FEW_TIMES = 6  # with no more than this, each has a bar of its own
 _MOST_PAIRS, _MOST_POINTS = 12, 1000
@@ -73,8 +84,14 @@ def _predictive(result: Fit, prefix: str, chosen: Sequence[str]) -> Chart:
         _bands(ax, rows, prefix)
         is_outside = rows["is_outside"] & (not prefix)
         for (is_red, is_bound), some in rows.groupby([is_outside, "is_bound"]):
-            look = _DATA | {"color": RED if is_red else INK, "marker": "v" if is_bound else "o"}
-            ax.plot(some["time"].to_numpy(), some["value"].to_numpy(), label="data", clip_on=False, **look)
+            look: dict[str, Any] = _DATA | {"color": RED if is_red else INK, "marker": "v" if is_bound else "o"}
+            ax.plot(
+                some["time"].to_numpy(),
+                some["value"].to_numpy(),
+                label="data",
+                clip_on=False,
+                **look,
+            )
         from_zero(ax)
     return chart
 
@@ -94,7 +111,12 @@ def _bands(ax: Axes, rows: pd.DataFrame, prefix: str) -> None:
 def _as_drawn(name: str, values: pd.Series, prior: Prior) -> tuple[str, np.ndarray, bool]:
     """Return a label and the values for an axis: their logarithms, if they span a wide range."""
     low, high = values.quantile([0.01, 0.99])
-    if prior.support[0] >= 0 and values.min() > 0 and prior.family in ("loguniform", "lognorm") and high > 30 * low:
+    if (
+        prior.support[0] >= 0
+        and values.min() > 0
+        and prior.family in ("loguniform", "lognorm")
+        and high > 30 * low
+    ):
         return f"log₁₀ {name}", np.log10(values.to_numpy()), True
     return name, values.to_numpy(), False
 

@@ -7,17 +7,17 @@ from matplotlib.lines import Line2D
 
 from hivstoch.inference.result import Likelihood
 from hivstoch.render.drawing.axis_labels import time_axis
+from hivstoch.render.drawing.bars import histogram
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, RED, Chart, Plot
-from hivstoch.render.drawing.bars import histogram
 
 
 def plots(result: Likelihood) -> dict[str, Plot]:
     if "draws" in result.facts:
         return {"draws": Plot("The log-likelihood over the draws.", partial(_over_draws, result))}
     caption = (
-        "Each observed value's part of the log-likelihood. The lowest are those that the model fits "
-        "worst, and a cross marks one that it cannot have given."
+        "Each observed value's part of the log-likelihood. The lowest are those that the model "
+        "fits worst, and a cross marks one that it cannot have given."
     )
     names = list(result.by_observation["observation"].unique())
     return {"observations": Plot(caption, partial(_parts, result), names)}
@@ -31,7 +31,13 @@ def _parts(result: Likelihood, chosen: Sequence[str]) -> Chart:
         times, logs = (groups.get_group(name)[c].to_numpy() for c in ("time", "log_likelihood"))
         is_zero = logs == -float("inf")
         ax.plot(times[~is_zero], logs[~is_zero], "o", color=BLUE, ms=3)
-        ax.plot(times[is_zero], [0.04] * is_zero.sum(), "x", color=RED, transform=ax.get_xaxis_transform())
+        ax.plot(
+            times[is_zero],
+            [0.04] * is_zero.sum(),
+            "x",
+            color=RED,
+            transform=ax.get_xaxis_transform(),
+        )
         ax.set(ylabel="Log-likelihood", xmargin=0.04)
     return chart
 

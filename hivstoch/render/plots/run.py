@@ -16,7 +16,18 @@ from hivstoch.ensemble.ode_result import about
 from hivstoch.ensemble.result import Result
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
 from hivstoch.render.drawing.panels import panels
-from hivstoch.render.drawing.style import GREY, INNER, ODE, OUTER, RED, Chart, Plot, band, remark, series
+from hivstoch.render.drawing.style import (
+    GREY,
+    INNER,
+    ODE,
+    OUTER,
+    RED,
+    Chart,
+    Plot,
+    band,
+    remark,
+    series,
+)
 from hivstoch.render.plots import people
 from hivstoch.render.plots.breakdown import Breakdown, case, overview
 from hivstoch.render.plots.prcc import correlations_plot
