@@ -282,7 +282,7 @@ class Scenario:
         Returns
         -------
         dict
-            A new copy that `hivstoch.load` accepts, with `extends` and schedule tables resolved.
+            A new copy that `hivstoch.load` accepts, with `extends` and tables resolved.
 
         Examples
         --------

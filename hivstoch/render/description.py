@@ -17,6 +17,7 @@ from hivstoch.model.mean_field import drift
 from hivstoch.model.notes import counting_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.entries import listed
+from hivstoch.model.strata.subscripts import bare
 from hivstoch.render import rule_tables
 from hivstoch.render.notation import Notation, PlainNotation
 from hivstoch.render.rules import rules_of, shown_events
@@ -41,6 +42,7 @@ def as_dict(scenario: Scenario) -> dict[str, Any]:
         "title": scenario.title,
         "source": scenario.source,
         "time_unit": scenario.time_unit,
+        **({"time_zero": zero} if (zero := scenario.document.get("time_zero")) else {}),
         **({"strata": dict(scenario.strata)} if scenario.strata else {}),
         "parameters": dict(scenario.parameters),
         "initial": dict(scenario.initial),
@@ -61,6 +63,15 @@ def as_dict(scenario: Scenario) -> dict[str, Any]:
         "outputs": _outputs(scenario, PlainNotation()),
         "schedules": {key: vars(schedule) for key, schedule in scenario.schedules.items()},
         "actions": [{"action": a.label, **_changes(scenario, a)} for a in scenario.actions],
+        "observations": {
+            key: {
+                "distribution": o.distribution,
+                "times": o.times,
+                "values": o.values,
+                "is_bound": o.is_bound,
+            }
+            for key, o in scenario.observations.items()
+        },
         "settings": vars(scenario.settings),
         "notes": (*scenario.notes, *counting_notes(system)),
     }
@@ -139,6 +150,7 @@ def tables(scenario: Scenario, notation: PlainNotation) -> list[Table]:
         Table("Outputs", ["name", "is"], list(_outputs(scenario, notation).items())),
         Table("Schedules", ["parameter", "between times", "time: value"], schedules),
         Table("Priors", ["name", "distribution"], _priors(scenario, notation)),
+        Table("Observations", ["name", "of", "distribution", "data"], _observations(scenario)),
         Table("Actions", ["when", "changes"], _actions(scenario, notation)),
         Table("Keys that override others; the highest wins", ["in", "key", "precedence"], ranks),
     ]
@@ -206,8 +218,12 @@ def _definitions(scenario: Scenario) -> Mapping[str, Expr]:
 def _schedules(scenario: Scenario) -> Mapping[str, Schedule]:
     if not scenario.strata:
         return scenario.schedules
-    rules, found = rules_of(scenario), {}
+    rules, found = rules_of(scenario), dict[str, Schedule]()
     for key, entry in rules.section("schedules").items():
+        if "cells" in entry:
+            own = (cell for cell in scenario.layout.cells(key) if cell in scenario.schedules)
+            found |= {cell: scenario.schedules[cell] for cell in own}
+            continue
         times, values = (tuple(map(rules.tree, entry[part])) for part in ("times", "values"))
         found[key] = Schedule((), (), entry.get("between", "linear"), (times, values))
     return found
@@ -225,6 +241,27 @@ def _priors(scenario: Scenario, notation: PlainNotation) -> list[tuple[str, str]
         tree = scenario.adjustments.get(key, ZERO)
         then = "" if tree is ZERO else f"; then {tree}" if tree else "; not drawn, since it was set"
         rows.append((notation.write(key), f"{entry['distribution']}: {', '.join(numbers)}{then}"))
+    return rows
+
+
+def _observations(scenario: Scenario) -> list[tuple[str, ...]]:
+    """Return a row for each key of [observations]: what it observes, how, and how many values."""
+    rows: list[tuple[str, ...]] = []
+    for key, entry in scenario.document.get("observations", {}).items():
+        shape = scenario.layout.observations.get(bare(key)) if bare(key) != key else None
+        cells = scenario.layout.strata.covered(key, shape) if shape else [key]
+        if not (own := [scenario.observations[c] for c in cells if c in scenario.observations]):
+            continue
+        parts = [own[0].distribution]
+        for label in own[0].arguments:
+            parts.append(
+                f"{label} {'from the data' if isinstance(entry[label], list) else entry[label]}"
+            )
+        times = sorted(time for each in own for time in each.times)
+        data = f"{len(times):,} {'share' if own[0].share else 'value'}{'s' * (len(times) > 1)}"
+        data += f" in {len(own):,} cells" * (len(own) > 1)
+        span = " to ".join(dict.fromkeys(f"{time:.10g}" for time in (times[0], times[-1])))
+        rows.append((key, str(entry["of"]), ", ".join(parts), f"{data}, at t = {span}"))
     return rows
 
 

@@ -39,7 +39,7 @@ def convert(
     Returns
     -------
     pathlib.Path
-        The file written. It is self-contained, with `extends` and schedule tables resolved.
+        The file written. It is self-contained, with `extends` and tables resolved.
 
     Raises
     ------

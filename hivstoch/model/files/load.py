@@ -2,8 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,6 @@ from hivstoch.errors import InputError, suggest, warn
 from hivstoch.expressions.lexer import split_outside_brackets
 from hivstoch.expressions.tree import number_text
 from hivstoch.model.files.run_record import has_record, recovered_record, scenario_of
-from hivstoch.model.loading import schema
 from hivstoch.model.loading.build import build, unused_parameters
 from hivstoch.model.loading.diagnostics import combined_error
 from hivstoch.model.loading.document import merged, respelled, tidy
@@ -20,11 +18,8 @@ from hivstoch.model.loading.encoding import read_text
 from hivstoch.model.loading.provenance import Provenance
 from hivstoch.model.loading.toml_errors import parse_toml
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.strata.rules import RuleError, by_name, family
 from hivstoch.model.strata.subscripts import bare
-from hivstoch.model.tables.cells import inline_cells
-from hivstoch.model.tables.schedule import inline
-from hivstoch.model.tables.sheets import Sheet, read_sheets
+from hivstoch.model.tables.resolve import resolve_tables
 from hivstoch.model.values import as_mapping, names
 
 Source = Scenario | str | os.PathLike[str] | Mapping[str, Any]
@@ -90,8 +85,10 @@ def load(source: Source, *, infected: Sequence[str] | str | None = None) -> Scen
         )
         document = tidy(document | {"infected": listed})
         provenance.record({"infected": listed}, provenance.top)
-    _resolve_tables(document, provenance)
+    notes = resolve_tables(document, provenance, _table_file)
     scenario = build(document, name, origin, provenance=provenance)
+    for note in notes:
+        warn(f"{origin}: {note}")
     _warn_of_unused_input(scenario, origin)
     return scenario
 
@@ -185,44 +182,6 @@ def _parent(text: str, file: Path | None) -> Path:
         raise InputError(f"extends: {error}") from None
 
 
-def _resolve_tables(document: dict[str, Any], provenance: Provenance) -> None:
-    """Replace each `file` by the numbers in it, so that the document is self-contained."""
-    schedules, sheets = document.get("schedules", {}), cache(read_sheets)
-    for key, entry in schedules.items() if isinstance(schedules, dict) else ():
-        if not schema.names_a_table(entry):
-            continue
-        try:
-            path = _table_file(entry["file"], provenance.file_of(("schedules", key)))
-            schedules[key] = inline(entry, sheets(path), path.name)
-        except InputError as error:
-            provenance.errors.append((("schedules", key), str(error)))
-    _resolve_cells(document, provenance, sheets)
-
-
-def _resolve_cells(
-    document: dict[str, Any], provenance: Provenance, sheets: Callable[[Path], list[Sheet]]
-) -> None:
-    strata = schema.strata_of(document)
-    if not strata or schema.errors(document):
-        return
-    for sections in (("parameters", "schedules"), ("initial",)):
-        for paths in by_name(document, sections).values():
-            try:
-                values = family(strata, document, paths)
-            except RuleError:
-                continue  # reported when the document is built
-            for rule in values.rules:
-                entry = rule.entry if rule.path[0] == sections[0] else None
-                if not isinstance(entry, dict) or "file" not in entry or "value" in entry:
-                    continue
-                try:
-                    path = _table_file(entry["file"], provenance.file_of(rule.path))
-                    found = inline_cells(rule, values.shape, strata, sheets(path), path.name)
-                    document[sections[0]][rule.key] = found
-                except InputError as error:
-                    provenance.errors.append((rule.path, str(error)))
-
-
 def _table_file(text: str, beside: Path | None) -> Path:
     path = _path(text, beside.parent if beside else Path())
     if not os.path.isfile(path):
@@ -232,10 +191,15 @@ def _table_file(text: str, beside: Path | None) -> Path:
 
 
 def _warn_of_unused_input(scenario: Scenario, origin: str) -> None:
-    """Warn of parameters that nothing uses, and of schedules that begin after the run ends."""
+    """Warn of parameters that nothing uses, and of times that seem to miss the run."""
     if unused := unused_parameters(scenario):
         listed = ", ".join(unused[:20]) + ", ..." * (len(unused) > 20)
         warn(f"{origin}: nothing uses the parameter{'s' * (len(unused) > 1)} {listed}.")
+    if "time_zero" in scenario.document and 1800 <= scenario.settings.start < 2200:
+        warn(
+            f"{origin}: `time_zero` is t = 0, so `start` and `until` count from that date, and are "
+            "not calendar years."
+        )
     late = {
         bare(k): v for k, v in scenario.schedules.items() if v.times[0] > scenario.settings.until
     }

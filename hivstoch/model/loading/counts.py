@@ -129,7 +129,8 @@ class _EventIndex:
     def counted(self, wanted: str | list[str] | Selection) -> tuple[str, ...]:
         if not isinstance(wanted, Selection):
             wanted = Selection((wanted,) if isinstance(wanted, str) else tuple(wanted), {})
-        found = (self._find(text, wanted.binding) for text in dict.fromkeys(wanted.texts))
+        found = [self._find(text, wanted.binding) for text in dict.fromkeys(wanted.texts)]
+        wanted.check_indices_used()
         return tuple(dict.fromkeys(chain.from_iterable(found)))
 
     def _find(self, text: str, binding: dict[str, int]) -> list[str]:

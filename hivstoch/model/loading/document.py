@@ -5,6 +5,7 @@ import numbers
 import os
 import re
 from collections.abc import Mapping
+from datetime import date
 from itertools import islice
 from typing import Any
 
@@ -50,6 +51,8 @@ def tidy(document: Mapping[str, Any]) -> dict[str, Any]:
         _normalise_keys(action, "set")
     for claims in ("sensitivity", "threshold"):
         _normalise_keys(result.get("printed"), claims)
+    if isinstance(result.get("time_zero"), date):  # JSON has no dates
+        result["time_zero"] = result["time_zero"].isoformat().removesuffix("T00:00:00")
     run = result.get("run")
     for key in ("replicates", "seed") if isinstance(run, dict) else ():
         if isinstance(run.get(key), float) and run[key].is_integer():
@@ -86,7 +89,7 @@ def _builtin(value: Any, path: tuple[str, ...]) -> Any:
         value = _unwrapped(value, path)
     except InputError as error:
         raise InputError(f"{'.'.join(filter(None, path))}: {error}") from None
-    if path[:1] == ("observations",) and path[-1] == "" and is_missing(value):
+    if path[:1] == ("observations",) and not isinstance(value, str) and is_missing(value):
         return "NA"  # unlike nan, it equals itself, and JSON and TOML can both hold it
     if isinstance(value, Mapping):
         return {str(k): _builtin(v, (*path, str(k))) for k, v in value.items() if v is not None}

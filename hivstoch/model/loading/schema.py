@@ -53,14 +53,52 @@ _List = Annotated[list[Any], Tag("<list>")]  # checked against the strata as it 
 _Nested = Annotated[_Number | _Text | _List, _one_of(f"{_NUMBER_OR_TEXT}, or a list")]
 
 
-class _Cells(_Table):
-    value: _Nested | None = None
-    about: str = ""
-    read_as: _Nested | None = None
+_Scalar = Annotated[Any, Tag("<number>")]  # a number, a date, true or false
+_Label = Annotated[_Scalar | _Text, _one_of("should be text or a number")]
+_Labels = Annotated[list[_Label], Tag("<list>")]
+_Factor = Annotated[float, Field(gt=0)]
+
+
+class _Levels(_Table):
+    column: str | None = None
+    levels: (
+        Annotated[
+            _Labels | Annotated[dict[str, _Label], Tag("<table>")],
+            _one_of("should list what the table calls each level"),
+        ]
+        | None
+    ) = None
+
+
+_Wanted = Annotated[
+    _Scalar | _Text | _Labels,
+    _one_of("should be a value, or a list of values"),
+]
+_StratumColumn = Annotated[
+    _Text | Annotated[_Levels, Tag("<table>")], _one_of("should be { column = ..., levels = ... }")
+]
+
+
+class _FromFile(_Table):
     file: str | None = None
     column: str | None = None
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
+    where: dict[str, _Wanted] = {}
+    strata: dict[str, _StratumColumn] = {}
+    factor: _Factor | None = None
+
+
+class _Series(_FromFile):
+    time_column: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    cells: list[str] | None = None
+
+
+class _Cells(_FromFile):
+    value: _Nested | None = None
+    about: str = ""
+    read_as: _Nested | None = None
 
 
 class _Wait(_Table):
@@ -87,15 +125,10 @@ class _OutputTable(_Table):
     people: bool | None = None
 
 
-class _Schedule(_Table):
+class _Schedule(_Series):
     times: list[Formula] | None = None
     values: list[Formula] | None = None
     between: Literal["step", "linear"] | None = None
-    file: str | None = None
-    column: str | None = None
-    time_column: str | None = None
-    sheet: str | None = None
-    decimal: Literal[".", ","] | None = None
 
 
 class _Action(_Table):
@@ -131,7 +164,7 @@ class _Prior(_Table):
 
 class _Column(_Table):
     column: str
-    factor: float | None = None
+    factor: _Factor | None = None
 
 
 _Argument = Annotated[
@@ -140,7 +173,7 @@ _Argument = Annotated[
 ]
 
 
-class _Observation(_Table):
+class _Observation(_Series):
     of: Formula
     distribution: str
     size: _Argument | None = None
@@ -149,8 +182,6 @@ class _Observation(_Table):
     share: bool = False
     times: list[float] | None = None
     values: list[Any] | None = None
-    cells: list[str] | None = None
-    factor: Annotated[float, Field(gt=0)] | None = None
 
 
 class _Printed(_Table):
@@ -193,6 +224,7 @@ class _File(_Table):
     source: str = ""
     about: str = ""
     time_unit: str = ""
+    time_zero: Any = None  # checked by `Calendar`
     infected: list[str] = []
     infection_events: list[str] = []
     strata: dict[str, _Stratum] = {}
@@ -239,6 +271,7 @@ _TABLES: dict[str, type[_Table]] = {
     "printed": _Printed,
     "run": _Run,
 }
+_INNER_TABLES: dict[str, type[_Table]] = {"wait": _Wait, "strata": _Levels}
 
 Path = tuple[str | int, ...]
 _AT_TOP = " It belongs at the top of the file, above the first [section]."
@@ -252,14 +285,18 @@ def place(path: Path) -> str:
     return f"[{section}] {'.'.join(keys)}" if keys else section
 
 
-def errors(document: Mapping[str, Any]) -> list[tuple[Path, str]]:
+def errors(document: Mapping[str, Any], *, has_strata: bool = False) -> list[tuple[Path, str]]:
     """Return the path and a message for each key that is unknown, missing or of the wrong type."""
+    has_strata = has_strata or bool(document.get("strata"))
     try:
-        (_StratifiedFile if document.get("strata") else _File).model_validate(document)
+        (_StratifiedFile if has_strata else _File).model_validate(document)
     except ValidationError as error:
         if error.error_count() > 100 * _MAX_ERRORS:
             return [((), f"has {error.error_count():,} faulty keys. Is it a scenario at all?")]
-        found = [_explained(d, document) for d in error.errors(include_url=False)[:_MAX_ERRORS]]
+        found = [
+            _explained(d, document, has_strata)
+            for d in error.errors(include_url=False)[:_MAX_ERRORS]
+        ]
         # Report a misspelt key once, without also reporting the intended key as missing.
         meant = {
             (*path[:-1], text.split("'")[-2])
@@ -284,11 +321,9 @@ def strata_of(document: Mapping[str, Any]) -> Strata | None:
     return None if strata.errors else strata
 
 
-def names_a_table(entry: Any) -> bool:
-    """Return True if a schedule entry is valid and takes its numbers from a file alone."""
-    if not isinstance(entry, dict) or errors({"schedules": {"": entry}}):
-        return False
-    return {"file", "column"} <= entry.keys() and not {"times", "values"} & entry.keys()
+def table_errors(section: str, key: str, entry: Mapping[str, Any]) -> list[tuple[Path, str]]:
+    """Return the errors of an entry that names a `file`, which any scenario's values may do."""
+    return errors({section: {key: entry}}, has_strata=True)
 
 
 def _keys(location: Path, node: Any) -> Path:
@@ -302,11 +337,11 @@ def _keys(location: Path, node: Any) -> Path:
     return tuple(keys)
 
 
-def _explained(detail: Any, document: Mapping[str, Any]) -> tuple[Path, str]:
+def _explained(detail: Any, document: Mapping[str, Any], has_strata: bool) -> tuple[Path, str]:
     """Return the path and our own message for one of pydantic's errors."""
     path = _keys(detail["loc"], document)
     if detail["type"] == "extra_forbidden":
-        return path, f"is not a key here.{_key_hint(path, bool(document.get('strata')))}"
+        return path, f"is not a key here.{_key_hint(path, has_strata)}"
     if detail["type"] == "missing":
         return path, "is missing."
     is_table = detail["type"] in ("model_type", "dict_type")
@@ -322,7 +357,7 @@ def _shown(given: Any) -> str:
 
 
 def _value_hint(path: Path, given: Any) -> str:
-    if len(path) == 2 and path[1] in ("infected", "infection_events"):
+    if len(path) == 2 and path[1] in ("infected", "infection_events", "time_zero", "time_unit"):
         return _AT_TOP
     if len(path) == 2 and path[0] == "strata":
         return ' Write it as { levels = ["women", "men"], index = ["k", "l"] }.'
@@ -343,5 +378,7 @@ def _key_hint(path: Path, has_strata: bool) -> str:
         return _AT_TOP
     if len(path) == 1:
         return " It belongs in [run]." if key in RUN_KEYS else suggest(key, SECTIONS)
-    table = _Wait if len(path) == 4 and path[2] == "wait" else _TABLES[str(path[0])]
+    table = _TABLES[str(path[0])]
+    if len(path) > 3 and path[0] not in ("actions", "printed"):
+        table = _INNER_TABLES.get(str(path[2]), _Column)
     return suggest(key, (_Cells if has_strata and table is _Described else table).model_fields)

@@ -47,6 +47,8 @@ def schedules(reader: Reader) -> dict[str, Schedule]:
     for key, entry in reader.entries("schedules"):
         with reader.at("schedules", key):
             times, values = entry.get("times"), entry.get("values")
+            if "cells" in entry:
+                raise InputError("has `cells`, so its key needs an index, as in art[k].")
             if not times or not values or not set(entry) <= {"times", "values", "between"}:
                 raise InputError("needs either `times` and `values`, or a `file` and its `column`.")
             if len(times) != len(values):

@@ -98,7 +98,11 @@ def _copy_metadata(document: dict[str, Any], writer: Writer) -> list[str]:
     settings = scenario.settings
     document["run"] = stored.get("run", {}) | {"until": settings.until - settings.start}
     lost = ["the start time (SBML's is 0)"] if document["run"].pop("start", 0) else []
-    lost += [f"[{key}]" for key in ("sweep", "printed") if stored.get(key)]
+    if "time_zero" in stored and not settings.start:
+        document["time_zero"] = stored["time_zero"]
+    lost += [
+        f"[{key}]" for key in ("priors", "observations", "sweep", "printed") if stored.get(key)
+    ]
     infected = [writer.ids[key] for key in scenario.infected]
     if all(key in document["initial"] for key in infected):
         document["infected"] = infected

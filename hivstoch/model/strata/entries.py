@@ -10,7 +10,7 @@ from hivstoch.model.elements import move_text
 from hivstoch.model.observations import ARGUMENTS
 from hivstoch.model.strata.formulas import Formulas
 from hivstoch.model.strata.moves import MoveRule, Selection
-from hivstoch.model.strata.rules import Family, Rule, blaming
+from hivstoch.model.strata.rules import Family, Rule, RuleError, blaming
 from hivstoch.model.strata.series import by_cell
 from hivstoch.model.strata.subscripts import Binding
 from hivstoch.model.tables.numbers import is_missing
@@ -37,6 +37,8 @@ class Entries:
                 return self._output(rule)
             if section == "observations":
                 return self._observation(rule, family)
+            if section == "schedules" and rule.free and "cells" in rule.entry:
+                return self._schedule(rule, family)
             if section in ("schedules", "priors"):
                 return self._table(rule, rule.entry, _NUMERIC)
             if rule.entry is False or isinstance(rule.entry, list):
@@ -128,6 +130,22 @@ class Entries:
             return rest
         texts = tuple(listed(rule.entry["count"]))
         return lambda binding: rest(binding) | {"count": Selection(texts, binding)}
+
+    def _schedule(self, rule: Rule, family: Family) -> Entry:
+        """Return the entry of a schedule whose `cells` say which cell each value is for."""
+        axes = tuple(family.shape[place] for place in rule.free.values())
+        rest = {key: value for key, value in rule.entry.items() if key != "cells"}
+        data = by_cell(rule.entry, axes, self._strata)
+        own = {cell: self._table(rule, rest | lists, _NUMERIC) for cell, lists in data.items()}
+
+        def schedule(binding: Binding) -> Any:
+            cell = tuple(binding[index] for index in rule.free)
+            if cell not in own:
+                name = self._strata.cell_name("", axes, cell)
+                raise RuleError(rule.path, f"has no values for {name}. Give it a key of its own.")
+            return own[cell](binding)
+
+        return schedule
 
     def _observation(self, rule: Rule, family: Family) -> Entry:
         """A cell without data has no entry."""

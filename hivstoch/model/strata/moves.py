@@ -1,5 +1,6 @@
 """Moves with subscripts, and the events that a name or a move with subscripts selects."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -69,6 +70,18 @@ class Selection:
 
     texts: tuple[str, ...]
     binding: Binding
+
+    def check_indices_used(self) -> None:
+        """Raise if a text lacks an index of the key, and so selects the same for all its levels."""
+        for text in self.texts:
+            inside = ",".join(re.findall(r"\[([^]]*)\]", text))
+            words = set(re.findall(r"\w+", plain(inside)))
+            for index in (index for index in self.binding if index not in words):
+                raise InputError(
+                    f"'{text[:80]}' does not use the index '{index}', so every cell would count "
+                    f"the whole total. Add subscripts, as in I[{index}] -> D[{index}] or "
+                    f"event[{index}], or take '{index}' out of the key."
+                )
 
 
 class Selector:

@@ -8,8 +8,8 @@ import numpy as np
 from hivstoch.errors import InputError
 from hivstoch.expressions.lexer import plain
 from hivstoch.model.tables.numbers import Convention, readings
-from hivstoch.model.tables.schedule import Table, cell_of
 from hivstoch.model.tables.sheets import address, is_empty, read_sheets
+from hivstoch.model.tables.table import Table, cell_of
 
 _HEADER_WITHIN = 50  # rows
 
@@ -36,9 +36,10 @@ def read_draws(path: Path, is_name: Callable[[str], bool]) -> list[tuple[str, np
     cells = (cell_of(row, k) for _, row in table.body for k in columns)
     convention = Convention.of(cells, None, table.sheet.delimiter)
     found = np.zeros((len(columns), len(table.body)))
-    for at, (number, row) in enumerate(table.body if all(map(is_name, columns.values())) else ()):
-        if problem := table.row_error(number, row):
-            raise InputError(f"{path.name}, {problem}")
+    body = table.body if all(map(is_name, columns.values())) else []
+    if body:
+        table.check_rows()
+    for at, (number, row) in enumerate(body):
         for place, k in enumerate(columns):
             try:
                 found[place, at] = convention.number(cell_of(row, k))

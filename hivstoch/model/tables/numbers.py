@@ -17,7 +17,10 @@ _SPELLING = str.maketrans(
     | dict.fromkeys("\u00a0\u202f\u2009'’", " ")
     | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
 )
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "..", "...", "…"})
+_MISSING = frozenset({"", "na", "n/a", "nan", "..", "...", "…"})
+_END = r"(?:[<>]? ?-?[\d.,][\d., ]{0,30}%?|…)"
+# The range after an estimate, as in 1 400 [1 100 - 1 600]
+_RANGE = re.compile(rf"(?<=[\d.%…]) ?[\[(] ?{_END} ?(?:-|to) ?{_END} ?[\])]$")
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -37,13 +40,28 @@ def _pattern(mark: str) -> re.Pattern[str]:
 _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 
+def _estimate(text: str) -> str:
+    """Return a cell's text in plain spelling, without the range that may follow its number."""
+    text = text.translate(_SPELLING).strip()
+    return _RANGE.sub("", text) if text.endswith(("]", ")")) and len(text) < 400 else text
+
+
+def split_bound(cell: Any, signs: str = "<") -> tuple[Any, bool]:
+    """Return a cell without the < that makes it a bound, and whether it had one."""
+    if isinstance(cell, str) and (text := cell.translate(_SPELLING).strip()).startswith(
+        tuple(signs)
+    ):
+        return (text[1:], True) if readings(text[1:]) else (cell, False)
+    return cell, False
+
+
 def readings(cell: Any) -> dict[str, float]:
     """Return the cell's value under each decimal mark with which it is a valid number."""
     if isinstance(cell, bool) or not isinstance(cell, str | int | float):
         return {}
     if not isinstance(cell, str):
         return dict.fromkeys(_PATTERNS, float(str(cell)))
-    text, found = cell.translate(_SPELLING).strip(), {}
+    text, found = _estimate(cell), {}
     for mark, pattern in _PATTERNS.items():
         if len(text) < 400 and (match := pattern.fullmatch(text)):
             whole = re.sub(r"\D", "", match["whole"])
@@ -55,7 +73,7 @@ def readings(cell: Any) -> dict[str, float]:
 def is_missing(cell: Any) -> bool:
     """Return True for an empty cell, nan, or a mark such as NA that stands for no value."""
     if isinstance(cell, str):
-        return cell.strip().casefold() in _MISSING
+        return _estimate(cell).casefold() in _MISSING
     is_nan = isinstance(cell, float) and math.isnan(cell)
     return cell is None or is_nan or type(cell).__name__ == "NAType"  # pandas.NA
 
@@ -64,8 +82,7 @@ def datum(item: Any) -> tuple[float, bool] | None:
     """Return an item of a scenario's list of data, and whether it is a bound; None if missing."""
     if is_missing(item):
         return None
-    is_bound = isinstance(item, str) and item.lstrip().startswith("<")
-    number = item.lstrip()[1:] if is_bound else item
+    number, is_bound = split_bound(item)
     if "." not in readings(number) or "," in str(number):
         raise InputError(f'{str(item)[:40]!r} is not a number, a bound such as "<0.1", or "NA".')
     return readings(number)["."], is_bound
@@ -80,7 +97,7 @@ def scaled(number: float, factor: float) -> float:
 class Convention:
     """The decimal mark of a table, as the user states it or as its cells imply."""
 
-    stated: str | None  # the schedule's `decimal` key
+    stated: str | None  # the `decimal` key
     inferred: str | None  # the decimal mark that all unambiguous cells agree on, if any
     uses: str  # the marks that occur in those cells
 
@@ -94,8 +111,8 @@ class Convention:
             return cls(stated, ".", uses + ".")
         return cls(stated, marks.pop() if len(marks) == 1 else None, uses)
 
-    def number(self, cell: Any) -> float:
-        """Return a cell's value. Raises InputError if it is not a number, or is ambiguous."""
+    def number(self, cell: Any, factor: float = 1) -> float:
+        """Return a cell's value times `factor`. Raises InputError if it is not plainly a number."""
         found = readings(cell)
         if not found:
             raise InputError(_not_a_number(cell))
@@ -112,18 +129,22 @@ class Convention:
                     'decimal = "." beside `file` for the first, or decimal = "," for the second.'
                 )
             mark = self.inferred
-        if not math.isfinite(found[mark]):
+        if factor == 0.01 and "%" in str(cell):
+            raise InputError(f"{cell!r} is read as {found[mark]:g} already. Remove `factor`.")
+        if not math.isfinite(value := scaled(found[mark], factor)):
             raise InputError(f"{str(cell)[:40]!r} is too large a number.")
-        return found[mark]
+        return value
 
 
 def _not_a_number(cell: Any) -> str:
     if is_empty(cell):
-        return "is empty, or is a formula never calculated. Give it a number, or delete the row."
+        return "is empty. Give it a number, or delete the row."
     is_date = isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
     text = str(cell).strip()[:40]
     if is_date or re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}", text):
-        return f"{text!r} is a date or a time of day. Write a number, in the model's time unit."
+        return f"{text!r} is a date or a time of day, not a number."
+    if text.startswith("="):
+        return f"{text!r} is a formula that was never calculated. Save it from a spreadsheet."
     if text.startswith(("<", ">", "≤", "≥", "~")):
         return f"{text!r} is a bound, not a number. Write the value to use."
     return f"{text!r} is not a number."

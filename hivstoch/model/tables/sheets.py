@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ Row = tuple[int, Sequence[Any]]  # its number, from 1, and its cells
 
 # A sentinel appended to CSV text. It parses as a row of its own unless a quote is left open.
 _END = "\ufffe"
+_UNCALCULATED = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _LETTERED = 18_278  # the columns A to ZZZ
 
 
@@ -69,22 +71,40 @@ def _delimited(text: str, delimiter: str, label: str) -> Sheet:
 
 
 def _worksheets(data: bytes, label: str) -> list[Sheet]:
-    import openpyxl
-
     try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > limits.WORKBOOK_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.infolist()) > limits.WORKBOOK_BYTES:
             raise InputError(f"{label} unpacks past the limit of {limits.WORKBOOK_BYTES:,} bytes.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some writers state too small a range
-            return [Sheet(_filled(sheet.values, label), sheet.title) for sheet in book.worksheets]
+        sheets = _cells(data, label, as_calculated=True)
+        if any(_UNCALCULATED.search(archive.read(part)) for part in archive.namelist()):
+            pairs = zip(sheets, _cells(data, label, as_calculated=False), strict=True)
+            return [_with_formulas(*pair) for pair in pairs]
+        return sheets
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in openpyxl with errors of many kinds
         raise InputError(f"{label} is not a valid .xlsx workbook. Save it again.") from error
+
+
+def _cells(data: bytes, label: str, *, as_calculated: bool) -> list[Sheet]:
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=as_calculated)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some writers state too small a range
+        return [Sheet(_filled(sheet.values, label), sheet.title) for sheet in book.worksheets]
+
+
+def _with_formulas(values: Sheet, typed: Sheet) -> Sheet:
+    """Give a formula that was never calculated its text, so that it does not pass as missing."""
+    known = dict(values.rows)
+    rows: list[Row] = [
+        (n, [text if cell is None else cell for cell, text in zip_longest(known.get(n, ()), row)])
+        for n, row in typed.rows
+    ]
+    return Sheet(rows, values.name)
 
 
 def _filled(rows: Iterable[Sequence[Any]], label: str) -> list[Row]:

@@ -116,3 +116,9 @@ def test_values_nest_by_the_indices():
     assert {k: v.values for k, v in scenario.observations.items()} == {"survey[men,20-24]": (5, 6)}
     with pytest.raises(hs.InputError, match="2 times but 1 values"):
         loaded(BY_SEX_AND_AGE, "survey[men,a]", of="I[men,a]")
+
+
+@pytest.mark.parametrize("count", ["I ->", "die", "die[k,15-19]", ["die[k,a]", "I ->"]])
+def test_a_count_must_use_the_indices_of_its_key(count):
+    with pytest.raises(hs.InputError, match="does not use the index"):
+        hs.load(BY_SEX_AND_AGE | {"outputs": {"deaths[k,a]": {"count": count}}})

@@ -86,14 +86,13 @@ def test_a_mark_is_read_as_stated_or_as_other_cells_show(text, entry, value, csv
         ('time,beta\n0,"1,234"', r"cell B2 .*'1,234' could be 1234 or 1\.234"),
         ("time;beta\n0;1.234", r"cell B2 .*could be 1\.234 or 1234"),
         ("time;beta\n0;0.5\n1;1,234", "cell B3 .*could be"),
-        ("Title\n\ntime,beta\n0,\n1,2", r"cell B4 \(row 4, column 'beta'\): is empty"),
-        ("time,beta\n0,1\n1", "cell B3 .*is empty"),
+        ("Title\n\ntime,beta\n0,x\n1,2", r"cell B4 \(row 4, column 'beta'\): 'x' is not"),
         ("time,beta\n0,1\n,2", "cell A3 .*is empty"),
         ("time,beta\n0,<500", "cell B2 .*'<500' is a bound"),
         ("time,beta\n0,1\n#N/A,#N/A", "cell A3 .*not a number"),
         ("id,time,beta\na,0,1\n#2,5,1", "cell A3: begins with #"),
         ('time,beta,note\n0,1,"so far\n5,2,', "row 2 opens a quote"),
-        ("time,beta\n0,nan", "cell B2 .*not a number"),
+        ("time,beta\n0,nan", "has no values .*missing: B2"),
         ("time,beta\n0,1e999", "cell B2 .*too large"),
         ("time,beta\n01.02.2024,1", "cell A2 .*is a date"),
         ("time,beta\n0,1\nTotal,1", "cell A3 .*'Total'"),
@@ -157,7 +156,7 @@ def test_a_table_is_found_beside_the_file_that_names_it_and_is_stored_inline(tmp
 
 
 def test_table_faults_arrive_with_the_others(csv):
-    document = scenario(csv("time,beta\n0,x\n1,")) | {"run": {"untill": 5}, "outputs": {"y": "Z"}}
+    document = scenario(csv("time,beta\n0,x\n1,y")) | {"run": {"untill": 5}, "outputs": {"y": "Z"}}
     with pytest.raises(InputError, match=r"(?s)3 errors.*B2.*B3.*untill.*'Z'"):
         load(document)
 
