@@ -61,7 +61,10 @@ def as_dict(scenario: Scenario) -> dict[str, Any]:
             for e in shown_events(scenario)
         ],
         "outputs": _outputs(scenario, PlainNotation()),
-        "schedules": {key: vars(schedule) for key, schedule in scenario.schedules.items()},
+        "schedules": {
+            key: {"times": s.times, "values": s.values, "between": s.between}
+            for key, s in scenario.schedules.items()
+        },
         "actions": [{"action": a.label, **_changes(scenario, a)} for a in scenario.actions],
         "observations": {
             key: {
@@ -260,7 +263,7 @@ def _observations(scenario: Scenario) -> list[tuple[str, ...]]:
         times = sorted(time for each in own for time in each.times)
         data = f"{len(times):,} {'share' if own[0].share else 'value'}{'s' * (len(times) > 1)}"
         data += f" in {len(own):,} cells" * (len(own) > 1)
-        span = " to ".join(dict.fromkeys(f"{time:.10g}" for time in (times[0], times[-1])))
+        span = " to ".join(dict.fromkeys(f"{time:.6g}" for time in (times[0], times[-1])))
         rows.append((key, str(entry["of"]), ", ".join(parts), f"{data}, at t = {span}"))
     return rows
 

@@ -15,6 +15,7 @@ from hivstoch.model.tables.numbers import readings
 from hivstoch.model.tables.sheets import Row, Sheet, address, is_empty
 from hivstoch.model.tables.table import Table, cell_of, heading_key, text_of
 
+_FOOTNOTE_MARKS = "*†‡_."
 _LISTED = 8  # values in a note
 
 
@@ -59,7 +60,7 @@ def comparable(cell: Any) -> float | str:
     return heading_key(cell).replace(" ", "")
 
 
-def matching_rows(table: Table, where: Mapping[str, Any]) -> list[Row]:
+def matching_rows(table: Table, where: Mapping[str, Any], notes: list[str]) -> list[Row]:
     """Return the rows that have a wanted value in each column of `where`. Each must occur."""
     rows, so_far = table.body, ""
     for name, given in where.items():
@@ -73,6 +74,12 @@ def matching_rows(table: Table, where: Mapping[str, Any]) -> list[Row]:
                 f"{table.label} has no row with {so_far}{name[:40]} = {text_of(value)[:60]!r}."
                 f"{_nearest(value, present)}"
             )
+        for key in (key for key in present if isinstance(key, str) and key not in wanted):
+            if comparable(key.strip(_FOOTNOTE_MARKS)) in wanted:
+                notes.append(
+                    f"{table.label}: rows with {text_of(present[key])[:60]!r} are left out. To "
+                    "keep them, list that in `where` too."
+                )
         rows = [row for row in rows if comparable(cell_of(row[1], column)) in wanted]
         so_far += f"{name[:40]} = {' or '.join(repr(text_of(v)) for v in wanted.values())} and "
     return rows
@@ -183,7 +190,9 @@ class Selection:
         self.columns |= {column for column in self._own if column is not None}
         self.is_by_cell = any(self._own[place] is not None for place in request.rule.free.values())
         table.check_rows()
-        self.rows = [(c, row) for row in matching_rows(table, where) for c in self._cells(row)]
+        self.rows = [
+            (c, row) for row in matching_rows(table, where, request.notes) for c in self._cells(row)
+        ]
         report_left_out(request, table, self._levels, len(self.rows))
 
     def _column(self, place: int, may_share: bool) -> int | None:

@@ -153,6 +153,8 @@ def test_a_schedule_for_each_level(load):
     assert data(scenario.set({"y[men]": "2*y[men]"}))["y[men]"] == {1: 4, 2: 8}
     rows = description.tables(scenario, PlainNotation())[-1].rows
     assert [row[0] for row in rows] == ["y[women]", "y[men]"]
+    shown = json.loads(json.dumps(description.as_dict(scenario)))["schedules"]["y[men]"]
+    assert shown == {"times": [1, 2], "values": [2, 4], "between": "linear"}
     shared = load("year,value\n1,7", "schedules", "y[k]")
     assert data(shared) == {"y[women]": {1: 7}, "y[men]": {1: 7}}
     with pytest.raises(hs.InputError, match=r"no values for \[men\]"):
@@ -264,3 +266,10 @@ def test_dates_in_lists_follow_an_inherited_time_zero(tmp_path):
         'y = { times = [0, 2014-11-16, "2014-11-23"], values = [1, 2, 3] }'
     )
     assert hs.load(tmp_path / "child.toml").schedules["y"].times == (0, 1, 2)
+
+
+def test_a_row_that_only_a_footnote_mark_keeps_out_gets_a_note(load):
+    scenario = load("t,land,value\n1,Aland,5\n2,Aland*,6\n2,Alandia,7", where={"land": "Aland"})
+    assert data(scenario) == {"y": {1: 5}}
+    assert "'Aland*' are left out" in load.notes
+    assert "Alandia" not in load.notes
