@@ -29,7 +29,7 @@ def infections(scenario):
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_study_is_listed_and_solves(path):
     keys = tomllib.loads(path.read_text("utf-8")).keys()
-    assert {"title", "about", "strata" if "strata" in keys else "extends"} <= keys
+    assert {"title", "about"} <= keys and keys & {"extends", "strata", "priors"}
     assert f"scenarios/{path.name}" in (FOLDER / "README.md").read_text("utf-8")
     scenario = load(path)
     swept = [scenario.set({key: v}) for key, values in scenario.sweep.items() for v in values]
