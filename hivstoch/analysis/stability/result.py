@@ -9,7 +9,7 @@ import pandas as pd
 from hivstoch.expressions.tree import number_text
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.storage.result_base import ResultBase, stored_table
-from hivstoch.text.numbers import percent, precise, rounded
+from hivstoch.text.numbers import counted, percent, precise, rounded
 from hivstoch.text.table import Table
 
 _MOST_ROWS = 40  # of a table in the text
@@ -128,9 +128,9 @@ class Analysis(ResultBase):
         lines = [f"R0 = {self.r0:.7g}. The disease-free state is {_VERDICTS[free['stable']]}."]
         if over := self.r0_draws:
             lines[:1] = [
-                f"Over {over['replicates']:,} draws from {self.facts['draws']['from']}, R0 has a "
-                f"median of {rounded(over['q50'])}, and is from {rounded(over['q025'])} to "
-                f"{rounded(over['q975'])} in 95% of them. The chance that it is above 1 is "
+                f"Over {counted(over['replicates'], 'draw')} from {self.facts['draws']['from']}, "
+                f"R0 has a median of {rounded(over['q50'])}, and is from {rounded(over['q025'])} "
+                f"to {rounded(over['q975'])} in 95% of them. The chance that it is above 1 is "
                 f"{percent(over['above_one'])}.",
                 f"All that follows is for the scenario's own values, at which {lines[0]}",
             ]

@@ -6,12 +6,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, cached_property
 from graphlib import TopologicalSorter
+from itertools import pairwise
 
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.parser import parse
 from hivstoch.expressions.rounding import ROUNDINGS
 from hivstoch.expressions.tree import ZERO, Expr, call, name, num, substitute
+from hivstoch.model.elements import Schedule
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
@@ -33,14 +35,14 @@ class Variations:
             if event.wait
             for tree in event.wait.arguments().values()
         ]
-        self.in_schedules = frozenset[str]().union(
-            *(
-                substitute(tree, scenario.expansions).names
-                for schedule in scenario.schedules.values()
-                for some in schedule.formulas
-                for tree in some
-            )
-        )
+        self.schedules = {
+            key: schedule.rewritten(lambda tree: substitute(tree, scenario.expansions))
+            for key, schedule in scenario.schedules.items()
+        }
+        self.schedules_using: dict[str, list[str]] = {}
+        for key, schedule in self.schedules.items():
+            for used in call("+", *schedule.formulas[0], *schedule.formulas[1]).names:
+                self.schedules_using.setdefault(used, []).append(key)
         readers = [event.rate for event in system.events]
         readers += [tree for action in system.actions for tree in action.set.values()]
         self.read = frozenset[str]().union(*{tree.names for tree in readers})
@@ -97,13 +99,13 @@ class Variation:
         self._key, self.value, self._history = key, value, history
         self._scenario, self._system, self._time = shared.scenario, shared.system, shared.time
         self._autonomous, self._waits = shared.autonomous, shared.waits
-        self._starts, moved = {}, {key}
+        self._schedules = {k: shared.schedules[k] for k in shared.schedules_using.get(key, ())}
+        self._starts, moved = {}, {key, *self._schedules}
         for other, tree in shared.starts.items():
             if other != key and not moved.isdisjoint(tree.names):
                 self._starts[other] = tree
                 moved.add(other)
         self._moves_wait = any(not moved.isdisjoint(tree.names) for tree in self._waits)
-        self._moves_wait |= not moved.isdisjoint(shared.in_schedules)  # both need a new system
         self._moves_start_or_wait = self._moves_wait or not moved.isdisjoint(self._scenario.initial)
         self.is_used = self._moves_start_or_wait or not moved.isdisjoint(shared.read)
 
@@ -113,6 +115,8 @@ class Variation:
         history = self._history_at(value)
         values = {**scenario.parameters, **scenario.initial, "t": system.start}
         values[key] = constant(history, values)
+        schedules = {other: _evaluated(each, values) for other, each in self._schedules.items()}
+        values |= {other: float(each.at(system.start)) for other, each in schedules.items()}
         for other, tree in self._starts.items():
             values[other] = constant(tree, values)
         autonomous = self._rebuilt(values) if self._moves_start_or_wait else self._autonomous
@@ -127,7 +131,12 @@ class Variation:
             )
             for action in system.actions
         )
-        varied = replace(system, parameters={**system.parameters, **starts}, actions=actions)
+        varied = replace(
+            system,
+            parameters={**system.parameters, **starts},
+            schedules={**system.schedules, **schedules},
+            actions=actions,
+        )
         return autonomous.with_parameters(varied.parameters_in_force(self._time) | {key: value})
 
     def _history_at(self, value: float) -> Expr:
@@ -156,6 +165,14 @@ class Variation:
         return freeze(
             flatten(replace(scenario, parameters=parameters, initial=initial)), self._time
         )
+
+
+def _evaluated(schedule: Schedule, values: Mapping[str, float]) -> Schedule:
+    """Return the schedule with the numbers that its formulas have at these values."""
+    times, levels = (tuple(constant(tree, values) for tree in some) for some in schedule.formulas)
+    if not (all(map(math.isfinite, times + levels)) and all(a < b for a, b in pairwise(times))):
+        raise InputError("A schedule has times that do not rise, or a number that is not finite.")
+    return replace(schedule, times=times, values=levels)
 
 
 def _start_formulas(scenario: Scenario, system: System) -> dict[str, Expr]:
