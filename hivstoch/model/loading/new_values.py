@@ -56,6 +56,11 @@ def with_new_values(
             if earlier is not None and cell in tree.names:
                 adjustments[cell] = str(substitute(tree, {cell: earlier}))
     child["adjustments"] = adjustments
+    # A prior such as mean = "beta" keeps its numbers, or each draw would be changed twice.
+    priors = {cell: scenario.priors[cell] for cell in adjustments if cell in scenario.priors}
+    child["priors"] = {
+        cell: dict(each.entry) for cell, each in priors.items() if each.follows_value
+    }
     return overridden_by(scenario.to_dict(), {key: each for key, each in child.items() if each})
 
 

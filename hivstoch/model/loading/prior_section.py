@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from hivstoch.errors import InputError
@@ -23,24 +24,32 @@ def read_priors(reader: Reader, values: Mapping[str, float]) -> dict[str, Prior]
                     "follows a schedule, so it cannot have a prior. Make the schedule's values or "
                     "times parameters, and give those the priors."
                 )
-            before = len(reader.errors)
+            before, used = len(reader.errors), set[str]()
             numbers = {
-                label: _numbers(reader, value, values, ("priors", key, label))
+                label: _numbers(reader, value, values, ("priors", key, label), used)
                 for label, value in entry.items()
                 if label != "distribution"
             }
             if len(reader.errors) == before:
-                found[key] = prior(entry["distribution"], numbers)
+                found[key] = replace(
+                    prior(entry["distribution"], numbers), follows_value=key in used
+                )
     return found
 
 
-def _numbers(reader: Reader, value: Any, values: Mapping[str, float], path: tuple[str, ...]) -> Any:
-    """An argument may use parameters, but not uncertain ones: each prior stands alone."""
+def _numbers(
+    reader: Reader, value: Any, values: Mapping[str, float], path: tuple[str, ...], used: set[str]
+) -> Any:
+    """An argument may use parameters, but not uncertain ones: each prior stands alone.
+
+    The names that it uses are added to `used`.
+    """
     if isinstance(value, list):
-        return tuple(_numbers(reader, item, values, path) for item in value)
+        return tuple(_numbers(reader, item, values, path, used) for item in value)
     tree = reader.expression(value, *path)
-    others = (tree.names | reader.expanded(tree, *path).names) - {path[1]}
-    if uncertain := sorted(key for key in others if key in reader.section("priors")):
+    names = tree.names | reader.expanded(tree, *path).names
+    used |= names
+    if uncertain := sorted(key for key in names - {path[1]} if key in reader.section("priors")):
         reader.report(
             path,
             f"uses {uncertain[0]}, which has a prior of its own. To link the two, draw their "

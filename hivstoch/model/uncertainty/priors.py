@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -38,6 +38,9 @@ class Prior:
     low: float
     high: float
     text: str  # as typed
+    entry: Mapping[str, Any] = field(compare=False, repr=False)  # in [priors], with plain numbers
+    # Whether its numbers are made from the ordinary value of the name that it is for
+    follows_value: bool = field(default=False, compare=False, repr=False)
 
     def __str__(self) -> str:
         return self.text
@@ -116,7 +119,9 @@ def _prior(kind: str, items: tuple[tuple[str, Any], ...]) -> Prior:
     )
     family, arguments = _in_scipy_terms(kind, given)
     _require(all(map(math.isfinite, arguments)), "its numbers are too extreme to work with")
-    found = Prior(family, tuple(map(float, arguments)), low, high, f"{kind}({', '.join(numbers)})")
+    text = f"{kind}({', '.join(numbers)})"
+    entry = {"distribution": kind} | {key: np.array(value).tolist() for key, value in items}
+    found = Prior(family, tuple(map(float, arguments)), low, high, text, entry)
     _require(found.mass > _LEAST_MASS, "`low` and `high` leave nothing of the distribution")
     return found
 
