@@ -98,7 +98,7 @@ def _copy_metadata(document: dict[str, Any], writer: Writer) -> list[str]:
     settings = scenario.settings
     document["run"] = stored.get("run", {}) | {"until": settings.until - settings.start}
     lost = ["the start time (SBML's is 0)"] if document["run"].pop("start", 0) else []
-    lost += [f"[{key}]" for key in ("sweep", "printed") if stored.get(key)]
+    lost += [f"[{key}]" for key in ("sweep", "printed", "priors") if stored.get(key)]
     infected = [writer.ids[key] for key in scenario.infected]
     if all(key in document["initial"] for key in infected):
         document["infected"] = infected
