@@ -151,12 +151,16 @@ def show(
 def _code(scenario: "Scenario") -> str:
     """Return the source code generated for the scenario's simulation method."""
     from hivstoch.engine.method_selection import solver_for
-    from hivstoch.engine.methods import method_with
+    from hivstoch.engine.methods import METHODS, method_with
     from hivstoch.model.flatten import flatten
 
     system, method = flatten(scenario), scenario.settings.method
     if method == "auto":
         method = method_with(follows_individuals=system.has_waits)
+    if not METHODS[method].is_stochastic:
+        raise InputError(
+            f"The method '{method}' generates no code. Use --method exact, tau or agents."
+        )
     return solver_for(system, method, scenario.settings.times()).source
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from hivstoch.expressions.evaluate import constant
-from hivstoch.expressions.tree import ZERO, Expr, product, rewrite
+from hivstoch.expressions.tree import Expr, product, rewrite
 from hivstoch.model.actions import Action
 from hivstoch.model.elements import Event, Schedule
 from hivstoch.model.files.export import to_toml
@@ -59,7 +59,14 @@ def as_dict(scenario: Scenario) -> dict[str, Any]:
             for e in shown_events(scenario)
         ],
         "outputs": _outputs(scenario, PlainNotation()),
-        "schedules": {key: vars(schedule) for key, schedule in scenario.schedules.items()},
+        "schedules": {
+            key: {"times": each.times, "values": each.values, "between": each.between}
+            for key, each in scenario.schedules.items()
+        },
+        "priors": {key: str(prior) for key, prior in scenario.priors.items()},
+        "adjustments": {
+            k: str(tree) if tree else False for k, tree in scenario.adjustments.items()
+        },
         "actions": [{"action": a.label, **_changes(scenario, a)} for a in scenario.actions],
         "settings": vars(scenario.settings),
         "notes": (*scenario.notes, *counting_notes(system)),
@@ -214,7 +221,7 @@ def _schedules(scenario: Scenario) -> Mapping[str, Schedule]:
 
 
 def _priors(scenario: Scenario, notation: PlainNotation) -> list[tuple[str, str]]:
-    """Return each prior as typed, and what has been set in its place or on top of it."""
+    """Return each prior as typed, and then what has been set in its place or on top of it."""
     rows = []
     for key, entry in scenario.document.get("priors", {}).items():
         numbers = (
@@ -222,10 +229,15 @@ def _priors(scenario: Scenario, notation: PlainNotation) -> list[tuple[str, str]
             for k, v in entry.items()
             if k != "distribution"
         )
-        tree = scenario.adjustments.get(key, ZERO)
-        then = "" if tree is ZERO else f"; then {tree}" if tree else "; not drawn, since it was set"
-        rows.append((notation.write(key), f"{entry['distribution']}: {', '.join(numbers)}{then}"))
-    return rows
+        rows.append((notation.write(key), f"{entry['distribution']}: {', '.join(numbers)}"))
+    changes = [
+        (key, f"each draw becomes {tree}" if tree else "not drawn, since it was set")
+        for key, tree in scenario.adjustments.items()
+        if key in scenario.priors
+    ]
+    if len(changes) > _MOST_POINTS:
+        changes[_MOST_POINTS - 1 :] = [("…", f"and {len(changes) - _MOST_POINTS + 1:,} more")]
+    return rows + changes
 
 
 def _actions(scenario: Scenario, notation: PlainNotation) -> list[tuple[str, str]]:

@@ -1,13 +1,14 @@
 import json
 import subprocess
 import sys
+from math import exp
 
 import pytest
 from typer.testing import CliRunner
 
 import hivstoch as hs
 from hivstoch.cli.main import app
-from tests.support import BUILT_INS, case
+from tests.support import BUILT_INS, DATA, ROOT, case
 
 
 @pytest.fixture(autouse=True)
@@ -186,3 +187,32 @@ def test_help_imports_none_of_the_heavy_libraries():
     )
     assert "extinction" in run.stdout
     assert heavy.isdisjoint(line.split("|")[-1].strip() for line in run.stderr.splitlines())
+
+
+def test_draws_from_a_table_meet_set_resume_and_against(tmp_path):
+    (tmp_path / "draws.csv").write_text("g,I\n0.2,10\n0.5,20\n")
+    model, flags = DATA / "inference" / "uncertain-rate.toml", "--draws draws.csv --method ode"
+    flags = f"{flags} --set I=50 --replicates 2".split()
+    first = printed("run", model, *flags, "--set", "g=2*g", "--csv")
+    assert first["draws"] == {"from": "the table", "names": ["g"]}
+    assert first["final"]["I"]["mean"] == pytest.approx(25 * (exp(-0.8) + exp(-2)), rel=1e-6)
+    assert "ode_sd" in (tmp_path / first["out"] / "summary.csv").read_text("utf-8")
+    (halved,) = printed("compare", model, *flags, "--against", "g=g/2")["differences"]
+    assert halved["other"] == pytest.approx(25 * (exp(-0.2) + exp(-0.5)), rel=1e-6)
+    assert halved["chance_higher"] == 1
+    (tmp_path / "draws.csv").unlink()
+    invoke("run", first["out"], "--resume", "--replicates", 3)
+    assert hs.read(first["out"]).outcomes["g"].tolist() == [0.4, 1, 0.4]
+
+
+def test_show_gives_priors_and_a_schedule_of_parameters():
+    words = ["show", ROOT / "scenarios" / "uncertain.toml", "--set", "beta=beta/2", "--set", "I=9"]
+    facts = printed(*words)
+    assert facts["schedules"] == {
+        "treat": {"times": [2004, 2012], "values": [0, 0.3], "between": "linear"}
+    }
+    assert facts["priors"]["ready"] == "uniform(low 2008, high 2016)"
+    assert facts["adjustments"] == {"beta": "beta/2", "I": False}
+    text = invoke(*words).stdout
+    assert "each draw becomes beta/2" in text and "not drawn" in text
+    assert "generates no code" in invoke(*words, "--code", "--method", "ode", code=2).stderr

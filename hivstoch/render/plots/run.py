@@ -27,6 +27,7 @@ _OUTER, _INNER = "#d6e7f4", "#9cc4e4"
 _MEDIAN: dict[str, Any] = {"color": "#08306b", "lw": 1.4}
 _PATH: dict[str, Any] = {"color": GREY, "lw": 0.45}
 _ODE_EDGE: dict[str, Any] = {"color": RED, "lw": 0.6}
+_ODE_KEY: dict[str, Any] = {"facecolor": "#d6dde0", "edgecolor": RED, "lw": 0.6}  # as over _OUTER
 _WITH_DRAWS = (
     " The thin red lines hold 95% of the ODEs of the draws: that much of the spread is uncertainty "
     "about the values, and what lies beyond them is chance."
@@ -86,7 +87,7 @@ def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
         (Patch(color=_OUTER, lw=0), "Middle 95%"),
         *[(Line2D([], [], **_PATH), counted(len(paths), "sample path"))] * bool(paths),
         *[(Line2D([], [], **ODE), ode)] * bool(summary["ode"].notna().any()),
-        *[(Line2D([], [], **_ODE_EDGE), "Middle 95% of the ODEs")] * _has_ode_band(result),
+        *[(Patch(**_ODE_KEY), "Middle 95% of the ODEs")] * _has_ode_band(result),
     ]
     chart, axes = panels(scenario.title, headings(scenario, chosen), time_axis(scenario), key)
     by_variable = summary.groupby("variable", observed=True)
