@@ -17,7 +17,7 @@ from hivstoch.ensemble.chunks import Chunk, simulate
 from hivstoch.ensemble.executors import dask, pool
 from hivstoch.model.flatten import flatten
 from hivstoch.progress import listener
-from tests.support import assert_same_result, case
+from tests.support import DATA, assert_same_result, case
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -76,6 +76,7 @@ def test_a_cluster_gives_the_numbers_that_threads_give(client, tmp_path):
             case("sis-small"), estimator=["simulate", "splitting"], **run, **k
         ),
         lambda **k: hs.validate("sicat", scales=[1, 4], **run, **k),
+        lambda **k: hs.run(DATA / "inference" / "uncertain-rate.toml", draws="prior", **run, **k),
         lambda **k: hs.compare("sicat", hs.load("sicat").set(u1=0.1), **run, **k),
     ):
         assert study(client=client).to_dict() == study().to_dict()
