@@ -127,8 +127,9 @@ class Analysis(ResultBase):
         free, endemic = self.disease_free, self.endemic
         lines = [f"R0 = {self.r0:.7g}. The disease-free state is {_VERDICTS[free['stable']]}."]
         if over := self.r0_draws:
+            draws = counted(int(over["replicates"]), "draw")
             lines[:1] = [
-                f"Over {counted(over['replicates'], 'draw')} from {self.facts['draws']['from']}, "
+                f"Over {draws} from {self.facts['draws']['from']}, "
                 f"R0 has a median of {rounded(over['q50'])}, and is from {rounded(over['q025'])} "
                 f"to {rounded(over['q975'])} in 95% of them. The chance that it is above 1 is "
                 f"{percent(over['above_one'])}.",
