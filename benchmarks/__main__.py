@@ -10,7 +10,7 @@ from importlib import metadata
 import llvmlite.binding as llvm
 from matplotlib.figure import Figure
 
-from benchmarks import processes, speed, strata
+from benchmarks import draws, processes, speed, strata
 from benchmarks.peers import PEERS
 from benchmarks.timing import ROOT, Row, duration, peer_seconds
 
@@ -19,6 +19,7 @@ _ALL = {
     for function in (
         *(speed.long, speed.short, speed.large, speed.country, speed.few, speed.workers),
         *(speed.schedules, speed.sweep, speed.agents, strata.national, strata.national_commands),
+        *(draws.ode_sets, draws.draws, draws.sweep_in_memory),
         *(processes.startup, processes.memory, processes.interrupt, processes.cluster),
     )
 }
@@ -33,7 +34,7 @@ def _line(row: Row) -> str:
 
 def _machine() -> str:
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
-    names = ("hivstoch", "numba", "numpy", "pyarrow", "distributed", *PEERS)
+    names = ("hivstoch", "numba", "numpy", "pyarrow", "distributed", *PEERS, "diffrax", "jax")
     versions = ", ".join(f"{name} {installed[name]}" for name in names if name in installed)
     vectors = "with" if llvm.get_host_cpu_features().get("avx512f") else "without"
     processor = f"{os.cpu_count()} cores of {llvm.get_host_cpu_name()} {vectors} AVX-512"

@@ -84,6 +84,17 @@ def waiting() -> hs.Scenario:
     return hs.load(document | {"equations": {}, "events": events})
 
 
+def uncertain(model: str | Path, *names: str) -> hs.Scenario:
+    """The model with a prior for each name, from 20% below its value to 20% above."""
+    scenario = hs.load(model)
+    priors = {
+        key: {"distribution": "uniform", "low": 0.8 * value, "high": 1.2 * value}
+        for key, value in scenario.parameters.items()
+        if key in names
+    }
+    return hs.load(scenario.to_dict() | {"priors": priors})
+
+
 def named(workload: str) -> hs.Scenario:
     if workload == "large":
         return ring(20)
