@@ -107,14 +107,18 @@ def new_values(
 def move_amounts(action: Action, values: Values, count: int, *, whole: bool) -> list[np.ndarray]:
     """Return each move's share, or its count capped at the people in its source."""
     found = []
+    shares: dict[Expr, np.ndarray] = {}  # the cells of a stratified move often have the same one
     for move in action.moves:
+        if move.is_share and move.amount in shares:
+            found.append(shares[move.amount])
+            continue
         kind = "share" if move.is_share else "count"
         check = _CheckedValue(
             action, f"gives '{move.text}' a {kind} of", move.amount, values, count
         )
         if move.is_share:
             check.require(np.abs(check.value - 0.5) <= 0.5 + 1e-12, "which is not from 0 to 1")
-            found.append(np.clip(check.value, 0, 1))
+            found.append(shares.setdefault(move.amount, np.clip(check.value, 0, 1)))
         else:
             if move.source:
                 check.value = np.minimum(check.value, np.maximum(values[move.source], 0))
