@@ -18,6 +18,7 @@ from hivstoch.errors import DrawError, InputError, suggest
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.lexer import plain
 from hivstoch.expressions.tree import name, substitute
+from hivstoch.model.distributions.priors import Prior
 from hivstoch.model.files.run_record import DRAWS, PRIOR
 from hivstoch.model.monitored_totals import monitored_totals
 from hivstoch.model.scenario import Scenario
@@ -26,7 +27,6 @@ from hivstoch.model.system import System, drawn_name
 from hivstoch.model.tables.draws import read_draws
 from hivstoch.model.uncertainty.binding import bound, one_draw
 from hivstoch.model.uncertainty.history import History
-from hivstoch.model.uncertainty.priors import Prior
 from hivstoch.model.uncertainty.typical import drawn_system
 from hivstoch.text.numbers import moment
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from hivstoch.engine.kernels.quantiles import MOST
+from hivstoch.engine.kernels.quantiles import EXACT
 from hivstoch.engine.method_selection import Plan
 from hivstoch.errors import InputError
 from hivstoch.progress import say
@@ -29,7 +29,7 @@ def check(
     people = with_people * _PERSON_BYTES * (plan.events + sum(solver.system.initial.values()))
 
     # Histograms: the running one, the one being made from it, and those of the chunks in flight.
-    memory = 3 * 16 * rows * float(np.minimum(_distinct(plan), min(replicates, MOST)).sum())
+    memory = 3 * 16 * rows * float(np.minimum(_distinct(plan), min(replicates, EXACT)).sum())
     memory *= 2 if plan.ode_solver else 1
     memory += workers * (people + 8 * 3 * 16 * rows * variables + solver.bytes_per_replicate)
     if folder is None:
@@ -75,7 +75,7 @@ def _distinct(plan: Plan) -> np.ndarray:
     system = plan.solver.system
     return np.array(
         [
-            MOST
+            EXACT
             if key in system.outputs or not plan.ode or system.drawn
             else 8 + 12 * np.sqrt(np.abs(plan.ode.values[key]).mean())
             for key in system.variables

@@ -11,7 +11,7 @@ import pandas as pd
 from hivstoch.errors import InputError
 from hivstoch.expressions.tree import Expr
 from hivstoch.inference.densities import Density, density
-from hivstoch.model.observations import Observation
+from hivstoch.model.distributions.observations import Observation
 from hivstoch.model.scenario import Scenario
 from hivstoch.text.numbers import counted, moment
 

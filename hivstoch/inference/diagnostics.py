@@ -8,8 +8,8 @@ from scipy.special import bdtrc, ndtr, ndtri
 
 from hivstoch.inference.likelihood import log_mean
 from hivstoch.inference.smc import Population
+from hivstoch.model.distributions.priors import Prior
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.uncertainty.priors import Prior
 from hivstoch.text.numbers import rounded
 
 MOST_R_HAT, _MOST_EVIDENCE_ERROR = 1.05, 0.5

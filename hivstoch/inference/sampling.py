@@ -18,7 +18,7 @@ from hivstoch.errors import InputError, warn
 from hivstoch.inference import smc
 from hivstoch.inference.estimators import Estimator, Evaluation, why_zero
 from hivstoch.inference.smc import Population
-from hivstoch.model.uncertainty.priors import Prior
+from hivstoch.model.distributions.priors import Prior
 from hivstoch.progress import progress, say
 from hivstoch.storage.ownership import CHECKPOINT
 from hivstoch.storage.writer import Folder

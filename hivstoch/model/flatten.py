@@ -10,6 +10,7 @@ from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.rounding import ROUNDINGS, tolerant, with_tolerant_tests
 from hivstoch.expressions.tree import Expr, name, num, substitute, walk
 from hivstoch.model.actions import Action, Clock, Move, occurrences
+from hivstoch.model.dependence import dependence
 from hivstoch.model.elements import Event, Schedule
 from hivstoch.model.infection import infections
 from hivstoch.model.loading.counts import infections_name
@@ -21,7 +22,6 @@ from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
 from hivstoch.model.transforms.scaling import Scaling
 from hivstoch.model.transforms.units import Units
-from hivstoch.model.uncertainty.dependence import dependence
 
 
 def flatten(

@@ -13,11 +13,11 @@ from hivstoch.expressions.lexer import plain
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.actions import Action
 from hivstoch.model.derivation.derive import Reading
+from hivstoch.model.distributions.observations import Observation
+from hivstoch.model.distributions.priors import Prior
 from hivstoch.model.elements import Event, Schedule, Settings
-from hivstoch.model.observations import Observation
 from hivstoch.model.strata.layout import Layout
 from hivstoch.model.strata.subscripts import bare
-from hivstoch.model.uncertainty.priors import Prior
 from hivstoch.model.values import ReadOnlyDict, as_mapping, native
 
 

@@ -101,7 +101,7 @@ def test_totals_are_conserved_and_no_count_is_negative(drawn):
         )
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [k for k, m in METHODS.items() if m.is_stochastic])
 def test_the_number_of_workers_changes_nothing(method, monkeypatch):
     firsts, started = set(), chunks.streams
     monkeypatch.setattr(chunks, "streams", lambda *a: firsts.add(a[2]) or started(*a))
@@ -115,7 +115,7 @@ def test_the_number_of_workers_changes_nothing(method, monkeypatch):
         assert_same_result(one, other)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [k for k, m in METHODS.items() if m.is_stochastic])
 def test_a_replicate_is_the_same_in_a_small_run_and_a_large_one(method):
     small, large = (
         hs.run("sicat", every=5, method=method, replicates=n, seed=3) for n in (40, 4000)
@@ -186,7 +186,7 @@ def test_a_long_sum_in_a_rate_follows_its_members(method):
     assert values(result, "Y").mean() == pytest.approx(210, abs=4.5 * np.sqrt(420 / 1000))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [k for k, m in METHODS.items() if m.is_stochastic])
 def test_every_function_is_worked_out_as_the_ode_does(method):
     rate = (
         "exp(-K) + log(K) + sqrt(K) + abs(1 - K) + sin(K) + cos(K) + tanh(K) + floor(K/2) + "
@@ -200,7 +200,7 @@ def test_every_function_is_worked_out_as_the_ode_does(method):
     assert last["mean"] == pytest.approx(last["ode"], abs=4.5 * np.sqrt(last["ode"] / 20_000))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [k for k, m in METHODS.items() if m.is_stochastic])
 @pytest.mark.parametrize(
     ("rate", "word"),
     [

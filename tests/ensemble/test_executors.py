@@ -17,6 +17,7 @@ from hivstoch.ensemble.chunks import Chunk, simulate
 from hivstoch.ensemble.executors import dask, pool
 from hivstoch.model.flatten import flatten
 from hivstoch.progress import listener
+from tests.inference.models import decay
 from tests.support import DATA, assert_same_result, case
 
 distributed = pytest.importorskip("distributed")
@@ -136,3 +137,10 @@ def test_no_scheduler_is_a_clear_error(monkeypatch):
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(hs.RunError, match="No Dask scheduler answers"):
             hs.run("sicat", client=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
+
+
+@pytest.mark.parametrize("method", ["ode", "exact"])
+def test_a_cluster_gives_the_posterior_that_threads_give(method, client):
+    settings = {"method": method, "samples": 200, "seed": 1}
+    remote = hs.fit(decay(30, (18, 11)), client=client, **settings)
+    assert remote.posterior.equals(hs.fit(decay(30, (18, 11)), **settings).posterior)

@@ -37,6 +37,17 @@ def test_quantiles_are_close_to_the_samples_own_in_bounded_memory(shape, chunk):
         )
 
 
+@pytest.mark.parametrize(("spread", "within"), [(2, 0.01), (4, 0.04), (9, 0.08)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_small_quantiles_of_a_skewed_sample_keep_their_digits(spread, within, sign):
+    sample = sign * np.random.default_rng(1).lognormal(5, spread, (9, 4000))
+    summary = reduce(Summary.__add__, (summarise(part[None], None) for part in sample))
+    assert len(summary.value) <= MOST
+    for label, share in QUANTILES.items():
+        wanted = pytest.approx(np.quantile(sample, share), rel=within)
+        assert summary.quantiles()[label][0] == wanted
+
+
 @pytest.mark.parametrize(
     ("source", "replicates"),
     [("sicat", 9000), ("sicat", 2), (case("growth"), 9000), ("seir", 1500)],

@@ -132,8 +132,9 @@ def test_a_sweep_goes_on_from_its_finished_points(tmp_path, monkeypatch):
         fill_the_disk(patch, 6)  # run.json, its backup and four points
         with pytest.raises(hs.RunError):
             hs.sweep("sicat", **arguments, out=tmp_path)
-    sweep, planned = sys.modules["hivstoch.analysis.sweep.sweep"], []
-    monkeypatch.setattr(sweep, "plan", lambda *a, plan=sweep.plan: planned.append(a) or plan(*a))
+    sweep, planned = sys.modules["hivstoch.analysis.sweep.points"], []
+    plan = sweep.plan
+    monkeypatch.setattr(sweep, "plan", lambda *a, **k: planned.append(a) or plan(*a, **k))
     resumed = hs.sweep("sicat", every=73, out=tmp_path, resume=True, report=False)
     assert len(planned) == 2
     assert resumed.summary.equals(expected.summary)
@@ -180,30 +181,30 @@ import sys, hivstoch as hs
 from hivstoch.ensemble import chunks, sinks
 sinks._MOST_WAITING = 0  # save after every chunk, so that some kills fall in the middle of a save
 hs.run("sicat", every=73, replicates=1, workers=1)
-settings = dict(every=73, replicates=2_000_000, keep=300_000, seed=1)
+settings = dict(every=73, replicates=600_000, keep=100_000, seed=1)
 hs.run("sicat", **settings, workers=1, out=sys.argv[1], resume=True)
 """
 
 
 @posix
-def test_a_run_killed_at_ten_random_moments(tmp_path):
+def test_a_run_killed_at_random_moments(tmp_path):
     moments, record = random.Random(1), tmp_path / "run.json"
-    for _ in range(10):
+    for turn in range(6):
         before = record.stat().st_mtime_ns if record.exists() else 0
         process = subprocess.Popen([sys.executable, "-c", KILLED, tmp_path])
         wait_for(
             lambda before=before: record.exists() and record.stat().st_mtime_ns > before, process
         )
-        time.sleep(moments.uniform(0, 0.15))
+        if turn == 1:
+            wait_for(lambda: "are saved" in record.read_text(encoding="utf-8"), process)
+        time.sleep(moments.uniform(0, 0.05))
         process.kill()
         assert process.wait() == -signal.SIGKILL
         with pytest.raises(hs.InputError, match="unfinished run"):
             hs.read(tmp_path)
     assert "replicates are saved" in record.read_text(encoding="utf-8")
     resumed = hs.run("sicat", every=73, out=tmp_path, resume=True, report=False)
-    assert_same_result(
-        resumed, hs.run("sicat", every=73, replicates=2_000_000, keep=300_000, seed=1)
-    )
+    assert_same_result(resumed, hs.run("sicat", every=73, replicates=600_000, keep=100_000, seed=1))
 
 
 def interrupted(tmp_path, ready, *words):

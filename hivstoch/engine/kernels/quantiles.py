@@ -1,9 +1,10 @@
 """A mergeable quantile sketch: a tally, or sorted list of (value, count), for each cell.
 
-A tally is exact up to MOST distinct values. Beyond that, its outer 0.5% on each side is clipped,
+A tally is exact up to EXACT distinct values. Beyond that, its outer 0.5% on each side is clipped,
 and the rest is rounded to a power of two under 1/512 of their range. By Chebyshev's inequality that
-range is at most 20 sd, so a quantile from 2.5% to 97.5% moves by less than 0.04 sd. The grids nest,
-so rounding again on every merge adds nothing to this.
+range is at most 20 sd, so a quantile from 2.5% to 97.5% moves by less than 0.04 sd. Values that are
+small beside the range keep their leading bits instead, so that those of a skewed sample are not
+rounded to zero. The grids nest, so rounding again on every merge adds nothing to this.
 """
 
 import math
@@ -13,7 +14,9 @@ from numba import types
 from hivstoch.engine.kernels.primitives.simd import as_bits, floor, from_bits
 from hivstoch.engine.kernels.primitives.structs import Floats, Ints, Struct, inlined, offset_by
 
-MOST = 1030
+EXACT = 1030
+_NEAR_ZERO = 1024  # points of the finer grids, on each side of zero
+MOST = EXACT + 2 * _NEAR_ZERO
 COUNTING, SORTED, MERGING = range(3)
 
 
@@ -59,7 +62,7 @@ def entry(job: Tallying) -> float:
             size = _tally(job, cell, value, count)
             _moments(value, count, size, offset_by(job.moments, 3 * cell))
         job.starts[cell + 1] = job.starts[cell] + (
-            _coarsen(value, count, size) if size > MOST else size
+            _coarsen(value, count, size) if size > EXACT else size
         )
     return 0.0
 
@@ -138,10 +141,24 @@ def _coarsen(value: Floats, count: Floats, size: int) -> int:
         low = value[at] if seen <= 0.005 * total else low
         high = value[at] if seen < 0.995 * total else high
         seen += count[at]
-    grid, kept = from_bits(as_bits((high - low) / 512.0) & (0x7FF << 52)), 0
+    grid, kept = _power_below((high - low) / 512.0), 0
+    least = grid
+    for at in range(size):
+        if low <= value[at] <= high and 0.0 < abs(value[at]) < least:
+            least = abs(value[at])
+    # Each halving of the size has this many points, or fewer if there are many halvings.
+    points = 64.0
+    while points > 8.0 and least < points * grid * 0.5 ** (_NEAR_ZERO / points - 1.0):
+        points *= 0.5
+    finest = grid * 0.5 ** (_NEAR_ZERO / points - 1.0)
     for at in range(size):
         item = low if value[at] < low else high if value[at] > high else value[at]
-        kept = _add(
-            value, count, kept, floor(item / grid + 0.5) * grid if grid > 0.0 else low, count[at]
-        )
+        own = min(max(_power_below(abs(item)) / points, finest), grid)
+        kept = _add(value, count, kept, floor(item / own + 0.5) * own if own else item, count[at])
     return kept
+
+
+@inlined
+def _power_below(size: float) -> float:
+    """Return the greatest power of two that is at most `size`."""
+    return from_bits(as_bits(size) & (0x7FF << 52))

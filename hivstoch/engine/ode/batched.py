@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.integrate import RK45
 
 from hivstoch.engine.batch import Batch, aligned
 from hivstoch.engine.codegen import cache
@@ -13,8 +12,9 @@ from hivstoch.engine.codegen.layout import StateLayout, Thresholds
 from hivstoch.engine.codegen.tape import Program
 from hivstoch.engine.error_codes import Cancelled
 from hivstoch.engine.kernels import runge_kutta as kernel
-from hivstoch.engine.kernels.job import BAD_RATE, ENDED, EVENTS, RUNNING, STATUS
+from hivstoch.engine.kernels.job import BAD_RATE, ENDED, EVENTS, RUNNING, STATUS, TRIGGERED
 from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.engine.ode.driver import DORMAND_PRINCE
 from hivstoch.engine.ode.integrator import OdeError
 from hivstoch.engine.ode.solve import solve
 from hivstoch.engine.ode.vanishing import without_cancellation
@@ -133,6 +133,10 @@ class OdeSolver(Solver):
             state[STATUS, self._unconfirmed(batch)] = kernel.UNSOLVED
             if (is_negative := state[STATUS] == BAD_RATE).any():
                 raise self._negative_rate(batch, is_negative)
+            # A row that a trigger missed only by the solver's error is written again after it.
+            written = np.maximum(state[kernel.NEXT_ROW].astype(int) - 1, 0)
+            is_just_past = batch.clock - self.rows.times[written] < 4 * job.shortest
+            state[kernel.NEXT_ROW] -= (state[STATUS] == TRIGGERED) & (written > 0) & is_just_past
             self._handle_status(job, batch)
         state[EVENTS] = 0
         found = self._recorded(batch, job.rows[:, :, : batch.count])
@@ -176,7 +180,7 @@ class OdeSolver(Solver):
         for k, key in enumerate(layout.reads):
             constants[:, k] = windows.values[key]
         weights = np.zeros((kernel.STAGES, kernel.STAGES))
-        weights[:-1, :-2], weights[-1, :-1] = RK45.A, RK45.B
+        weights[:-1, :-2], weights[-1, :-1] = DORMAND_PRINCE.A, DORMAND_PRINCE.B
         span = system.until - system.start
         return kernel.OdeJob(
             **layout.program.lane_fields(aligned(layout.program.size, LANES)),
@@ -203,10 +207,10 @@ class OdeSolver(Solver):
             until=system.until,
             span=span,
             shortest=max(2e-10 * span, 8 * np.spacing(max(abs(system.start), abs(system.until)))),
-            nodes=np.append(RK45.C, 1.0),
+            nodes=np.append(DORMAND_PRINCE.C, 1.0),
             weights=weights,
-            error_weights=RK45.E,
-            interpolant=np.ascontiguousarray(RK45.P),
+            error_weights=DORMAND_PRINCE.E,
+            interpolant=np.ascontiguousarray(DORMAND_PRINCE.P),
             slopes=aligned(kernel.STAGES, fixed["unknowns"] + fixed["comparisons"], LANES),
             scratch=aligned(kernel.STAGES + len(layout.names), LANES),
         )

@@ -18,6 +18,7 @@ Method = Literal["LSODA", "BDF", "Radau", "DOP853", "RK45"]
 OdeFunction = Callable[[float, np.ndarray], Any]  # of the time and the state
 Step: TypeAlias = OdeSolver  # after a step: `t_old`, `t`, `y`, `status` and `dense_output()`
 
+DORMAND_PRINCE = RK45  # whose tableau the compiled solver uses too
 _SOLVERS = {"LSODA": LSODA, "BDF": BDF, "Radau": Radau, "DOP853": DOP853, "RK45": RK45}
 _STALL_CHECK = 25  # steps between two looks at LSODA's step size
 _STALL_STEPS = 1000  # a stall is left alone if the end is within this many steps

@@ -242,7 +242,10 @@ class Algebra:
         """One term for a sum with both signs, whose bracket is positive at the start."""
         shared = common_factor(parts) if typed is None else Term(1.0)
         parts = [part / shared for part in parts]
-        if any(part.number < 0 and not part.powers for part in parts):  # p - 1 is -(1 - p)
+        has_number = any(not part.powers for part in parts)
+        is_turned = any(part.number < 0 and not part.powers for part in parts)
+        is_turned_from_typed = is_turned and typed is not None
+        if is_turned:  # p - 1 is -(1 - p)
             shared, parts, typed = -shared, [-part for part in parts], None
         tree = as_sum(parts) if typed is None else typed
         is_reversed = not self.positive_at_start(tree)
@@ -252,7 +255,7 @@ class Algebra:
         (atom,) = found.powers
         if self._holds(parts, atom):  # 1 - (1 - p) is just p
             return shared * found
-        if is_reversed and atom not in self.brackets:
+        if is_reversed and not is_turned_from_typed and (has_number or atom not in self.brackets):
             self.reversed[atom] = tree
         self.brackets.setdefault(atom, parts)
         return shared * found

@@ -12,10 +12,10 @@ from typing import Any
 from hivstoch import limits
 from hivstoch.errors import InputError
 from hivstoch.expressions.lexer import plain
+from hivstoch.expressions.written_numbers import is_missing
 from hivstoch.model.loading import schema
 from hivstoch.model.strata import overrides
 from hivstoch.model.strata.subscripts import Strata
-from hivstoch.model.tables.numbers import is_missing
 from hivstoch.model.values import as_mapping, is_pandas, native, overridden
 
 _SECTIONS_OF_RULES = (

@@ -8,11 +8,11 @@ from typing import Any
 from hivstoch.errors import InputError, suggest
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.tree import Expr, number_text
+from hivstoch.expressions.written_numbers import datum, scaled
+from hivstoch.model.distributions.observations import ARGUMENTS, DISTRIBUTIONS, Observation
 from hivstoch.model.loading.counts import infections_name
 from hivstoch.model.loading.diagnostics import Reader
-from hivstoch.model.observations import ARGUMENTS, DISTRIBUTIONS, Observation
 from hivstoch.model.strata.subscripts import bare
-from hivstoch.model.tables.numbers import datum, scaled
 from hivstoch.model.values import TABLE_KEYS, ReadOnlyDict
 
 

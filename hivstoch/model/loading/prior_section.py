@@ -8,9 +8,9 @@ from typing import Any
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import constant
 from hivstoch.expressions.tree import Expr
+from hivstoch.model.distributions.priors import Prior, prior
 from hivstoch.model.loading.diagnostics import Reader
 from hivstoch.model.loading.sections import check_settable
-from hivstoch.model.uncertainty.priors import Prior, prior
 
 
 def read_priors(reader: Reader, values: Mapping[str, float]) -> dict[str, Prior]:

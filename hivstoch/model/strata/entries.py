@@ -6,14 +6,14 @@ from typing import Any
 
 from hivstoch.errors import InputError
 from hivstoch.expressions.tree import ZERO
+from hivstoch.expressions.written_numbers import is_missing
+from hivstoch.model.distributions.observations import ARGUMENTS
 from hivstoch.model.elements import move_text
-from hivstoch.model.observations import ARGUMENTS
 from hivstoch.model.strata.formulas import Formulas
 from hivstoch.model.strata.moves import MoveRule, Selection
 from hivstoch.model.strata.rules import Family, Rule, RuleError, blaming
 from hivstoch.model.strata.series import by_cell
 from hivstoch.model.strata.subscripts import Binding
-from hivstoch.model.tables.numbers import is_missing
 
 Entry = Callable[[Binding], Any]
 _NUMERIC = ("times", "values", "mean", "sd", "shape", "mode", "low", "high", "interval")

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hivstoch.errors import InputError, suggest
-from hivstoch.model.observations import ARGUMENTS
+from hivstoch.model.distributions.observations import ARGUMENTS
 from hivstoch.model.strata.subscripts import Cell, Shape, Strata
 
 _LISTS = ("times", "values", *ARGUMENTS)

@@ -58,6 +58,12 @@ class Strata:
             except InputError as error:
                 self.errors.append((stratum, str(error)))
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Strata) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.levels.items()))
+
     def _add(self, stratum: str, entry: Mapping[str, Any]) -> None:
         if stratum in RESULT_COLUMNS:
             raise InputError(f"'{stratum}' is a column of the results. Choose another name.")

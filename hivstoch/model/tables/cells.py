@@ -5,10 +5,10 @@ from itertools import product
 from typing import Any
 
 from hivstoch.errors import InputError
+from hivstoch.expressions.written_numbers import Convention, is_empty
 from hivstoch.model.strata.subscripts import Cell
-from hivstoch.model.tables.numbers import Convention
 from hivstoch.model.tables.selection import Levels, Request, Selection, levels_of, report_left_out
-from hivstoch.model.tables.sheets import Row, address, is_empty
+from hivstoch.model.tables.sheets import Row, address
 from hivstoch.model.tables.table import HEADER_WITHIN, Table, best_table, cell_of, find_table
 
 _Place = tuple[Cell, Row, int]  # the positions of a value's levels, its row and its column

@@ -7,8 +7,8 @@ import numpy as np
 
 from hivstoch.errors import InputError
 from hivstoch.expressions.lexer import plain
-from hivstoch.model.tables.numbers import Convention, readings
-from hivstoch.model.tables.sheets import address, is_empty, read_sheets
+from hivstoch.expressions.written_numbers import Convention, is_empty, readings
+from hivstoch.model.tables.sheets import address, read_sheets
 from hivstoch.model.tables.table import Table, cell_of
 
 _HEADER_WITHIN = 50  # rows

@@ -8,11 +8,11 @@ from itertools import product
 from typing import Any
 
 from hivstoch.errors import InputError, suggest
+from hivstoch.expressions.written_numbers import is_empty, readings
 from hivstoch.model.strata.rules import Rule
 from hivstoch.model.strata.subscripts import Cell, Shape, Strata
 from hivstoch.model.tables.dates import Calendar
-from hivstoch.model.tables.numbers import readings
-from hivstoch.model.tables.sheets import Row, Sheet, address, is_empty
+from hivstoch.model.tables.sheets import Row, Sheet, address
 from hivstoch.model.tables.table import Table, cell_of, heading_key, text_of
 
 _FOOTNOTE_MARKS = "*†‡_."

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from hivstoch.errors import InputError
 from hivstoch.expressions.tree import number_text
-from hivstoch.model.observations import ARGUMENTS
+from hivstoch.expressions.written_numbers import Convention, is_missing, readings, split_bound
+from hivstoch.model.distributions.observations import ARGUMENTS
 from hivstoch.model.strata.subscripts import Cell
-from hivstoch.model.tables.numbers import Convention, is_missing, readings, split_bound
 from hivstoch.model.tables.selection import Request, Selection, comparable, few
 from hivstoch.model.tables.sheets import Row, address
 from hivstoch.model.tables.table import Table, cell_of, find_table, text_of

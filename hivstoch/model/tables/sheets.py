@@ -13,6 +13,7 @@ from typing import Any
 
 from hivstoch import limits
 from hivstoch.errors import InputError
+from hivstoch.expressions.written_numbers import is_empty
 from hivstoch.model.loading import encoding
 
 Row = tuple[int, Sequence[Any]]  # its number, from 1, and its cells
@@ -38,10 +39,6 @@ def address(row: int, column: int) -> str:
     from openpyxl.utils import get_column_letter  # slow to import, so only for error messages
 
     return f"{get_column_letter(column + 1)}{row}" if column < _LETTERED else f"R{row}C{column + 1}"
-
-
-def is_empty(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
 def read_sheets(path: Path) -> list[Sheet]:

@@ -9,9 +9,9 @@ from typing import Any
 
 from hivstoch.errors import InputError, suggest
 from hivstoch.expressions.lexer import plain
+from hivstoch.expressions.written_numbers import is_empty, readings, split_bound
 from hivstoch.model.tables.dates import is_date
-from hivstoch.model.tables.numbers import readings, split_bound
-from hivstoch.model.tables.sheets import Row, Sheet, address, is_empty
+from hivstoch.model.tables.sheets import Row, Sheet, address
 
 _MAX_ERRORS = 10
 HEADER_WITHIN = 200  # rows that are not blank

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from hivstoch.inference.result import Fit
-from hivstoch.model.uncertainty.priors import Prior
+from hivstoch.model.distributions.priors import Prior
 from hivstoch.render.drawing.axis_labels import from_zero, time_axis
 from hivstoch.render.drawing.bars import histogram
 from hivstoch.render.drawing.panels import panels
@@ -84,7 +84,10 @@ def _predictive(result: Fit, prefix: str, chosen: Sequence[str]) -> Chart:
         _bands(ax, rows, prefix)
         is_outside = rows["is_outside"] & (not prefix)
         for (is_red, is_bound), some in rows.groupby([is_outside, "is_bound"]):
-            look: dict[str, Any] = _DATA | {"color": RED if is_red else INK, "marker": "v" if is_bound else "o"}
+            look: dict[str, Any] = _DATA | {
+                "color": RED if is_red else INK,
+                "marker": "v" if is_bound else "o",
+            }
             ax.plot(
                 some["time"].to_numpy(),
                 some["value"].to_numpy(),

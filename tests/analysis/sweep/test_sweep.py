@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 
 import hivstoch as hs
-from hivstoch.analysis.sweep.design import correlations, points
+from hivstoch.analysis.sweep.design import points
 from hivstoch.engine.codegen import cache
+from hivstoch.ensemble.correlations import correlations
 from tests.support import ROOT, case, model
 
 RUN = {"until": 60, "every": 20, "replicates": 300, "seed": 1}

@@ -1,6 +1,9 @@
 """The ODE in SIMD lanes gives what scipy gives, or else hands the draw to scipy."""
 
+from importlib import import_module
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import hivstoch as hs
@@ -8,12 +11,16 @@ from hivstoch.engine.ode import batched
 from tests.engine.test_large_scale import random_model
 from tests.support import BUILT_INS, fault, model
 
+EMPTY = pd.DataFrame()
+
 
 @pytest.fixture
 def to_scipy(monkeypatch):
     """A list that gains an entry for each draw that scipy solves."""
     calls, solve = [], batched.solve
     monkeypatch.setattr(batched, "solve", lambda *a, **k: calls.append(1) or solve(*a, **k))
+    # The correlations would solve the first draws again.
+    monkeypatch.setattr(import_module("hivstoch.ensemble.run"), "_correlations", lambda *_: EMPTY)
     return calls
 
 
@@ -35,6 +42,7 @@ def test_random_models_with_conditions_and_actions(seed, to_scipy):
     assert not to_scipy
 
 
+@pytest.mark.filterwarnings("ignore:.*nothing uses the parameter")
 @pytest.mark.parametrize("seed", range(8))
 def test_random_rates(seed, to_scipy):
     random = np.random.default_rng(seed)

@@ -160,3 +160,16 @@ def test_a_refused_reading_says_why_and_leaves_the_ode(initial, equations, reaso
     assert "show --events" in scenario.refusal
     assert scenario.refusal in scenario.notes
     assert np.isfinite(hs.ode(scenario, until=1)[list(equations)].to_numpy()).all()
+
+
+def test_a_bracket_that_is_positive_as_typed_is_not_called_reversed():
+    def read(equations, k):
+        return hs.load(
+            {"parameters": {"k": k}, "initial": {"X": 9, "Y": 0}, "equations": equations}
+        )
+
+    assert not read({"X": "(k - 0.5)*X", "Y": "0"}, 2).notes
+    (event,) = read({"X": "-(k - 1)*X", "Y": "(k - 1)*X"}, 2).events
+    assert (event.reactants, event.products) == ({"X": 1}, {"Y": 1})
+    with pytest.raises(hs.InputError, match="A share lies between 0 and 1"):
+        read({"X": "(k - 1)*X", "Y": "(1 - k)*X"}, 2)

@@ -86,7 +86,7 @@ def test_slips_of_syntax_arrive_with_the_other_faults(error_of):
         (b"PK\x03\x04...", "Save it as plain text"),
         (b"\x81\x8d\xff", "Save it as UTF-8"),
         (TEXT.encode() + b"# \xe9", "a character on line 8"),
-        ("a = [" + "1," * 1_000_001, "limit of 1,000,000"),
+        pytest.param("a = [" + "1," * 2_000_001, "limit of 2,000,000", id="too many values"),
         ("", "initial: is missing"),
     ],
     ids=lambda text: str(text)[-14:],

@@ -9,7 +9,6 @@ from decimal import Decimal
 from typing import Any
 
 from hivstoch.errors import InputError
-from hivstoch.model.tables.sheets import is_empty
 
 _SPELLING = str.maketrans(
     dict.fromkeys("−–", "-")
@@ -68,6 +67,10 @@ def readings(cell: Any) -> dict[str, float]:
             power = int(match["power"] or 0) - 2 * bool(match["percent"])
             found[mark] = float(f"{match['sign']}0{whole}.{match['part'] or 0}e{power}")
     return found
+
+
+def is_empty(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
 def is_missing(cell: Any) -> bool:
