@@ -64,13 +64,14 @@ def on_posterior(priors: Mapping[str, Prior], scores: np.ndarray) -> Iterator[st
             ("lower", "upper"), prior.support, (own, 1 - own), strict=True
         ):
             near, middle = np.quantile(gaps, [0.05, 0.5])
-            if np.isfinite(bound) and middle < 0.25 and near < 0.13 * middle:
+            is_pressed = np.isfinite(bound) and middle < 0.25 and near < 0.13 * middle
+            if is_pressed and _reaches(prior.quantile(own), bound):
                 yield (
                     f"The posterior of {key} piles up at its {side} bound, {bound:.6g}, so the "
                     "bound shapes the answer. Widen the prior, unless no value beyond it is "
                     "possible."
                 )
-            elif not np.isfinite(bound) and middle < 0.005:
+            elif middle < 0.005:
                 yield (
                     f"The posterior of {key} lies far out in the {side} tail of its prior, so the "
                     "data and the prior disagree. Check both, and their units."
@@ -80,6 +81,13 @@ def on_posterior(priors: Mapping[str, Prior], scores: np.ndarray) -> Iterator[st
             f"The posterior is just the prior for {_listed(unchanged)}: the data say little about "
             f"{'it' if len(unchanged) == 1 else 'each of these alone'}."
         )
+
+
+def _reaches(values: np.ndarray, bound: float) -> bool:
+    """Whether draws come up to a bound. They do not if the prior thins out first, as a lognormal
+    does above zero."""
+    near, middle = np.quantile(np.abs(values - bound), [0.05, 0.5])
+    return bool(near <= middle / 5)
 
 
 def on_misfit(predictive: pd.DataFrame) -> Iterator[str]:
