@@ -1,9 +1,10 @@
 """Figures of `fit`: the data over the predictive bands, prior against posterior, pairs and R0."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from hivstoch.inference.result import Fit
+from hivstoch.model.scenario import Scenario
+from hivstoch.model.strata.subscripts import split
 from hivstoch.model.uncertainty.priors import Prior
 from hivstoch.render.drawing.axis_labels import from_zero, time_axis
 from hivstoch.render.drawing.bars import histogram
@@ -30,7 +33,7 @@ from hivstoch.render.drawing.style import (
 )
 
 _FEW_TIMES = 6  # with no more than this, each has a bar of its own
-_MOST_PAIRS, _MOST_POINTS = 12, 1000
+_MOST_PAIRS, _MOST_POINTS = 9, 1000
 _DATA: dict[str, Any] = {"ls": "", "marker": "o", "ms": 2.8, "color": INK}
 _PRIOR: dict[str, Any] = {"color": INK, "lw": 1}
 
@@ -70,6 +73,15 @@ def plots(result: Fit) -> dict[str, Plot]:
     return found
 
 
+class _Panel(NamedTuple):
+    """Some rows of the predictive table, whose column `x` is their time or a place in `levels`."""
+
+    title: str
+    rows: pd.DataFrame
+    label: str
+    levels: Sequence[str] = ()
+
+
 def _predictive(result: Fit, prefix: str, chosen: Sequence[str]) -> Chart:
     key = [
         (Line2D([], [], **_DATA), "Data"),
@@ -77,35 +89,86 @@ def _predictive(result: Fit, prefix: str, chosen: Sequence[str]) -> Chart:
         (Patch(color=INNER, lw=0), "Middle 50%"),
         (Patch(color=OUTER, lw=0), "Middle 95%"),
     ]
-    chart, axes = panels(result.scenario.title, chosen, time_axis(result.scenario), key)
-    groups = result.predictive.groupby("observation")
-    for ax, name in zip(axes, chosen, strict=True):
-        rows = groups.get_group(name)
-        _bands(ax, rows, prefix)
+    table = result.predictive.set_index("observation").loc[list(chosen)].reset_index()
+    groups = table.groupby("name", sort=False)
+    found = [panel for _, rows in groups for panel in _arranged(result.scenario, rows)]
+    labels = [panel.label for panel in found]
+    under = labels if len(set(labels)) > 1 else labels[0]
+    chart, axes = panels(result.scenario.title, [panel.title for panel in found], under, key)
+    for ax, (_, rows, _, levels) in zip(axes, found, strict=True):
+        is_sparse = bool(levels) or len(rows) <= _FEW_TIMES
+        _bands(ax, rows, prefix, is_sparse)
         is_outside = rows["is_outside"] & (not prefix)
         for (is_red, is_bound), some in rows.groupby([is_outside, "is_bound"]):
-            look: dict[str, Any] = _DATA | {"color": RED if is_red else INK, "marker": "v" if is_bound else "o"}
-            ax.plot(
-                some["time"].to_numpy(),
-                some["value"].to_numpy(),
-                label="data",
-                clip_on=False,
-                **look,
-            )
+            look = _DATA | {"color": RED if is_red else INK, "marker": "v" if is_bound else "o"}
+            ax.plot(*some[["x", "value"]].to_numpy().T, label="data", clip_on=False, **look)
         from_zero(ax)
+        if levels:
+            _name_levels(ax, levels)
+        elif is_sparse:
+            _mark_times(ax, rows["x"].unique())
     return chart
 
 
-def _bands(ax: Axes, rows: pd.DataFrame, prefix: str) -> None:
-    times, median = rows["time"].to_numpy(), rows[f"{prefix}q50"].to_numpy()
-    is_sparse = len(times) <= _FEW_TIMES
+def _arranged(scenario: Scenario, rows: pd.DataFrame) -> list[_Panel]:
+    """Return the panels of one observation: each cell over time, or, for a few surveys, each of
+    them across the levels of a stratum, if that takes fewer panels."""
+    series = rows.assign(x=rows["time"]).groupby("observation", sort=False)
+    ways = [[_Panel(str(key), some, time_axis(scenario)) for key, some in series]]
+    if rows["time"].nunique() <= _FEW_TIMES:
+        cells = pd.DataFrame([split(key)[1] for key in rows["observation"]], rows.index)
+        ways += [_across(scenario, rows, cells, place) for place in range(cells.shape[1])]
+    return min(filter(None, ways), key=len)
+
+
+def _across(
+    scenario: Scenario, rows: pd.DataFrame, cells: pd.DataFrame, place: int
+) -> list[_Panel]:
+    """Return panels that have the subscript at `place` along their x axis, or none if its
+    levels do not tell which stratum it is."""
+    seen = set(cells[place])
+    strata = {key: levels for key, levels in scenario.strata.items() if seen <= set(levels)}
+    if not strata or any(levels != next(iter(strata.values())) for levels in strata.values()):
+        return []
+    levels = [level for level in next(iter(strata.values())) if level in seen]
+    placed = rows.assign(x=cells[place].map(levels.index))
+    keys = [rows["name"], *(cells[other] for other in cells if other != place), rows["time"]]
+    return [
+        _Panel(f"{', '.join(map(str, names))}, {time:.7g}", some, " or ".join(strata), levels)
+        for (*names, time), some in placed.groupby(keys, sort=False)
+    ]
+
+
+def _inches(ax: Axes) -> float:
+    return ax.bbox.width / ax.figure.dpi
+
+
+def _name_levels(ax: Axes, levels: Sequence[str]) -> None:
+    """Label the places 0, 1, ..., or as many of them as there is room for."""
+    names = [short(level, 12) for level in levels]
+    every = math.ceil(len(names) * (0.07 * max(map(len, names)) + 0.06) / _inches(ax))
+    ax.set_xticks(range(0, len(names), every), names[::every])
+    ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+def _mark_times(ax: Axes, times: np.ndarray) -> None:
+    """Leave room for the bars at a few times, and label just those if they are one or two."""
+    margin = 0.2 * np.ptp(times) or 1.0
+    ax.set_xlim(times.min() - margin, times.max() + margin)
+    if len(times) <= 2:
+        ax.set_xticks(times, [f"{time:.7g}" for time in times])
+
+
+def _bands(ax: Axes, rows: pd.DataFrame, prefix: str, is_sparse: bool) -> None:
+    x, median = rows["x"].to_numpy(), rows[f"{prefix}q50"].to_numpy()
+    width = min(8, 50 * _inches(ax) / len(x))  # of a bar, in points
     for low, high, colour in (("q025", "q975", OUTER), ("q25", "q75", INNER)):
         if is_sparse:
-            ax.vlines(times, rows[prefix + low], rows[prefix + high], colour, lw=8)
+            ax.vlines(x, rows[prefix + low], rows[prefix + high], colour, lw=width)
         else:
-            band(ax, times, rows[prefix + low], rows[prefix + high], colour, alpha=1)
-    ax.plot(times, median, "_" if is_sparse else "-", color=BLUE, ms=8, label="median")
-    ax.set_xmargin(0.12 if is_sparse else 0.01)
+            band(ax, x, rows[prefix + low], rows[prefix + high], colour, alpha=1)
+    ax.plot(x, median, "_" if is_sparse else "-", color=BLUE, ms=width, label="median")
+    ax.set_xmargin(0.01)
 
 
 def _as_drawn(name: str, values: pd.Series, prior: Prior) -> tuple[str, np.ndarray, bool]:
@@ -129,11 +192,14 @@ def _marginals(result: Fit, chosen: Sequence[str]) -> Chart:
     for ax, name, (_, values, is_log) in zip(axes, chosen, drawn, strict=True):
         histogram(ax, values)
         low, high = ax.get_xlim()
-        edges = np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), 161)
+        with np.errstate(divide="ignore"):
+            support = np.log10(priors[name].support) if is_log else priors[name].support
+        ends = np.clip([low - 0.15 * (high - low), high + 0.15 * (high - low)], *support)
+        edges = np.linspace(ends[0], ends[1], 161)
         density = np.diff(priors[name].share_below(10**edges if is_log else edges)) / np.diff(edges)
         top = ax.get_ylim()[1]
         ax.plot((edges[1:] + edges[:-1]) / 2, density, label="prior", **_PRIOR)
-        ax.set(ylim=(0, min(max(top, 1.05 * density.max()), 2 * top)), yticks=[])
+        ax.set(xlim=ends, ylim=(0, min(max(top, 1.05 * density.max()), 2 * top)), yticks=[])
     return chart
 
 
