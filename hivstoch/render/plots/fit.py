@@ -85,7 +85,7 @@ class _Panel(NamedTuple):
 def _predictive(result: Fit, prefix: str, chosen: Sequence[str]) -> Chart:
     key = [
         (Line2D([], [], **_DATA), "Data"),
-        (Line2D([], [], color=BLUE), "Median prediction"),
+        (Line2D([], [], color=BLUE), "Median simulation" if prefix else "Median prediction"),
         (Patch(color=INNER, lw=0), "Middle 50%"),
         (Patch(color=OUTER, lw=0), "Middle 95%"),
     ]
