@@ -5,6 +5,7 @@ import tomllib
 import numpy as np
 import pytest
 
+import hivstoch as hs
 from hivstoch.analysis.extinction.branching.estimate import branching
 from hivstoch.analysis.stability.analyze import analyze
 from hivstoch.analysis.stability.next_generation import r0
@@ -60,3 +61,14 @@ def test_the_shape_changes_extinction_but_not_r0(shape, expected):
     scenario = study("seir-wait-shape").set(shape=shape)
     assert r0(flatten(scenario)) == pytest.approx(2)
     assert branching(ask(scenario, before=50)).probability == pytest.approx(expected, abs=5e-6)
+
+
+def test_cape_verde_fits_its_reports_and_forecasts():
+    scenario = study("cape-verde")
+    assert scenario.initial["D"] + sum(scenario.observations["reports"].values) == 4946
+    fit = hs.fit(scenario, samples=400, seed=1)
+    assert fit.predictive["is_outside"].sum() <= 3
+    assert not any("piles up" in note for note in fit.notes)
+    found = hs.compare(fit, fit.scenario.set(prep=0.2), forecast=True, method="ode", replicates=32)
+    assert (found.summary["time"].min(), found.summary["time"].max()) == (2014, 2035)
+    assert found.scenarios[0]["infections_averted"]["q025"] > 1000

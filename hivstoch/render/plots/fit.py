@@ -100,7 +100,10 @@ def _predictive(result: Fit, prefix: str, chosen: Sequence[str]) -> Chart:
         _bands(ax, rows, prefix, is_sparse)
         is_outside = rows["is_outside"] & (not prefix)
         for (is_red, is_bound), some in rows.groupby([is_outside, "is_bound"]):
-            look = _DATA | {"color": RED if is_red else INK, "marker": "v" if is_bound else "o"}
+            look: dict[str, Any] = _DATA | {
+                "color": RED if is_red else INK,
+                "marker": "v" if is_bound else "o",
+            }
             ax.plot(*some[["x", "value"]].to_numpy().T, label="data", clip_on=False, **look)
         from_zero(ax)
         if levels:
