@@ -10,7 +10,7 @@ from importlib import metadata
 import llvmlite.binding as llvm
 from matplotlib.figure import Figure
 
-from benchmarks import draws, processes, speed, strata
+from benchmarks import draws, fitting, processes, speed, strata
 from benchmarks.peers import PEERS
 from benchmarks.timing import ROOT, Row, duration, peer_seconds
 
@@ -19,7 +19,13 @@ _ALL = {
     for function in (
         *(speed.long, speed.short, speed.large, speed.country, speed.few, speed.workers),
         *(speed.schedules, speed.sweep, speed.agents, strata.national, strata.national_commands),
-        *(draws.ode_sets, draws.draws, draws.sweep_in_memory),
+        *(
+            draws.ode_sets,
+            draws.draws,
+            draws.sweep_in_memory,
+            fitting.particle_filter,
+            fitting.sampler,
+        ),
         *(processes.startup, processes.memory, processes.interrupt, processes.cluster),
     )
 }
@@ -34,7 +40,17 @@ def _line(row: Row) -> str:
 
 def _machine() -> str:
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
-    names = ("hivstoch", "numba", "numpy", "pyarrow", "distributed", *PEERS, "diffrax", "jax")
+    names = (
+        "hivstoch",
+        "numba",
+        "numpy",
+        "pyarrow",
+        "distributed",
+        *PEERS,
+        "diffrax",
+        "pypomp",
+        "emcee",
+    )
     versions = ", ".join(f"{name} {installed[name]}" for name in names if name in installed)
     vectors = "with" if llvm.get_host_cpu_features().get("avx512f") else "without"
     processor = f"{os.cpu_count()} cores of {llvm.get_host_cpu_name()} {vectors} AVX-512"

@@ -180,7 +180,9 @@ def find_windows(
     without_lines = rewriter(lambda node: OPENING if node in lines else None)
     pulses = tuple(function for function in functions if "t" in without_lines(function).names)
     windows = replace(windows, pulses=pulses, ramps=tuple(f for f in functions if f not in pulses))
-    return _with_bisections(_with_jumps(windows, windows.steps), functions if ramps else pulses)
+    # A drawn pulse is left to each draw, or its windows would be cut up twice over.
+    shared = (f for f in functions if (not windows.is_drawn_value(f) if f in pulses else ramps))
+    return _with_bisections(_with_jumps(windows, windows.steps), shared)
 
 
 def _with_jumps(windows: TimeWindows, steps: Iterable[Expr]) -> TimeWindows:

@@ -63,8 +63,9 @@ def on_posterior(priors: Mapping[str, Prior], scores: np.ndarray) -> Iterator[st
         for side, bound, gaps in zip(
             ("lower", "upper"), prior.support, (own, 1 - own), strict=True
         ):
-            near, middle = np.quantile(gaps, [0.05, 0.5])
-            is_pressed = np.isfinite(bound) and middle < 0.25 and near < 0.13 * middle
+            near, middle, far = np.quantile(gaps, [0.25, 0.5, 0.75])
+            # The quartiles of a flat density are as 1 to 3. It may not thin out towards the bound.
+            is_pressed = np.isfinite(bound) and middle < 0.25 and near < 0.36 * far
             if is_pressed and _reaches(prior.quantile(own), bound):
                 yield (
                     f"The posterior of {key} piles up at its {side} bound, {bound:.6g}, so the "

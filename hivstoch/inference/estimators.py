@@ -268,6 +268,6 @@ def why_zero(data: Data, found: Evaluation, draw: int, is_filter: bool) -> str:
     elif is_filter:
         gave = f"no particle could have given it; they gave {row['given']:.6g} on average"
     return (
-        f"The observation {row['observation']} is {'<' * row['is_bound']}{row['value']:.6g} at "
-        f"t = {row['time']:.10g}, and {gave}."
+        f"The observation {row['observation']} is {'<' * bool(row['is_bound'])}{row['value']:.6g} "
+        f"at t = {row['time']:.10g}, and {gave}."
     )

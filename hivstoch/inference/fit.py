@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hivstoch.analysis.stability.notes import on_actions
 from hivstoch.analysis.stability.over_draws import described, r0_of_draws
 from hivstoch.engine.method_selection import ode_beside
 from hivstoch.ensemble.draws import Drawn, Draws, draws_for, is_fixed
@@ -142,6 +143,7 @@ def _result(
     with suppress(InputError):  # `analyze` says why a model has no R0
         r0 = r0_of_draws(model.system, Drawn(inputs, 0), scenario.settings.start)
         facts["r0"], tables["r0"] = described(r0), pd.DataFrame({"r0": r0})
+        notes += on_actions(scenario, model.system, "for R0")
     notes = [
         *diagnostics.on_misfit(tables["predictive"]),
         *diagnostics.on_posterior(target.priors, scores),

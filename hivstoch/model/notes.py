@@ -26,7 +26,11 @@ def _is_seeded_later(system: System) -> bool:
     is_pending = any(
         monitored.seeded_until > system.start for monitored in system.monitored.values()
     )
-    return is_pending and not _is_seeded_at_start(system, "transmission")
+    if not is_pending or _is_seeded_at_start(system, "transmission"):
+        return False
+    # With drawn start values a total may be empty in some draws only. This is of a typical one.
+    members = system.monitored["transmission"].members
+    return not (system.drawn and any(system.initial[member] for member in members))
 
 
 def _is_seeded_at_start(system: System, key: str) -> bool:

@@ -165,7 +165,7 @@ def test_stored_results_open_whole(name, tmp_path):
     stored = hs.read(folder)
     assert str(stored)
     assert all(len(table) for table in stored.exports().values())
-    hs.report(stored, tmp_path / "page.html")
+    assert hs.report(shutil.copytree(folder, tmp_path / name)).exists()
     if stored.kind == "fit":
         assert len(stored.posterior) == 200
         ahead = hs.run(folder, forecast=True, until=20, replicates=8, seed=1)

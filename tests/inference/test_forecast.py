@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import hivstoch as hs
+from hivstoch.engine.method_selection import solver_for
+from hivstoch.model.transforms.coupling import coupled
+from hivstoch.model.uncertainty.typical import drawn_system
 from tests.inference.models import INFERENCE, decay, seen, uniform
 from tests.support import model, moments_agree, values
 
@@ -15,7 +18,10 @@ METHODS = ["exact", "tau", "agents", "ode"]
 def filtered():
     """Exactly 7 of 30 are left at time 2, so every draw's state is known."""
     data = seen("X", [2], [7], "normal", sd=0.05)
-    return hs.fit(decay(30, observations={"n": data}, infected=["X"]), method="exact", **QUICK)
+    document = decay(30, observations={"n": data}, infected=["X"])
+    document["initial"]["S"] = 1
+    document["events"]["infect"] = {"move": "S -> X", "rate": "1e-12*S*X"}
+    return hs.fit(document, method="exact", **QUICK)
 
 
 def survival(fit, factor=1.0, span=2.0):
@@ -36,16 +42,18 @@ def test_without_it_the_run_starts_again_and_a_change_is_noted(filtered):
     again = hs.run(filtered, replicates=400, seed=1)
     assert set(values(again, "X", 0)) == {30}
     assert not any("rewrite" in note for note in again.notes)
-    changed = hs.compare(filtered, {"g": "2*g"}, replicates=40, seed=1)
+    changed = hs.compare(filtered, filtered.scenario.set(g="2*g"), replicates=40, seed=1)
     assert any("rewrite the history" in note for note in changed.notes)
 
 
 def test_a_change_applies_from_the_last_observation(filtered):
-    both = hs.compare(filtered, {"g": "0.5*g"}, forecast=True, method="ode", replicates=400)
-    last = both.difference.query("variable == 'X'").set_index("time")["mean"]
-    assert last[2] == 0
+    both = hs.compare(
+        filtered, filtered.scenario.set(g="0.5*g"), forecast=True, method="ode", replicates=400
+    )
+    assert both.summary.query("variable == 'X' and time == 2")["mean"].item() == 0
+    last = both.differences.query("variable == 'X'")["mean"].item()
     wanted = 7 * (survival(filtered, 0.5) - survival(filtered)).mean()
-    assert last[4] == pytest.approx(wanted, rel=1e-4)
+    assert last == pytest.approx(wanted, rel=1e-4)
 
 
 def test_extinction_from_the_last_observation(filtered):
@@ -78,7 +86,7 @@ def test_a_forecast_under_scale_in_calendar_years_does_only_what_is_still_to_do(
     assert means[1:].tolist() == pytest.approx(truth[3:].tolist(), rel=0.015)
     left = ahead.summary.query("variable == 'left'").set_index("time")["mean"]
     assert left[2005] == pytest.approx(truth[2004] - truth[2005], rel=0.03)
-    assert np.isnan(left[2003])
+    assert "counts start then, also those over a period" in " ".join(ahead.notes)
 
 
 def test_a_stored_forecast_repeats(filtered, tmp_path):
@@ -89,7 +97,7 @@ def test_a_stored_forecast_repeats(filtered, tmp_path):
 def test_r0_over_the_posterior():
     fitted = hs.fit(INFERENCE / "school.toml", **QUICK)
     ratio = fitted.posterior["beta"] / fitted.posterior["gamma"]
-    found = hs.analyze(fitted).to_dict()["r0_distribution"]
+    found = hs.analyze(fitted).to_dict()["r0_draws"]
     assert found["q50"] == pytest.approx(ratio.median(), rel=0.01)
 
 
@@ -98,6 +106,16 @@ def test_forecasts_that_cannot_be_made(filtered):
         hs.run("sicat", forecast=True)
     with pytest.raises(hs.InputError, match="Give a later --until"):
         hs.run(filtered, forecast=True, until=2)
-    early = decay(30, actions=[{"at": 1, "move": "X ->", "share": 0.5}])
+    early = filtered.scenario.to_dict() | {"actions": [{"at": 1, "move": "X ->", "share": 0.5}]}
     with pytest.raises(hs.InputError, match="comes before the forecast"):
         hs.run(early, draws=filtered, forecast=True)
+
+
+def test_arms_that_share_a_drawn_function_of_time_need_few_windows():
+    document = model(
+        {"X": 0}, {"-> X": "k*exp(t/50)", "X ->": "g*X"}, 20, parameters={"k": 9, "g": 1}
+    )
+    base = hs.load(document | {"priors": {"k": uniform(5, 10)}})
+    arms = (drawn_system(arm, {"k": 9})[0] for arm in (base, base.set(g=2)))
+    solver = solver_for(coupled(*arms), "exact", np.array([0.0, 20.0]))
+    assert len(solver.timeline({"k": np.array([6.0, 7.0])}).windows.edges) < 300

@@ -85,7 +85,7 @@ def test_a_filter_follows_schedules_and_actions_at_drawn_times(method):
         30,
         (20, 6),
         parameters={"g": 0.5, "cull": 0.5, "faster": 1.5},
-        schedules={"pace": {"times": [0, "faster"], "values": [1, 2]}},
+        schedules={"pace": {"times": [0, "faster"], "values": [1, 2], "between": "step"}},
         actions=[{"at": "cull", "move": "X ->", "share": 0.2}],
     )
     document["events"]["e0"]["rate"] = "pace*g*X"

@@ -30,13 +30,19 @@ def on_time(scenario: Scenario, system: System, time: float) -> Iterator[str]:
             f"{moment(scenario, time)}; --at chooses another time. These results describe a world "
             "that stays as it is then."
         )
+    yield from on_actions(scenario, system)
+
+
+def on_actions(scenario: Scenario, system: System, where: str = "here") -> Iterator[str]:
+    """Yield a note on the actions that R0 and the equilibria leave out."""
     people = frozenset(system.compartments)
     numbers = {a.number for a in system.actions if a.at is None or not people.isdisjoint(a.names)}
     left_out = [action.label for action in scenario.actions if action.number in numbers]
     if left_out:
         yield (
-            "Actions count here only where they set a parameter, at a fixed time, to a value that "
-            f"does not depend on the state. That leaves out all or part of {', '.join(left_out)}."
+            f"Actions count {where} only where they set a parameter, at a fixed time, to a value "
+            "that does not depend on the state. That leaves out all or part of "
+            f"{', '.join(left_out)}."
         )
 
 

@@ -13,9 +13,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from hivstoch.inference.result import Fit
+from hivstoch.model.distributions.priors import Prior
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import split
-from hivstoch.model.distributions.priors import Prior
 from hivstoch.render.drawing.axis_labels import from_zero, time_axis
 from hivstoch.render.drawing.bars import histogram
 from hivstoch.render.drawing.panels import panels

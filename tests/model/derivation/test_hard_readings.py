@@ -168,8 +168,8 @@ def test_a_bracket_that_is_positive_as_typed_is_not_called_reversed():
             {"parameters": {"k": k}, "initial": {"X": 9, "Y": 0}, "equations": equations}
         )
 
-    assert not read({"X": "(k - 0.5)*X", "Y": "0"}, 2).notes
+    assert not read({"X": "(k - 0.5)*X - X*Y", "Y": "X*Y"}, 2).reading.reversals
     (event,) = read({"X": "-(k - 1)*X", "Y": "(k - 1)*X"}, 2).events
-    assert (event.reactants, event.products) == ({"X": 1}, {"Y": 1})
+    assert (event.reactants, event.products) == ((("X", 1),), (("Y", 1),))
     with pytest.raises(hs.InputError, match="A share lies between 0 and 1"):
         read({"X": "(k - 1)*X", "Y": "(1 - k)*X"}, 2)
