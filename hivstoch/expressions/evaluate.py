@@ -64,25 +64,27 @@ def evaluator(values: Mapping[str, Any], *, snap: bool = False) -> Callable[[Exp
     """Return `evaluate` at fixed `values`, as a function that remembers every part it has seen."""
     done: dict[Expr, Any] = {}
 
-    def visit(node: Expr) -> Any:
-        if not node.args:
-            return values[node.id] if node.id else node.value
-        if node not in done:
-            args = [visit(arg) for arg in node.args]
-            result = _OPERATIONS[node.op](*args)
-            if node.op in LOGICAL:
-                result = result * 1.0
-            elif snap and node.op == "+":
-                noise = 4e-16 * sum(map(abs, args))
-                result = np.where(abs(result) < noise, 0.0, result)[()]
-            done[node] = np.float64(result) if type(result) is float else result
-        return done[node]
-
     def quietly(root: Expr) -> Any:
         with np.errstate(all="ignore"):
-            return visit(root)
+            return _value(root, values, done, snap)
 
     return quietly
+
+
+def _value(node: Expr, values: Mapping[str, Any], done: dict[Expr, Any], snap: bool) -> Any:
+    """Not a closure: one that called itself would hold its arrays until garbage was collected."""
+    if not node.args:
+        return values[node.id] if node.id else node.value
+    if node not in done:
+        args = [_value(arg, values, done, snap) for arg in node.args]
+        result = _OPERATIONS[node.op](*args)
+        if node.op in LOGICAL:
+            result = result * 1.0
+        elif snap and node.op == "+":
+            noise = 4e-16 * sum(map(abs, args))
+            result = np.where(abs(result) < noise, 0.0, result)[()]
+        done[node] = np.float64(result) if type(result) is float else result
+    return done[node]
 
 
 def constant(root: Expr, values: Mapping[str, float]) -> float:
