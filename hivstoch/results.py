@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -10,11 +11,13 @@ import pandas as pd
 from hivstoch.ensemble.executors import Pool, pool
 from hivstoch.ensemble.ode_result import OdeResult
 from hivstoch.errors import InputError, RunError
+from hivstoch.errors.wording import invocation
 from hivstoch.kinds import KINDS
 from hivstoch.model.files.run_record import read_record, scenario_of
 from hivstoch.model.values import names
 from hivstoch.storage.locking import locked
 from hivstoch.storage.reader import tables_of
+from hivstoch.storage.repeating import warn_if_changed
 from hivstoch.storage.result_base import ResultBase
 from hivstoch.storage.writer import Destination, Folder, cannot_write, produce
 
@@ -86,19 +89,23 @@ def plot(
     Returns
     -------
     matplotlib.figure.Figure
-        A figure that a notebook shows, and that `savefig` saves. It does not use pyplot.
+        A notebook shows it, also from within a loop. Elsewhere `show` opens it in a window, and
+        `savefig` saves it. Only that window uses pyplot.
 
     Examples
     --------
     >>> import hivstoch as hs
     >>> hs.plot(hs.ode("sicat", until=10), variables=["I", "A"]).savefig("ode.png")
     """
+    from hivstoch.render.drawing.showing import show_when_cell_ends
     from hivstoch.render.figures import one_figure
 
     if isinstance(result, str | os.PathLike):
         result = _read(Path(result).expanduser())
     chosen = None if variables is None else names("variables", variables)
-    return one_figure(result, figure, chosen, by)
+    chart = one_figure(result, figure, chosen, by)
+    show_when_cell_ends(chart)
+    return chart
 
 
 def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = False) -> Path:
@@ -137,10 +144,19 @@ def report(folder: str | os.PathLike[str], *, format: str = "png", csv: bool = F
             Folder(path, record, check_lock).add_extras(files)
         except OSError as error:
             raise RunError(
-                f"{cannot_write(path, error)} The result is whole; for its page, run: hivstoch "
-                f"report {path}"
+                f"{cannot_write(path, error)} The result is whole; for its page, run: "
+                f"{invocation('report', path)}"
             ) from error
     return path / "report.html"
+
+
+def _check_against_stored(result: ResultBase) -> None:
+    """If the result's scenario came from a result folder, warn if it fails to repeat that one."""
+    if folder := result.scenario.stored_in:
+        with suppress(InputError, OSError):  # the folder is unfinished, or gone
+            record = read_record(folder)
+            if record["kind"] == result.kind:
+                warn_if_changed(_read(folder), record, result)
 
 
 def deliver(
@@ -157,7 +173,10 @@ def deliver(
 
     def make(folder: Folder | None) -> AnyResult:
         with pool(workers, client) as opened:
-            return compute(opened, folder)
+            result = compute(opened, folder)
+        if not resume:
+            _check_against_stored(result)
+        return result
 
     if out is None:
         if resume:

@@ -38,6 +38,7 @@ def extinction(
     out: Destination | None = None,
     overwrite: bool = False,
     report: bool = True,
+    progress: bool = True,
 ) -> "Extinction":
     """Estimate the probability that the epidemic dies out.
 
@@ -77,7 +78,7 @@ def extinction(
         replicates=replicates, method=method, seed=seed, until=until, every=every, scale=scale
     )
     request = Request.checked(base, by, before, of, estimator, precision, replicates)
-    drawn = resolved(draws, [base], forecast)
+    drawn, (base,) = resolved(draws, [base], forecast)
     return deliver(
         lambda pool, _: estimate(base, request, pool, drawn),
         out,
@@ -105,6 +106,7 @@ def validate(
     out: Destination | None = None,
     overwrite: bool = False,
     report: bool = True,
+    progress: bool = True,
 ) -> "Validation":
     """Check that ensemble means converge to the ODE as the population grows.
 
@@ -158,6 +160,7 @@ def analyze(
     out: Destination | None = None,
     overwrite: bool = False,
     report: bool = True,
+    progress: bool = True,
 ) -> "Analysis":
     """Compute R0, the equilibria, their stability and the sensitivity of R0, from the ODE.
 
@@ -187,7 +190,7 @@ def analyze(
     from hivstoch.analysis.stability.over_draws import with_draws
 
     base = load(scenario).with_settings(scale=scale, replicates=replicates, seed=seed)
-    drawn = resolved(draws, [base])
+    drawn, (base,) = resolved(draws, [base])
 
     def compute(*_: Any) -> "Analysis":
         found = module.analyze(base, at=at)

@@ -14,7 +14,17 @@ from hivstoch.results import read
 from hivstoch.storage.result_base import ResultBase
 
 
-def resolved(source: Any, scenarios: Sequence[Scenario], forecast: Any = False) -> Draws | None:
+def resolved(
+    source: Any, scenarios: Sequence[Scenario], forecast: Any = False
+) -> tuple[Draws | None, list[Scenario]]:
+    """Return the draws, and the scenarios to use with them, in which a value that was set stays."""
+    draws = _draws(source, scenarios, forecast)
+    states = draws.history.states if draws and draws.history else ()
+    names = [key for key in draws.names if key not in states] if draws else []
+    return draws, [scenario.keeping_set_values(names) for scenario in scenarios]
+
+
+def _draws(source: Any, scenarios: Sequence[Scenario], forecast: Any) -> Draws | None:
     """Return the draws for some scenarios. A `forecast` that a folder recalls holds its history."""
     if not (isinstance(source, str) and source == PRIOR) and (folder := result_folder(source)):
         source = read(folder)

@@ -29,6 +29,7 @@ def likelihood(
     out: Destination | None = None,
     overwrite: bool = False,
     report: bool = True,
+    progress: bool = True,
 ) -> "Likelihood":
     """Compute the log-likelihood of the scenario's [observations].
 
@@ -57,7 +58,7 @@ def likelihood(
     from hivstoch.inference.likelihood import likelihood as compute
 
     base = load(scenario).with_settings(seed=seed, until=until, scale=scale)
-    drawn = resolved(draws, [base])
+    drawn, (base,) = resolved(draws, [base])
     return deliver(
         lambda pool, _: compute(base, pool, method or "ode", particles, drawn),
         out,
@@ -84,6 +85,7 @@ def fit(
     overwrite: bool = False,
     resume: bool = False,
     report: bool = True,
+    progress: bool = True,
 ) -> "Fit":
     """Fit whatever has a prior to the scenario's [observations], by sequential Monte Carlo.
 

@@ -37,6 +37,8 @@ resume : bool, default False
     Continue the work in `out`, or in `scenario` if that is a result folder.
 report : bool, default True
     Also write the figures and report.html in `out`.
+progress : bool, default True
+    Show a bar in a notebook or a terminal, once the work has taken half a second.
 """
 
 import functools
@@ -51,6 +53,7 @@ from hivstoch.errors import InputError
 from hivstoch.model.files.load import result_folder
 from hivstoch.model.files.run_record import FIT, TAKE_A_FIT, recalled
 from hivstoch.model.values import native
+from hivstoch.progress import Listener, displays, listening
 from hivstoch.storage.result_base import ResultBase
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -61,7 +64,7 @@ def public(function: Function) -> Function:
     """Decorate a public function, to prepare its arguments and complete its docstring.
 
     numpy and pandas values become Python's own. If the scenario is a result folder, arguments that
-    are not given are taken from it.
+    are not given are taken from it. The argument `progress` is dealt with here.
     """
     signature = inspect.signature(function)
 
@@ -76,7 +79,8 @@ def public(function: Function) -> Function:
             if function.__name__ in TAKE_A_FIT and given.get("draws") is None:
                 given["draws"] = fit
         given |= recalled(result_folder(given["scenario"]), function.__name__, given)
-        return function(*call.args, **call.kwargs)
+        with listening(displays.for_python if given.get("progress", True) else Listener):
+            return function(*call.args, **call.kwargs)
 
     if function.__doc__:  # `python -OO` strips docstrings
         wrapper.__doc__ = _with_shared_parameters(function.__doc__, signature)

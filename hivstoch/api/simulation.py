@@ -1,6 +1,7 @@
 """The public functions that give trajectories: `run`, `ode`, `sweep` and `compare`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
@@ -8,11 +9,13 @@ import pandas as pd
 from hivstoch.api.draws import resolved
 from hivstoch.api.parameters import public
 from hivstoch.ensemble.executors import Pool
+from hivstoch.ensemble.headline import endings_seen
 from hivstoch.ensemble.ode_result import OdeResult, solve_scenario
 from hivstoch.ensemble.result import Result
 from hivstoch.ensemble.run import run_ensemble
-from hivstoch.errors import whole_number
+from hivstoch.errors import InputError, whole_number
 from hivstoch.model.files.load import Source, load
+from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.values import native
 from hivstoch.results import deliver
@@ -22,6 +25,8 @@ from hivstoch.storage.writer import Destination, Folder
 if TYPE_CHECKING:
     from hivstoch.analysis.compare.result import Comparison
     from hivstoch.analysis.sweep.result import Sweep
+
+_MOST_FOR_R0 = 64  # compartments; with more, R0 could take longer than the run
 
 
 @public
@@ -44,6 +49,7 @@ def run(
     overwrite: bool = False,
     resume: bool = False,
     report: bool = True,
+    progress: bool = True,
 ) -> Result:
     """Simulate an ensemble of stochastic replicates, and solve the ODE beside it.
 
@@ -79,8 +85,9 @@ def run(
         own = inherited(
             folder, keep=kept, people=people or None, draws=draws, forecast=forecast or None
         )
-        drawn = resolved(own["draws"], [resumed], own["forecast"])
-        return run_ensemble(resumed, pool, folder, own["keep"], bool(own["people"]), drawn)
+        drawn, (resumed,) = resolved(own["draws"], [resumed], own["forecast"])
+        result = run_ensemble(resumed, pool, folder, own["keep"], bool(own["people"]), drawn)
+        return result if drawn else _with_r0(result)
 
     return deliver(compute, out, overwrite, report, resume, workers=workers, client=client)
 
@@ -95,6 +102,7 @@ def ode(
     out: Destination | None = None,
     overwrite: bool = False,
     report: bool = True,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Solve the scenario's ordinary differential equations.
 
@@ -149,6 +157,7 @@ def sweep(
     overwrite: bool = False,
     resume: bool = False,
     report: bool = True,
+    progress: bool = True,
 ) -> "Sweep":
     """Simulate an ensemble at each point of a grid or a sample of parameters and start values.
 
@@ -204,6 +213,7 @@ def compare(
     out: Destination | None = None,
     overwrite: bool = False,
     report: bool = True,
+    progress: bool = True,
 ) -> "Comparison":
     """Estimate the difference that each alternative makes to a base scenario.
 
@@ -240,7 +250,7 @@ def compare(
         for s in (other if isinstance(other, list | tuple) else [other])
     ]
     arms = [load(cast(Source, source)).with_settings(scale=scale) for source in sources]
-    drawn = resolved(draws, [base, *arms], forecast)
+    drawn, (base, *arms) = resolved(draws, [base, *arms], forecast)
     return deliver(
         lambda pool, _: run_comparison(base, arms, pool, paired, drawn),
         out,
@@ -249,6 +259,19 @@ def compare(
         workers=workers,
         client=client,
     )
+
+
+def _with_r0(result: Result) -> Result:
+    """Add R0 to the facts of a run in which no epidemic ended, since it then leads the answer."""
+    scenario = result.scenario
+    if endings_seen(result.facts) or not scenario.infected or len(scenario.initial) > _MOST_FOR_R0:
+        return result
+    from hivstoch.analysis.stability.next_generation import r0
+
+    try:
+        return replace(result, facts={**result.facts, "r0": r0(flatten(scenario))})
+    except InputError:  # the model has none, and `analyze` says why
+        return result
 
 
 def _with_resumed_settings(

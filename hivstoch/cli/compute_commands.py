@@ -23,8 +23,9 @@ def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own:
     from hivstoch.progress import listener
 
     arguments = inputs.arguments(model, kind, flags.arguments() | own)
-    has_draws = "draws" in arguments
-    scenarios = scenarios or (inputs.scenario(model, flags.changes, flags.infected, has_draws),)
+    scenarios = scenarios or (inputs.scenario(model, flags.changes, flags.infected),)
+    if arguments.get("forecast"):  # --set replaces a state even with the file's own start value
+        scenarios = tuple(each.keeping_set_values(each.compartments) for each in scenarios)
     arguments.pop("others", None)
     if kind not in ("ode", "likelihood") or flags.csv:
         arguments.setdefault("out", inputs.default_folder(scenarios[0].name, kind))
@@ -171,11 +172,10 @@ def compare(
     scenarios = [inputs.scenario(name, None, flags.infected) for name in (model, *(others or ()))]
     if not others and not against:
         scenarios += inputs.arguments(model, "compare", {}).get("others", [])
-    has_draws = "draws" in inputs.arguments(model, "compare", flags.arguments())
-    base, *arms = _with_changes(scenarios, inputs.values("--set", flags.changes), has_draws)
+    base, *arms = _with_changes(scenarios, inputs.values("--set", flags.changes))
     for text in against or ():
         changes = inputs.values("--against", inputs.assignments(text))
-        arms.append(base.changed(changes, over_draws=has_draws))
+        arms.append(base.set(changes))
     _compute("compare", model, flags, base, *arms, paired=paired)
 
 
@@ -218,9 +218,7 @@ def fit(
         raise typer.Exit(1)
 
 
-def _with_changes(
-    scenarios: list["Scenario"], changes: dict[str, float | str], has_draws: bool
-) -> list["Scenario"]:
+def _with_changes(scenarios: list["Scenario"], changes: dict[str, float | str]) -> list["Scenario"]:
     """Apply --set to each scenario that has the name, unless that would erase a difference."""
     from hivstoch.expressions.lexer import plain
 
@@ -237,9 +235,6 @@ def _with_changes(
             )
     nowhere = {k for k in changes if all(value(s, k) is None for s in scenarios)}
     return [
-        s.changed(
-            {k: v for k, v in changes.items() if k in nowhere or value(s, k) is not None},
-            over_draws=has_draws,
-        )
+        s.set({k: v for k, v in changes.items() if k in nowhere or value(s, k) is not None})
         for s in scenarios
     ]

@@ -1,9 +1,8 @@
 """Wraps each command: errors and warnings become short messages, and Ctrl-C stops it promptly."""
 
-import contextlib
 import functools
+import io
 import os
-import shlex
 import signal
 import socket
 import sys
@@ -16,6 +15,8 @@ from typing import Any
 import typer
 
 from hivstoch.errors import HivstochError, HivstochWarning, InputError
+from hivstoch.errors.wording import on_command_line, path_word, shell_line
+from hivstoch.kinds import RESUMABLE
 
 INTERRUPTED = 130
 _GRACE_SECONDS = 1.5
@@ -27,13 +28,12 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         from hivstoch.cli import terminal
-        from hivstoch.progress import listener
+        from hivstoch.progress import displays, listening
 
-        display = terminal.ProgressDisplay()
         warn_once = functools.cache(lambda text: terminal.aside(text, "Warning", "yellow"))
-        token = listener.set(display)
+        token = on_command_line.set(True)
         try:
-            with warnings.catch_warnings(), contextlib.closing(display):
+            with warnings.catch_warnings(), listening(displays.for_command):
                 warnings.simplefilter("always", HivstochWarning)
                 warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
                 command(**arguments)
@@ -46,7 +46,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             terminal.aside(_interrupt_message(getattr(interrupt, "folder", None)))
             raise typer.Exit(INTERRUPTED) from None
         finally:
-            listener.reset(token)
+            on_command_line.reset(token)
 
     return wrapper
 
@@ -57,14 +57,28 @@ def _interrupt_message(folder: os.PathLike[str] | None) -> str:
         return "Interrupted."
     words = [
         "hivstoch",
-        sys.argv[1] if sys.argv[1:2] == ["sweep"] else "run",
-        os.fspath(folder),
+        sys.argv[1] if sys.argv[1:] and sys.argv[1] in RESUMABLE else "run",
+        path_word(folder),
         "--resume",
     ]
     for position, word in enumerate(sys.argv):  # the only flags that the folder does not store
         if word.partition("=")[0] in ("--workers", "--scheduler"):
             words += sys.argv[position : position + (1 if "=" in word else 2)]
-    return f"Interrupted. The finished work is kept. To continue:\n  {shlex.join(words)}"
+    return f"Interrupted. The finished work is kept. To continue:\n  {shell_line(words)}"
+
+
+def reserve_stdout() -> None:
+    """Give `sys.stdout` a descriptor of its own, and discard what is written to descriptor 1.
+
+    Before scipy 1.17, LSODA prints its warnings there from compiled code, which would spoil --json.
+    It may hold them in a buffer until the process ends, so this is never undone.
+    """
+    if not isinstance(sys.stdout, io.TextIOWrapper):
+        return
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", buffering=1, encoding=sys.stdout.encoding)
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
 
 
 def stop_soon_after_interrupt() -> None:
@@ -84,7 +98,7 @@ def stop_soon_after_interrupt() -> None:
             time.sleep(_GRACE_SECONDS)
             os.write(
                 2,
-                b"\nInterrupted. To continue a run or a sweep, repeat the command with --resume.\n",
+                b"\nInterrupted. To continue a run, sweep or fit, repeat it with --resume.\n",
             )
             os._exit(INTERRUPTED)
 

@@ -20,6 +20,7 @@ from hivstoch.cli.options import (
     option,
 )
 from hivstoch.errors import InputError
+from hivstoch.errors.wording import invocation
 
 if TYPE_CHECKING:
     from hivstoch.model.scenario import Scenario
@@ -71,7 +72,7 @@ def new(
     if file.suffix.lower() in (".xml", ".sbml"):
         raise InputError("`new` writes TOML. To write SBML, use `hivstoch convert`.")
     write_new(file, text, overwrite=overwrite)
-    _wrote(file, json, f"Edit it, then try: hivstoch run {file}")
+    _wrote(file, json, f"Edit it, then try: {invocation('run', file)}")
 
 
 def convert(

@@ -43,16 +43,13 @@ def numbers(flag: str, text: str | None) -> list[float] | None:
 
 
 def scenario(
-    model: str,
-    changes: list[str] | None = None,
-    infected: str | None = None,
-    has_draws: bool = False,
+    model: str, changes: list[str] | None = None, infected: str | None = None
 ) -> "Scenario":
     """Load MODEL, with --set and --infected applied."""
     from hivstoch.model.files.load import load
 
     loaded = load(model, infected=infected)
-    return loaded.changed(values("--set", changes), over_draws=has_draws) if changes else loaded
+    return loaded.set(values("--set", changes)) if changes else loaded
 
 
 def arguments(model: str, kind: str, given: dict[str, Any]) -> dict[str, Any]:

@@ -5,16 +5,43 @@ import io
 import os
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from hivstoch.cli import compute_commands, file_commands
-from hivstoch.cli.error_handling import INTERRUPTED, guarded, stop_soon_after_interrupt
+from hivstoch.cli.error_handling import (
+    INTERRUPTED,
+    guarded,
+    reserve_stdout,
+    stop_soon_after_interrupt,
+)
 from hivstoch.kinds import KINDS
 from hivstoch.version import __version__
 
+
+class _BareSwitches:
+    """Keeps --help from showing a type, <bool>, beside each flag that takes no value."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        params = super().get_params(ctx)  # type: ignore[misc]
+        for param in params:
+            if getattr(param, "is_flag", False):
+                param.metavar = ""
+        return params
+
+
+class _Command(_BareSwitches, TyperCommand):
+    pass
+
+
+class _Group(_BareSwitches, TyperGroup):
+    pass
+
+
 app = typer.Typer(
+    cls=_Group,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -29,7 +56,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "convert": file_commands.convert,
 }
 for _name, _command in _COMMANDS.items():
-    app.command(_name)(guarded(_command))
+    app.command(_name, cls=_Command)(guarded(_command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -54,6 +81,8 @@ def _about(
 
 
 def main() -> None:
+    if "--json" in sys.argv:
+        reserve_stdout()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a legacy console lacks Greek letters

@@ -57,14 +57,14 @@ class Drawn:
             shown = list(dict.fromkeys([*blamed, *own]))[:12]
             values = ", ".join(f"{key} = {own[key]:.6g}" for key in shown)
             if self.is_point:
-                raise InputError(f"With {values}: {error}") from None
+                raise InputError(f"With {values}: {error.written}") from None
             advice = (
                 f"Correct or remove row {(self.first + draw) % self.rows + 1:,} of the draws."
                 if self.rows
                 else f"Truncate the prior of {' or '.join(blamed[:6])} with `low` or `high`."
             )
             raise InputError(
-                f"Replicate {self.first + draw:,} has {values}. {error} {advice}"
+                f"Replicate {self.first + draw:,} has {values}. {error.written} {advice}"
             ) from None
 
 
@@ -234,7 +234,7 @@ def draws_for(source: Any, scenarios: Sequence[Scenario]) -> Draws | None:
             changing = {"t", *base.schedules}.intersection(
                 base.expansions.get(cell, name(cell)).names
             )
-            if changing and cell not in base.adjustments:
+            if changing and cell not in {*base.adjustments, *base.set_cells}:
                 raise InputError(
                     f"'{cell}' changes with time, so it cannot be drawn. Draw the parameters that "
                     "its formula or its schedule is made of."

@@ -1,5 +1,6 @@
 """The variables of a stratified result: their levels in a summary, and which of them to show."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 
 import pandas as pd
@@ -48,6 +49,15 @@ def with_levels(summary: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
 def bare_names(names: Iterable[str]) -> list[str]:
     """Return each name once, without subscripts."""
     return list(dict.fromkeys(map(bare, names)))
+
+
+def meanings(scenario: Scenario) -> dict[str, str]:
+    """Return the meaning of each name. A total has the meaning that all its cells share."""
+    shared = defaultdict(set)
+    for key in scenario.initial:
+        shared[bare(key)].add(scenario.meanings.get(key, ""))
+    totals = {key: min(texts) for key, texts in shared.items() if len(texts) == 1 and all(texts)}
+    return totals | dict(scenario.meanings)
 
 
 def totals_and_outputs(compartments: Collection[str], variables: Iterable[str]) -> list[str]:

@@ -7,14 +7,14 @@ from typing import Any
 import pandas as pd
 
 from hivstoch.engine.ode.solve import solve
-from hivstoch.ensemble.levels import bare_names, totals_and_outputs
+from hivstoch.ensemble.levels import bare_names, meanings, totals_and_outputs
 from hivstoch.expressions.tree import Expr
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import counting_notes
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.storage.result_base import ResultBase, as_json
-from hivstoch.text.numbers import moment, rounded
+from hivstoch.text.numbers import moment, precise, rounded
 from hivstoch.text.table import Table
 
 
@@ -63,15 +63,17 @@ class OdeResult(ResultBase):
             return [Table("The solution", ["variable", "at the start", "at the end"], ends)]
         step = math.ceil(len(table) / 12)
         rows = sorted({*range(0, len(table), step), len(table) - 1})
-        return [Table.of("The solution", table.iloc[rows])]
+        return [Table.of("The solution", table.iloc[rows], {"time": precise})]
 
 
 def about(scenario: Scenario) -> dict[str, Any]:
     """Return, as plain data, what a figure of a solution needs to know of its scenario."""
+    shown = {*bare_names(scenario.compartments), *scenario.outputs}
     found: dict[str, Any] = {
         "title": scenario.title,
         "time_unit": scenario.time_unit,
         "compartments": list(scenario.compartments),
+        "meanings": {key: text for key, text in meanings(scenario).items() if key in shown},
     }
     if not scenario.strata:
         return found

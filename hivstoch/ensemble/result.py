@@ -5,20 +5,20 @@ from functools import cached_property
 
 import pandas as pd
 
-from hivstoch.ensemble import case_tables
+from hivstoch.engine.methods import METHODS
+from hivstoch.ensemble import case_tables, headline
 from hivstoch.ensemble.correlations import as_table
-from hivstoch.ensemble.levels import bare_names, shown_rows
-from hivstoch.errors import InputError, suggest
+from hivstoch.ensemble.levels import shown_rows
+from hivstoch.errors import Absent, InputError, suggest
 from hivstoch.model.values import names
 from hivstoch.storage.reader import Tables
 from hivstoch.storage.result_base import (
     ResultBase,
     drawn_from,
-    has_ended,
     stored_fact,
     stored_table,
 )
-from hivstoch.text.numbers import counted, moment, percent, rounded
+from hivstoch.text.numbers import counted, moment, rounded
 from hivstoch.text.table import Table
 
 _MOST_MOVES_READ = 500_000  # rows of `people` behind the printed case tables
@@ -77,7 +77,7 @@ class Result(ResultBase):
     people = stored_table(
         "people",
         "A row for each move of each person in the kept replicates.",
-        "This run did not record people. Run it with people=True, or --people.",
+        "This run did not record people. Run it with --people.",
     )
     correlations = stored_table(
         "correlations",
@@ -129,7 +129,7 @@ class Result(ResultBase):
     @property
     def _infected(self) -> tuple[str, ...]:
         if not self.scenario.infected:
-            raise InputError("Cases need the scenario to list its `infected` compartments.")
+            raise Absent("Cases need the scenario to list its `infected` compartments.")
         return self.scenario.infected
 
     @property
@@ -151,21 +151,14 @@ class Result(ResultBase):
         return case_tables.summaries(moves, self.scenario.infected, self.scenario.settings.until)
 
     def headline(self) -> list[str]:
-        end, lines = moment(self.scenario, self.scenario.settings.until), []
-        for total, chance in self.facts["ended"].items():
-            if total not in self.facts["at_zero_from_start"]:
-                lines.append(
-                    f"The chance that {total} {has_ended(self.facts)} by {end} is "
-                    f"{percent(chance['probability'])} (95% interval {percent(chance['low'])} to "
-                    f"{percent(chance['high'])})."
-                )
-        if not lines:
-            key = bare_names(self.scenario.infected or self.scenario.compartments)[0]
-            last = self.facts["final"][key]
-            lines.append(
-                f"At {end}, {key} is {rounded(last['mean'])} on average, and between "
-                f"{rounded(last['q025'])} and {rounded(last['q975'])} in 95% of replicates."
-            )
+        scenario, facts = self.scenario, self.facts
+        size = headline.size(scenario, facts)
+        if "r0" in facts:
+            size = f"R0 at the start is {rounded(facts['r0'], 3)}. {size}"
+        lines = [*headline.chances(scenario, facts), size]
+        if METHODS[self.method].is_stochastic:
+            lines += headline.gap_to_ode(scenario, self.summary, self.replicates)
+            lines += headline.never_ended(facts)
         how = f"{counted(self.replicates, 'replicate')} by the {self.method} method"
         picked = f" (picked by auto: {self.facts['why']})" if self.facts["why"] else ""
         return [*lines, f"{how}{picked}, seed {self.seed}.", *drawn_from(self.facts)]

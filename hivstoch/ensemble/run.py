@@ -25,7 +25,6 @@ from hivstoch.model.notes import ending_facts, infection_notes, starts_at_zero
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
-from hivstoch.progress import say
 from hivstoch.storage.reader import Tables
 from hivstoch.storage.resume import check_same
 from hivstoch.storage.writer import Folder
@@ -150,8 +149,6 @@ def _plan(system: System, method: str, times: np.ndarray, people: bool) -> Plan:
     chosen = plan(system, method, times)
     if chosen.ode:
         chosen.ode.warn_of_limits()
-    if chosen.reason:
-        say(f"Picked the method {chosen.solver.method}: {chosen.reason}.")
     return chosen
 
 

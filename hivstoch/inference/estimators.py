@@ -109,11 +109,11 @@ class Estimator:
                 (self._filter if self.particles else self._solve)(some, keys[valid], part, cancel)
             except DrawError as error:
                 if not self.solver.system.drawn or error.draws is None:
-                    raise InputError(str(error)) from None
+                    raise InputError(error.written) from None
                 found.is_invalid[valid[error.draws]] = True
                 first = np.argmax(error.draws)
                 values = ", ".join(f"{k} = {v[first]:.6g}" for k, v in list(some.items())[:12])
-                found.problem = found.problem or f"With {values}: {error}"
+                found.problem = found.problem or f"With {values}: {error.written}"
                 continue
             for key in vars(found).keys() - {"problem"}:
                 getattr(found, key)[..., valid] = getattr(part, key)

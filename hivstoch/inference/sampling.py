@@ -19,7 +19,7 @@ from hivstoch.inference import smc
 from hivstoch.inference.estimators import Estimator, Evaluation, why_zero
 from hivstoch.inference.smc import Population
 from hivstoch.model.distributions.priors import Prior
-from hivstoch.progress import progress, say
+from hivstoch.progress import progress
 from hivstoch.storage.ownership import CHECKPOINT
 from hivstoch.storage.writer import Folder
 
@@ -212,9 +212,7 @@ def enough_particles(target: Target) -> int:
         if variance < 1.5 * _WANTED_VARIANCE or particles == MOST_PARTICLES:
             break
         particles = min(wanted, 4 * particles)
-    particles = -(-wanted // 16) * 16
-    say(f"Picked {particles:,} particles.")
-    return particles
+    return -(-wanted // 16) * 16
 
 
 def no_likelihood(target: Target) -> InputError:

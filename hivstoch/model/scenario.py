@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import html
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from hivstoch.errors import InputError, suggest
@@ -112,10 +113,13 @@ class Scenario:
     document: Mapping[str, Any] = field(repr=False)  # the plain data that it was built from
     rebuild: Callable[[dict[str, Any], str], Scenario] = field(repr=False)  # (document, name)
     merged: Callable[..., dict[str, Any]] = field(repr=False)  # (document, changes)
-    with_new_values: Callable[..., dict[str, Any]] = field(repr=False)  # (scenario, values, bool)
+    with_new_values: Callable[..., Any] = field(repr=False)  # (scenario, values)
     layout: Layout = field(repr=False, default=Layout())  # the strata of each name
     observations: Mapping[str, Observation] = field(default_factory=dict)
     used_names: frozenset[str] = field(repr=False, default=frozenset())  # in any expression
+    # The cells that `set` has given a value of their own, which a table's draws do not replace
+    set_cells: frozenset[str] = field(repr=False, default=frozenset())
+    stored_in: Path | None = field(repr=False, default=None)  # the result folder it was read from
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -172,8 +176,9 @@ class Scenario:
         -------
         Scenario
             The changed copy. Values derived from those set are computed again, and a scheduled
-            parameter that is set loses its schedule. One that has a prior is not drawn any more. An
-            expression of the name itself applies to each draw, or to each value of a schedule.
+            parameter that is set loses its schedule. A name that is set is not drawn any more,
+            but an expression of the name itself applies to each draw, or to each value of a
+            schedule.
 
         Raises
         ------
@@ -193,12 +198,8 @@ class Scenario:
                 "set takes names with their values: a dict, a row of a DataFrame, or keywords. "
                 f"It cannot take {str(native(values))[:80]}."
             )
-        return self.changed({**named, **more})
-
-    def changed(self, values: Mapping[str, Any], *, over_draws: bool = False) -> Scenario:
-        """Like `set`. With `over_draws`, a new value also takes the place of a table's draws."""
         changes = {}
-        for given, value in values.items():
+        for given, value in {**named, **more}.items():
             key = plain(str(given), subscripts=True)
             try:
                 cell = self.layout.cells(key)[0]
@@ -211,7 +212,8 @@ class Scenario:
                 if bare(key) in self.parameters or bare(key) in self.initial:
                     hint = f" {bare(key)} has no strata."
                 if key in vars(self.settings):
-                    hint = f" It is a run setting: use --{key}, or {key}= in the call."
+                    flag = f", or give --{key}" * (key != "start")
+                    hint = f" It is a run setting: change it in [run]{flag}."
                 if bare(key) in map(bare, self.document.get("definitions", ())):
                     hint = " It is a definition: set the parameters that it is made of."
                 raise InputError(
@@ -221,7 +223,16 @@ class Scenario:
             if value is None or isinstance(value, Mapping):
                 raise InputError(f"Cannot set '{key}' to {value}: give a number or an expression.")
             changes[key] = value
-        return self.keeping_events(self.with_new_values(self, changes, over_draws))
+        document, cells = self.with_new_values(self, changes)
+        return replace(self.keeping_events(document), set_cells=self.set_cells | cells)
+
+    def keeping_set_values(self, drawn: Iterable[str]) -> Scenario:
+        """Return the scenario whose [adjustments] fix those of the `drawn` names that were set."""
+        cells = [c for key in drawn for c in self.layout.cells(key) if c in self.set_cells]
+        fixed = {c: False for c in cells if self.adjustments.get(c, True) is not None}
+        if not fixed:
+            return self
+        return self.rebuild(self.merged(self.to_dict(), {"adjustments": fixed}), self.name)
 
     def keeping_events(self, document: dict[str, Any]) -> Scenario:
         """Build `document`. If its new values change the events, as a zero can, read the equations
@@ -274,7 +285,8 @@ class Scenario:
             return self
         document = self.to_dict()
         document["run"] = document.get("run", {}) | changes
-        return self.rebuild(document, self.name)
+        built = self.rebuild(document, self.name)
+        return replace(built, set_cells=self.set_cells, stored_in=self.stored_in)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scenario as plain data, laid out like a scenario file.
@@ -303,7 +315,7 @@ class Scenario:
         return hash(self.compartments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.rebuild, (self.to_dict(), self.name)
+        return self.rebuild, (self.to_dict(), self.name), {"set_cells": self.set_cells}
 
     def __repr__(self) -> str:
         head = (

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch.errors import InputError
+from hivstoch.errors.wording import invocation
 from hivstoch.kinds import RESUMABLE
 from hivstoch.model.files.run_record import left_by_overwrite
 
@@ -113,10 +114,14 @@ def tables_of(folder: Path, record: Mapping[str, Any]) -> Tables:
     """Return the tables of a finished folder, after checking that its files are all there."""
     if not record["finished"]:
         done = record.get("progress", "nothing has been saved yet")
-        flag = "--resume" if record["kind"] in RESUMABLE else f"--out {folder} --overwrite"
+        command = (
+            invocation(record["kind"], folder, resume=True)
+            if record["kind"] in RESUMABLE
+            else invocation(record["kind"], folder, out=folder, overwrite=True)
+        )
         raise InputError(
             f"{folder} holds an unfinished {record['kind']} of {record['name']}: {done}. "
-            f"Continue it with: hivstoch {record['kind']} {folder} {flag}"
+            f"Continue it with: {command}"
         )
     files = _StoredFiles(folder, record)
     return Tables({table: partial(files.frame, table) for table in record["tables"]})

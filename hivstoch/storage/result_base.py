@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from hivstoch.errors import InputError
+from hivstoch.errors import Absent
+from hivstoch.errors.wording import for_reader
 from hivstoch.model.scenario import Scenario
 from hivstoch.text.table import Table
 
@@ -52,13 +53,15 @@ class ResultBase:
 
     def __repr__(self) -> str:
         tables = [table.text(MOST_ROWS) for table in self.sections() if table.rows]
-        notes = [f"Note: {note}" for note in self.notes]
-        return "\n\n".join(["\n".join([self.scenario.title, *self.headline()]), *tables, *notes])
+        notes = [f"Note: {for_reader(note)}" for note in self.notes]
+        answer = "\n".join([self.scenario.title, *map(for_reader, self.headline())])
+        return "\n\n".join([answer, *tables, *notes])
 
     def _repr_html_(self) -> str:
+        lines = map(for_reader, [*self.headline(), *self.notes])
         parts = [
             Markup("<h4>{}</h4>").format(self.scenario.title),
-            *(Markup("<p>{}</p>").format(line) for line in [*self.headline(), *self.notes]),
+            *(Markup("<p>{}</p>").format(line) for line in lines),
             *(Markup("<h5>{}</h5>{}").format(t.title, t.html(MOST_ROWS)) for t in self.sections()),
         ]
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
@@ -69,7 +72,7 @@ def stored_table(name: str, doc: str, if_absent: str = "") -> pd.DataFrame:
 
     def get(result: ResultBase) -> pd.DataFrame:
         if if_absent and name not in result.tables:
-            raise InputError(if_absent)
+            raise Absent(if_absent)
         return result.tables[name]
 
     return cast(pd.DataFrame, property(get, doc=doc))

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hivstoch.errors import InputError, warn
+from hivstoch.errors.wording import invocation
 from hivstoch.fingerprint import FINGERPRINT, other_libraries
 from hivstoch.model.files.run_record import stored_draws
 from hivstoch.model.scenario import Scenario
@@ -57,7 +58,7 @@ def _check_code(folder: Folder) -> None:
     raise InputError(
         f"Cannot resume {folder.path}: {cause}. The same seed may now give other numbers, which "
         "must not be mixed with those saved. Continue with the hivstoch that began it, or start "
-        f"afresh with: hivstoch {folder.record['kind']} {folder.path}"
+        f"afresh with: {invocation(folder.record['kind'], folder.path)}"
     )
 
 

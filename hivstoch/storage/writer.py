@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 
 from hivstoch import atomic
 from hivstoch.errors import InputError, RunError, warn
+from hivstoch.errors.wording import invocation
 from hivstoch.fingerprint import FINGERPRINT, library_versions
 from hivstoch.kinds import RESUMABLE
 from hivstoch.model.files.run_record import (
@@ -169,7 +170,8 @@ class Folder:
             if name not in ours and (self.path / name).exists():
                 raise InputError(
                     f"{self.path / name} is not a file that hivstoch wrote. The result is whole; "
-                    f"for its page, move that file away and run: hivstoch report {self.path}"
+                    f"for its page, move that file away and run: "
+                    f"{invocation('report', self.path)}"
                 )
         self.note(extras=sorted({*ours, *files}))
         for name, data in files.items():
@@ -269,7 +271,7 @@ def _fill(folder: Folder, make: Callable[[Folder], ResultBase]) -> None:
         again = "--resume" if folder.record.get("kind") in (*RESUMABLE, None) else "--overwrite"
         raise RunError(
             f"{cannot_write(folder.path, error)} The work so far is kept. Once that is put right, "
-            f"repeat the command with --out {folder.path} {again}."
+            f"repeat the command with that folder as --out, and {again}."
         ) from error
 
 

@@ -55,14 +55,16 @@ def moment(scenario: Scenario, time: float) -> str:
     return f"{unit} {time:.10g}" if unit else f"t = {time:.10g} {scenario.time_unit}".strip()
 
 
-def compact(value: float, digits: int, grouped_from: float = 1e4) -> str:
-    """Format a number for an axis, as in 2.5M. By default 2030 has no comma: it may be a year."""
-    if 1e6 <= abs(value) < 1e9:
-        return f"{value / 1e6:.{digits}g}M".replace("-", "−")
-    if value and not 1e-4 <= abs(value) < 1e6:
+def compact(value: float, digits: int) -> str:
+    """Format a number for a figure, as in 2,500,000 or 2×10⁻⁵."""
+    if needs_power(value):
         return scientific(value, digits)
-    grouping = "," if abs(value) >= grouped_from else ""
-    return f"{float(f'{value:.{digits}g}') + 0:{grouping}.15g}".replace("-", "−")
+    return f"{float(f'{value:.{digits}g}') + 0:,.15g}".replace("-", "−")
+
+
+def needs_power(value: float) -> bool:
+    """Whether a number is too large or too small to write out in a figure."""
+    return bool(value) and not 1e-4 <= abs(value) < 1e9
 
 
 def scientific(value: float, digits: int) -> str:

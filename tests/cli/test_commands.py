@@ -29,7 +29,7 @@ def printed(*words, code=0):
 def test_the_main_job(tmp_path):
     result = invoke("run", "sicat")
     assert "The chance that transmission has ended by day 365" in result.stdout
-    assert "Picked the method exact" in result.stderr
+    assert (result.stdout + result.stderr).lower().count("picked") == 1
     folder = tmp_path / "outputs" / "sicat"
     assert f"seed {hs.read(folder).seed}" in result.stdout
     for name in (

@@ -223,7 +223,7 @@ def test_what_cannot_be_drawn_is_refused_by_name():
         with pytest.raises(hs.InputError, match="cannot use the method 'ode'"):
             command(OUTBREAK, method="ode")
     for estimator in ("branching", "master", "splitting"):
-        with pytest.raises(hs.InputError, match=f"{estimator} .* cannot average over --draws"):
+        with pytest.raises(hs.InputError, match=f"{estimator} .* cannot average over `draws`"):
             hs.extinction(OUTBREAK, draws="prior", estimator=estimator)
 
 

@@ -104,7 +104,7 @@ def test_r0_over_the_posterior():
 def test_forecasts_that_cannot_be_made(filtered):
     with pytest.raises(hs.InputError, match="needs a fit"):
         hs.run("sicat", forecast=True)
-    with pytest.raises(hs.InputError, match="Give a later --until"):
+    with pytest.raises(hs.InputError, match="Give a later `until`"):
         hs.run(filtered, forecast=True, until=2)
     early = filtered.scenario.to_dict() | {"actions": [{"at": 1, "move": "X ->", "share": 0.5}]}
     with pytest.raises(hs.InputError, match="comes before the forecast"):

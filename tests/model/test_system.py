@@ -63,7 +63,7 @@ def test_start_values_are_rounded_silently_loudly_or_not_at_all(recwarn):
     assert not recwarn
     with pytest.warns(hs.HivstochWarning, match="rounds it to 190"):
         assert start(189.8) == 190
-    with pytest.raises(hs.InputError, match="--scale"):
+    with pytest.raises(hs.InputError, match="scale=1000"):
         start(0.9)
 
 

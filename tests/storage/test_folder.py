@@ -63,7 +63,7 @@ def test_the_record_alone_repeats_a_run(tmp_path):
 
 def test_a_folder_that_holds_anything_is_not_written_over(folder, tmp_path):
     before = contents(folder)
-    with pytest.raises(hs.InputError, match="--overwrite"):
+    with pytest.raises(hs.InputError, match="overwrite=True"):
         hs.run("seir", out=folder)
     with pytest.raises(hs.InputError, match="arrive"):
         hs.run(case("negative-rate"), out=folder, overwrite=True)
@@ -147,12 +147,12 @@ def test_folders_of_format_1_open_whole(stored, tmp_path):
 
 
 def test_a_run_that_will_not_fit_is_refused_before_it_starts(tmp_path, monkeypatch):
-    with pytest.raises(hs.InputError, match=r"memory.*--keep.*--every"):
+    with pytest.raises(hs.InputError, match=r"memory.*`keep`.*`every`"):
         hs.run("sicat", replicates=10**9)
     monkeypatch.setattr(
         resources.shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(10**8)
     )
-    with pytest.raises(hs.InputError, match=r"disk.*--keep.*--every"):
+    with pytest.raises(hs.InputError, match=r"disk.*`keep`.*`every`"):
         hs.run("sicat", replicates=10**6, out=tmp_path / "out")
     assert not list(tmp_path.iterdir())
 

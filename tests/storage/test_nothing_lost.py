@@ -193,7 +193,7 @@ def test_a_lost_record_is_resumed_from_its_backup(tmp_path, harm, monkeypatch):
     settings = OLD | {"replicates": 9000, "keep": 7}
     expected = hs.run("sicat", **settings, out=tmp_path)
     (tmp_path / "run.json").write_bytes(HARMS[harm]((tmp_path / "run.json").read_bytes()))
-    with pytest.raises(hs.InputError, match=r"run\.json is damaged\. .*--resume"):
+    with pytest.raises(hs.InputError, match=r"run\.json is damaged\. .*resume=True"):
         hs.read(tmp_path)
     with pytest.raises(hs.InputError, match="seed was 1"):
         hs.run(tmp_path, seed=2, resume=True)

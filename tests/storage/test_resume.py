@@ -110,7 +110,7 @@ def test_a_disk_that_fills_at_any_point(after, tmp_path):
         patch.setattr(sinks, "_SAVE_SECONDS", 0)
         patch.setattr(sinks, "_MOST_WAITING", 0)
         fill_the_disk(patch, after)
-        with pytest.raises(hs.RunError, match=r"No space.*--resume"):
+        with pytest.raises(hs.RunError, match=r"No space.*resume=True"):
             hs.run("screening", replicates=1100, out=tmp_path, **RUN)
     with pytest.raises(hs.InputError, match=r"unfinished|holds no result"):
         hs.read(tmp_path)
@@ -300,7 +300,7 @@ def test_an_extension_brings_the_csv_files_up_to_date(tmp_path):
 def test_a_sweep_with_its_names_in_another_order_is_another_sweep(tmp_path):
     run = {"every": 365, "replicates": 5, "out": tmp_path, "report": False}
     hs.sweep("sicat", {"u1": [0, 1], "u2": [0, 1]}, **run)
-    with pytest.raises(hs.InputError, match="order of --vary"):
+    with pytest.raises(hs.InputError, match="order of `vary`"):
         hs.sweep("sicat", {"u2": [0, 1], "u1": [0, 1]}, **run, resume=True)
 
 

@@ -1,6 +1,5 @@
 """What an intervention changes: paired differences between a base and its alternatives."""
 
-from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from hivstoch.analysis.compare.labels import in_users_names, labels_of, naming, with_owner
 from hivstoch.analysis.compare.result import Comparison
 from hivstoch.engine.method_selection import Plan, plan, solver_for
 from hivstoch.engine.methods import METHODS
+from hivstoch.engine.ode.solve import Solution
 from hivstoch.ensemble import resources
 from hivstoch.ensemble.chunks import Chunk, ChunkResult, RunningTotals, Totals, chunks_of, simulate
 from hivstoch.ensemble.draws import Draws, is_fixed, system_of
@@ -22,7 +23,6 @@ from hivstoch.ensemble.run import seeded, summary_columns, undefined_notes
 from hivstoch.errors import InputError
 from hivstoch.model.notes import ending_facts, infection_notes
 from hivstoch.model.scenario import Scenario
-from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
 from hivstoch.model.transforms import coupling
 from hivstoch.storage.result_base import as_json
@@ -48,7 +48,7 @@ def run_comparison(
         draws.varied(base) if draws else [],
     )
     arms, tables = [], []
-    for label, other in zip(_labels(base, others), others, strict=True):
+    for label, other in zip(labels_of(base, others), others, strict=True):
         own = [key for key in drawn if _has_own_value(base, other, key)]
         alternative = system_of(_aligned(base, other, label), draws, own)[0]
         if fixed := [key for key in drawn if key in own or is_fixed(other, key)]:
@@ -56,16 +56,20 @@ def run_comparison(
                 f"{label} has its own {', '.join(fixed[:8])} in place of the draws. To change each "
                 f"draw, write an expression such as {fixed[0]}=0.7*{fixed[0]}."
             )
-        chosen, why_unpaired = _plan(
-            base.settings.method, times, system, alternative, paired, label
-        )
-        resources.announce(chosen.seconds * replicates / pool.size)
-        running = _PairedTotals(Totals.empty(chosen.solver), replicates)
-        chunks = chunks_of(chosen, seed, replicates, draws=draws)
-        map_reduce(
-            pool, simulate, (replace(c, counts_signs=bool(draws)) for c in chunks), running, label
-        )
-        keys = coupling.shared_variables(system, alternative)
+        if not (keys := coupling.shared_variables(system, alternative)):
+            raise InputError(
+                f"{label} has no compartment or output in common with the base, so there is "
+                "nothing to compare."
+            )
+        with naming(label):
+            chosen, why_unpaired = _plan(base.settings.method, times, system, alternative, paired)
+            resources.announce(chosen.seconds * replicates / pool.size)
+            running = _PairedTotals(Totals.empty(chosen.solver), replicates)
+            chunks = chunks_of(chosen, seed, replicates, draws=draws)
+            signed = (replace(chunk, counts_signs=bool(draws)) for chunk in chunks)
+            map_reduce(pool, simulate, signed, running, label)
+        if chosen.ode:
+            _warn_of_limits(chosen.ode, label)
         tables.append(_table(label, chosen, running, keys))
         counter = system.infections if system.infections == alternative.infections else None
         arms.append(
@@ -82,7 +86,7 @@ def run_comparison(
             *other.notes,
             *infection_notes(system),
             *infection_notes(alternative),
-            *undefined_notes(chosen, running.totals),
+            *(in_users_names(note, label) for note in undefined_notes(chosen, running.totals)),
         ]
         if why_unpaired:
             notes.append(f"{label} was run independently of the base, because {why_unpaired}.")
@@ -123,50 +127,11 @@ def _has_own_value(base: Scenario, other: Scenario, key: str) -> bool:
     )
 
 
-def _labels(base: Scenario, others: Sequence[Scenario]) -> list[str]:
-    """Return a unique label for each alternative: its name, and if need be its changed values."""
-    uses = Counter(s.name for s in (base, *others))
-    labels: list[str] = []
-    for other in others:
-        changed = _changes(base, other)
-        label = (
-            f"{other.name} ({', '.join(changed[:3])})"
-            if uses[other.name] > 1 and changed
-            else other.name
-        )
-        is_taken = label in labels or (label == base.name and _model(other) != _model(base))
-        labels.append(f"{label} #{len(labels) + 2}" if is_taken else label)
-    return labels
-
-
-def _changes(base: Scenario, other: Scenario) -> list[str]:
-    """Return the values that differ from the base's. Many cells of one name are given as one."""
-    before, after = ({**each.parameters, **each.initial} for each in (base, other))
-    cells = defaultdict(list)
-    for key, value in after.items():
-        is_adjusted = base.adjustments.get(key, True) is not other.adjustments.get(key, True)
-        is_rescheduled = key in base.schedules and key not in other.schedules
-        if before.get(key) != value or is_adjusted or is_rescheduled:
-            cells[bare(key)].append(key)
-    found = []
-    for word, keys in cells.items():
-        if len(keys) > 1 and len({after[key] for key in other.layout.cells(word)}) == 1:
-            found.append(f"{word} = {after[keys[0]]:.6g}")
-        elif len(keys) > 3:
-            found.append(f"{len(keys):,} cells of {word}")
-        else:
-            found += [f"{key} = {_new_value(base, other, key, after[key])}" for key in keys]
-    return found
-
-
-def _new_value(base: Scenario, other: Scenario, key: str, value: float) -> str:
-    tree = other.adjustments.get(key)
-    return str(tree) if tree and tree is not base.adjustments.get(key) else f"{value:.6g}"
-
-
-def _model(scenario: Scenario) -> dict[str, Any]:
-    """Return the scenario's document without its run settings."""
-    return scenario.to_dict() | {"run": None}
+def _warn_of_limits(ode: Solution, label: str) -> None:
+    """Give the joint ODE's warnings, with each name as its own scenario has it."""
+    negative = ode.negative and (with_owner(ode.negative[0], label), ode.negative[1])
+    waits = tuple(with_owner(key, label) for key in ode.approximated)
+    replace(ode, negative=negative, approximated=waits).warn_of_limits()
 
 
 def _aligned(base: Scenario, other: Scenario, label: str) -> Scenario:
@@ -186,17 +151,10 @@ def _aligned(base: Scenario, other: Scenario, label: str) -> Scenario:
 
 
 def _plan(
-    method: str, times: np.ndarray, base: System, other: System, paired: bool, label: str
+    method: str, times: np.ndarray, base: System, other: System, paired: bool
 ) -> tuple[Plan, str | None]:
     """Return the plan that simulates both systems, and the reason if they are not coupled."""
-    if not coupling.shared_variables(base, other):
-        raise InputError(
-            f"{label} has no compartment or output in common with the base, so there is nothing "
-            "to compare."
-        )
     chosen = plan(coupling.side_by_side(base, other), method, times)
-    if chosen.ode:
-        chosen.ode.warn_of_limits()
     solver = chosen.solver
     if not METHODS[solver.method].is_stochastic:
         return chosen, None

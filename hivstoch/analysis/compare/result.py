@@ -85,7 +85,7 @@ class Comparison(ResultBase):
                     f"{rounded(sign * averted['mean'])} infections (95% interval {low} to {high}), "
                     f"against {rounded(averted['base'])} in {self.scenario.name}."
                 )
-            if ended := arm["ended"]:
+            if (ended := arm["ended"]) and (ended["base"] or ended["other"]):
                 points = [f"{100 * ended[key]:+.2g}" for key in ("mean", "low", "high")]
                 lines.append(
                     f"The chance that transmission {has_ended(arm)} goes from "

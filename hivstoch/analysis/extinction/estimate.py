@@ -118,7 +118,7 @@ def estimate(
         except NotApplicable as error:
             if request.estimator:
                 raise
-            notes.append(f"There is no estimate by {key}. {error}")
+            notes.append(f"There is no estimate by {key}. {error.written}")
             continue
         found[key] = {
             "probability": answer.probability,

@@ -79,9 +79,15 @@ class Extinction(ResultBase):
 
     def sections(self) -> list[Table]:
         sections = [Table.of("Estimates", self.tables["estimates"])]
-        if quantiles := self.estimates.get("simulate", {}).get("time_quantiles"):
+        quantiles = self.estimates.get("simulate", {}).get("time_quantiles") or {}
+        if any(value is not None for value in quantiles.values()):
             late = f"after {self.facts['by']:g}"
-            cells = [[late if value is None else value for value in quantiles.values()]]
+            cells = [
+                [
+                    late if value is None else f"{value:.6g}" if value >= 1000 else value
+                    for value in quantiles.values()
+                ]
+            ]
             headers = ["2.5%", "25%", "median", "75%", "97.5%"]
             sections.append(Table(f"Time at which {self.facts['of']} ends", headers, cells))
         return sections

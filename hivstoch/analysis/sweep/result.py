@@ -59,14 +59,16 @@ class Sweep(ResultBase):
     def headline(self) -> list[str]:
         table, settings, lines = self.points, self.scenario.settings, []
         over = f"Over {counted(len(table), 'point')} of {', '.join(self.columns)}"
-        if table["extinction"].notna().any():
+        if table["extinction"].any():
             ended = f"{has_ended(self.facts)} by {moment(self.scenario, settings.until)}"
             lines.append(
                 f"{over}, the chance that transmission {ended} "
                 f"{_span(table['extinction'], percent)}."
             )
         if table["r0"].notna().any():
-            lines.append(f"R0 {_span(table['r0'], rounded)}.")
+            lines.append(f"{'' if lines else f'{over}, '}R0 {_span(table['r0'], rounded)}.")
+        if table["extinction"].max() == 0:
+            lines.append(f"{'In' if lines else f'{over}, in'} no replicate did transmission end.")
         return [
             *lines,
             f"{'Each point has' if lines else over + ', each has'} {settings.replicates:,} "

@@ -134,7 +134,7 @@ class _Runner:
                 chosen = group.plan_of(index, system := group.system_of(index))
             except InputError as error:
                 where = ", ".join(f"{k} = {v:.6g}" for k, v in self.points[index].items())
-                raise InputError(f"With {where}: {error}") from None
+                raise InputError(f"With {where}: {error.written}") from None
             if index == waiting[0]:
                 resources.announce(chosen.seconds * settings.replicates * len(waiting) / pool.size)
             if chosen.ode and chosen.ode.negative:
@@ -189,7 +189,7 @@ def _r0(system: System, notes: list[str]) -> float:
     try:
         found = at_start(system)
     except InputError as reason:
-        notes.append(f"Some points have no R0. {reason}")
+        notes.append(f"Some points have no R0. {reason.written}")
         return np.nan
     if system.varying != {"t"} or any("t" in event.rate.names for event in system.events):
         notes.append("R0 is for the parameters in force at the start.")

@@ -1,5 +1,7 @@
 """The result of `validate`, and its verdict in words."""
 
+from typing import Any
+
 from hivstoch.analysis.validation.explanation import completed, in_words
 from hivstoch.storage.result_base import ResultBase, stored_fact, stored_table
 from hivstoch.text.numbers import rough_percent
@@ -72,9 +74,22 @@ class Validation(ResultBase):
             f"gap of {tolerance}. Try larger --scales, more --replicates or --method auto."
         )
 
+    def _why_not(self, level: dict[str, Any]) -> str:
+        """Return the first test that the ensemble at one scale fails, or ''."""
+        if level["passed"]:
+            return ""
+        if not level["means_agree"]:
+            return "the gap is beyond sampling error"
+        if level["spread_gap"] is not None and not level["spread_agrees"]:
+            return "the spread is off"
+        if level["sampling_error"] > self.facts["tolerance"]:
+            return f"sampling error is over {rough_percent(self.facts['tolerance'])}"
+        return "too few people to check the spread"
+
     def sections(self) -> list[Table]:
         gaps = ["gap", "sampling error", "spread gap"]
         table = self.scales.rename(columns=lambda key: key.replace("_", " "))
         table = table[["scale", "method", "replicates", *gaps, "passed"]]
+        table = table.assign(**{"why not": list(map(self._why_not, self.facts["scales"]))})
         title = "The largest gap to the ODE, by population size"
         return [Table.of(title, table, dict.fromkeys(gaps, rough_percent))]

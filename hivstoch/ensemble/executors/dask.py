@@ -43,6 +43,11 @@ class Cluster(Pool):
             raise InputError(
                 f"client must be a Dask client or an address, not {type(client).__name__}."
             )
+        elif client.status != "running":
+            raise InputError(
+                f"This Dask client is {client.status}. Make a new one, or leave out `client` to "
+                "use threads."
+            )
         self._client, self._token = client, uuid.uuid4().hex
         self._pending: set[Any] = set()
         self._submitted = 0

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +91,9 @@ def load(source: Source, *, infected: Sequence[str] | str | None = None) -> Scen
     for note in notes:
         warn(f"{origin}: {note}")
     _warn_of_unused_input(scenario, origin)
-    return scenario
+    return (
+        replace(scenario, set_cells=source.set_cells) if isinstance(source, Scenario) else scenario
+    )
 
 
 def result_folder(source: Any) -> Path | None:

@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -101,7 +102,7 @@ def left_by_overwrite(folder: Path) -> str:
         with suppress(InputError):
             record = read_record(place)
             if record["finished"] and all((place / name).is_file() for name in record["files"]):
-                return f" An --overwrite was cut short, and left a whole result in {place}."
+                return f" A run with --overwrite was cut short, and left a whole result in {place}."
     return ""
 
 
@@ -109,13 +110,15 @@ def _remedy(folder: Path) -> str:
     if not is_lost(folder):
         return ""
     return (
-        " Repeat the command that wrote it with --overwrite, or for a run or a sweep with --resume."
+        " Repeat the command that wrote it with --overwrite, or for a run, a sweep or a fit with "
+        "--resume."
     )
 
 
 def scenario_of(folder: Path, record: Mapping[str, Any]) -> Scenario:
     """Return the scenario stored in a run record."""
-    return build(record["scenario"], record["name"], origin=str(folder / RECORD))
+    built = build(record["scenario"], record["name"], origin=str(folder / RECORD))
+    return replace(built, stored_in=folder)
 
 
 def stored_draws(folder: Path, argument: str | None) -> str | Path | None:

@@ -23,12 +23,13 @@ _FIXED = False  # in [adjustments]: the name keeps its own value, whatever is dr
 
 
 def with_new_values(
-    scenario: Scenario, changes: Mapping[str, Any], over_draws: bool = False
-) -> dict[str, Any]:
-    """Return the scenario's document with `changes` made.
+    scenario: Scenario, changes: Mapping[str, Any]
+) -> tuple[dict[str, Any], set[str]]:
+    """Return the scenario's document with `changes` made, and the cells that they set outright.
 
-    A new value takes the place of a name's draws if it has a prior, or else with `over_draws`.
+    A new value takes the place of a name's prior.
     """
+    outright = set()
     child: dict[str, dict[str, Any]] = {"parameters": {}, "initial": {}, "schedules": {}}
     adjustments: dict[str, Any] = {}
     for key, value in changes.items():
@@ -37,8 +38,9 @@ def with_new_values(
         trees = dict(_cell_trees(scenario, key, value)) if _mentions(value, bare(key)) else {}
         if not any(cell in tree.names for cell, tree in trees.items()):
             child[section][key] = value
+            outright.update(cells)
             for cell in cells:
-                if over_draws or cell in scenario.priors or cell in scenario.adjustments:
+                if cell in scenario.priors or cell in scenario.adjustments:
                     adjustments[cell] = _FIXED
             continue
         for cell, tree in trees.items():
@@ -61,7 +63,8 @@ def with_new_values(
     child["priors"] = {
         cell: dict(each.entry) for cell, each in priors.items() if each.follows_value
     }
-    return overridden_by(scenario.to_dict(), {key: each for key, each in child.items() if each})
+    entries = {key: each for key, each in child.items() if each}
+    return overridden_by(scenario.to_dict(), entries), outright
 
 
 def overridden_by(document: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

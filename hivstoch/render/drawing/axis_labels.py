@@ -1,10 +1,11 @@
 """Headings, axis labels and limits for figures with a panel for each variable."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 
 from matplotlib.axes import Axes
 
+from hivstoch.ensemble.levels import meanings
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.render.drawing.style import time_label
@@ -14,20 +15,22 @@ def time_axis(scenario: Scenario) -> str:
     return time_label(scenario.time_unit, scenario.settings.start)
 
 
-def meanings(scenario: Scenario) -> dict[str, str]:
-    """Return the meaning of each name. A total has the meaning that all its cells share."""
-    shared = defaultdict(set)
-    for key in scenario.initial:
-        shared[bare(key)].add(scenario.meanings.get(key, ""))
-    totals = {key: min(texts) for key, texts in shared.items() if len(texts) == 1 and all(texts)}
-    return totals | dict(scenario.meanings)
-
-
 def headings(scenario: Scenario, variables: Sequence[str]) -> list[str]:
     """Return each variable's name, with its meaning if the panel has room."""
-    room = 80 if len(variables) == 1 else 26 if len(variables) <= 12 else 0
-    long = {key: f"{key}: {meaning}" for key, meaning in meanings(scenario).items()}
-    return [long[key] if 0 < len(long.get(key, "")) <= room else key for key in variables]
+    return with_meanings(meanings(scenario), variables)
+
+
+def with_meanings(known: Mapping[str, str], variables: Sequence[str]) -> list[str]:
+    """Add to each name its meaning, or as many clauses of that as fit in a panel's title."""
+    room = 120 if len(variables) == 1 else 46 if len(variables) <= 12 else 0
+
+    def heading(key: str) -> str:
+        text = known.get(key, "").partition(": ")[0]
+        ends = [len(text), *(match.start() for match in re.finditer("[;,] ", text))]
+        end = max((end for end in ends if len(key) + 2 + end <= room), default=0)
+        return f"{key}: {text[:end]}" if end else key
+
+    return list(map(heading, variables))
 
 
 def unit(scenario: Scenario, variable: str) -> str:

@@ -22,6 +22,7 @@ Key = Sequence[tuple[Artist, str]]  # a legend's entries: a handle and its label
 PANEL = "panel"  # the label of the axes that `panels` makes
 _WIDTH = 7.2  # inches, as are the lengths below; two columns of a journal
 _LINE = 0.2  # the height of a line of the title or the legend
+_TITLE_LINE = 0.16  # likewise, of a panel's title
 _EDGE, _USUAL_MARGIN, _BELOW = 0.12, 0.5, 0.52
 _DIGIT = 0.07  # the width of a digit in a tick label
 _TITLE_POINTS = 10.5
@@ -50,23 +51,34 @@ def panels(
     heading, across = _wrapped(title, width - 2 * _EDGE), _legend_columns(key, width - 2 * _EDGE)
     under_title = 0.1 + _LINE * len(heading)
     top = under_title + _LINE * math.ceil(len(key) / across) + (0.32 if any(names) else 0.16)
-    full = top + rows * (tall + _BELOW)
+    titles = [_panel_title(name, int((wide + 0.2) / 0.074)) for name in names]
+    second_line = _TITLE_LINE * any("\n" in each for each in titles)
+    top, pitch = top + second_line, tall + _BELOW + second_line
+    full = top + rows * pitch - second_line
     chart = Chart(figsize=(width, full))
     place = {"x": _EDGE / width, "y": 1 - 0.09 / full, "ha": "left"}
     chart.suptitle("\n".join(heading), size=_TITLE_POINTS, weight="bold", **place)
     if key:
         _legend(chart, key, across, (_EDGE / width, 1 - under_title / full))
-    for number, name in enumerate(names):
+    for number, name in enumerate(titles):
         row, column = divmod(number, columns)
-        x, y = _EDGE + column * cell + _USUAL_MARGIN, full - top - row * (tall + _BELOW) - tall
+        x, y = _EDGE + column * cell + _USUAL_MARGIN, full - top - row * pitch - tall
         ax = chart.add_axes((x / width, y / full, wide / width, tall / full), label=PANEL)
-        ax.set_title(short(name, int((wide + 0.2) / 0.07)))
+        ax.set_title(name)
         under = xlabel[number] if isinstance(xlabel, list) else xlabel * (number + columns >= count)
         ax.set_xlabel(short(under, int(cell / 0.062)))
         ax.xaxis.set_label_coords(0.5, -0.24 / tall)
         plain_axis(ax.xaxis, max(2, min(8, round(wide / 0.42))))
         plain_axis(ax.yaxis, max(3, min(6, int(tall / 0.36))))
     return chart, chart.axes
+
+
+def _panel_title(name: str, letters: int) -> str:
+    """Return a title on one or two lines of at most so many letters."""
+    if len(name) > letters and " " not in name:
+        name = name.replace("[", " [", 1)  # a cell's levels go on the second line
+    first, *rest = textwrap.wrap(short(name, 200), letters, break_long_words=False) or [""]
+    return "\n".join(short(line, letters) for line in (first, " ".join(rest)) if line)
 
 
 def fit_margins(chart: Chart) -> None:
@@ -89,7 +101,11 @@ def fit_margins(chart: Chart) -> None:
             box = ax.get_position()
             ax.set_position((x + shift, box.y0, box.width - shift, box.height))
             ax.yaxis.set_label_coords(-labels / width / (box.width - shift), 0.5)
-            _thin_ticks(ax, (box.width - shift) * width)
+    # Panels with one horizontal axis get the same ticks: those that fit the narrowest.
+    every = [ax for column in columns.values() for ax in column]
+    for ax in every:
+        alike = (each for each in every if each.get_xlim() == ax.get_xlim())
+        _thin_ticks(ax, width * min(each.get_position().width for each in alike))
 
 
 def _thin_ticks(ax: Axes, wide: float) -> None:
@@ -99,7 +115,7 @@ def _thin_ticks(ax: Axes, wide: float) -> None:
         if not isinstance(ax.xaxis.get_major_locator(), MaxNLocator):
             return
         ticks = list(ax.get_xticks())
-        needed = 0.1 + _DIGIT * max(map(len, tick_labels(ticks)))
+        needed = 0.1 + _DIGIT * max(map(len, tick_labels(ticks, may_be_years=True)))
         if needed <= wide * (ticks[1] - ticks[0]) / span:
             return
         plain_axis(ax.xaxis, most)

@@ -15,6 +15,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hivstoch.render.drawing import showing
+
 # From Okabe and Ito's palette. Series also differ in dash or marker, for greyscale.
 BLUE, RED, GREEN = "#0072b2", "#d55e00", "#009e73"
 PINK, ORANGE, SKY = "#cc79a7", "#e69f00", "#56b4e9"
@@ -90,6 +92,14 @@ class Chart(Figure):
         self.savefig(buffer, format=format, dpi=dpi, **_SAVING[format])
         return buffer.getvalue()
 
+    def show(self, warn: bool = True) -> None:
+        """Show the figure in the notebook, or else in a window."""
+        showing.show(self)
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        showing.mark_shown(self)
+        return {}  # IPython goes on to the user's choice of format, or to `_repr_png_`
+
     def _repr_png_(self) -> bytes:
         return self.encoded("png", dpi=110)
 
@@ -108,6 +118,7 @@ class Plot:
     most: int = 96  # the most panels drawn by default
     usual: Sequence[str] = ()  # the variables drawn by default, if not all
     by: Callable[[str], "Plot"] | None = None
+    is_blank: bool = False  # if so, the report leaves it out
 
 
 def series(number: int, marked: bool = False) -> dict[str, Any]:

@@ -3,28 +3,38 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Literal
+from typing import Any, Literal
 
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.ticker import Formatter, Locator, MaxNLocator, NullLocator
 
-from hivstoch.text.numbers import compact, scientific
+from hivstoch.text.numbers import compact, needs_power, scientific
 
 _STEPS = [1, 2, 5, 10]
 
 
-def tick_labels(values: Sequence[float]) -> list[str]:
-    """Format tick values with the fewest digits that keep their spacing accurate."""
+def tick_labels(values: Sequence[float], may_be_years: bool = False) -> list[str]:
+    """Format an axis's ticks alike, with the fewest digits that keep their spacing accurate."""
     gap = min((abs(b - a) for a, b in pairwise(values)), default=0)
     values = [0 if abs(value) < 1e-9 * gap else value for value in values]
     for digits in range(3, 16):
         if all(abs(float(f"{v:.{digits}g}") - v) <= 0.02 * (gap or abs(v)) for v in values):
             break
-    if any(0 < abs(value) < 1e-4 for value in values):
+    if any(map(needs_power, values)):
         return [scientific(value, digits) if value else "0" for value in values]
-    grouped_from = 0 if max(map(abs, values), default=0) >= 1e4 else 1e4
-    return [compact(value, digits, grouped_from) for value in values]
+    decimals = max((len(compact(value, digits).partition(".")[2]) for value in values), default=0)
+    comma = "" if may_be_years and all(1000 <= value < 3000 for value in values) else ","
+    return [f"{value + 0:{comma}.{decimals}f}".replace("-", "−") for value in values]
+
+
+def value_labels(values: Any) -> list[str]:
+    """Format ticks that are unevenly spaced: all written out, or all with a power of ten."""
+    if any(map(needs_power, values)):
+        return [scientific(value, 4) if value else "0" for value in values]
+    if all(1900 <= value < 2200 for value in values):  # years
+        return [f"{value:.6g}" for value in values]
+    return [compact(value, 9 if value == round(value) else 4) for value in values]
 
 
 class _PlainFormatter(Formatter):
@@ -32,13 +42,12 @@ class _PlainFormatter(Formatter):
         return compact(x, 6)
 
     def format_ticks(self, values: list[float]) -> list[str]:
-        return tick_labels(values)
+        return tick_labels(values, may_be_years=isinstance(self.axis, XAxis))
 
 
 class _LogFormatter(_PlainFormatter):
     def format_ticks(self, values: list[float]) -> list[str]:
-        write = scientific if min(values, default=1) < 1e-4 else compact
-        return [write(value, 4) for value in values]
+        return value_labels(values)
 
 
 class _LogLocator(Locator):

@@ -30,8 +30,9 @@ def plots(result: Extinction) -> dict[str, Plot]:
     if "curve" not in result.tables:
         return {"estimates": side_by_side}
     caption = f"The chance that {result.facts['of']} has ended by each time. {ranges}"
-    over_time = {"probability": Plot(caption, partial(_over_time, result))}
-    return over_time | ({"estimates": side_by_side} if len(table) > 1 else {})
+    is_blank = not table["probability"].any()
+    over_time = {"probability": Plot(caption, partial(_over_time, result), is_blank=is_blank)}
+    return over_time | ({"estimates": side_by_side} if len(table) > 1 or is_blank else {})
 
 
 def _is_rare(estimates: pd.DataFrame) -> bool:

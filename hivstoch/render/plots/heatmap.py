@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 from hivstoch.analysis.sweep.result import finals
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import INK, RED, Chart, Plot, short
-from hivstoch.render.drawing.ticks import plain_axis
+from hivstoch.render.drawing.ticks import plain_axis, value_labels
 from hivstoch.render.plots.sweep_slices import Slice, ended_label, has, name_axis
 from hivstoch.text.numbers import compact, moment
 
@@ -25,12 +25,16 @@ def plot(plane: Slice) -> Plot:
     """Return a heat map of the chance of extinction, or else of the first compartment's mean."""
     result, scenario, values = plane.result, plane.result.scenario, plane.points["extinction"]
     label = ended_label(scenario)
-    if not has(result, "extinction"):
+    if not _shows_chance(plane):
         key = scenario.compartments[0]
         values = plane.points["point"].map(finals(result.summary)[key])
         label = f"Mean of {short(key, 16)} at {moment(scenario, scenario.settings.until)} (people)"
     caption = f"{label}, by {' and '.join(plane.names)}{plane.held}. Each cell is one point."
     return Plot(caption, partial(_heatmap, plane, values, label))
+
+
+def _shows_chance(plane: Slice) -> bool:
+    return has(plane.result, "extinction") and bool(plane.points["extinction"].any())
 
 
 def _heatmap(plane: Slice, values: pd.Series, label: str) -> Chart:
@@ -41,7 +45,7 @@ def _heatmap(plane: Slice, values: pd.Series, label: str) -> Chart:
     key = [(Line2D([], [], **_BORDER), "R₀ crosses 1")] * bool(border)
     xlabel = name_axis(scenario, plane.names[0])
     chart, (ax,) = panels(scenario.title, [""], xlabel, key, height=3.6, right=1.0)
-    limits = (0, 1) if has(plane.result, "extinction") else (None, None)
+    limits = (0, 1) if _shows_chance(plane) else (None, None)
     edges = (np.arange(len(axis) + 1) - 0.5 for axis in (xs, ys))
     mesh = ax.pcolormesh(*edges, cells, cmap="Blues", clim=limits, rasterized=cells.size > 2500)
     if border:
@@ -51,7 +55,7 @@ def _heatmap(plane: Slice, values: pd.Series, label: str) -> Chart:
         _label_cells(ax, cells, np.asarray(mesh.norm(cells)) > 0.55)
     for axis, swept, most in ((ax.xaxis, xs, 7), (ax.yaxis, ys, 10)):
         places = np.arange(0, len(swept), math.ceil(len(swept) / most))
-        axis.set_ticks(places, [compact(value, 4) for value in swept[places]])
+        axis.set_ticks(places, value_labels(swept[places]))
     ax.set_ylabel(name_axis(scenario, plane.names[1]))
     box = ax.get_position()
     bar = chart.colorbar(

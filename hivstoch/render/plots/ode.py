@@ -7,7 +7,7 @@ import pandas as pd
 
 from hivstoch.ensemble.levels import bare_names
 from hivstoch.ensemble.ode_result import OdeResult
-from hivstoch.render.drawing.axis_labels import from_zero, unit
+from hivstoch.render.drawing.axis_labels import from_zero, unit, with_meanings
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, Chart, Plot, time_label
 from hivstoch.render.plots.breakdown import Breakdown, overview
@@ -40,7 +40,8 @@ def of_table(table: pd.DataFrame, unit_of: Callable[[str], str] | None = None) -
 def _solution(table: pd.DataFrame, unit_of: Callable[[str], str], chosen: Sequence[str]) -> Chart:
     times = table["time"].to_numpy()
     xlabel = time_label(table.attrs.get("time_unit", ""), times[0])
-    chart, axes = panels(table.attrs.get("title", ""), chosen, xlabel)
+    titles = with_meanings(table.attrs.get("meanings", {}), chosen)
+    chart, axes = panels(table.attrs.get("title", ""), titles, xlabel)
     for ax, key in zip(axes, chosen, strict=True):
         ax.plot(times, table[key].to_numpy(), color=BLUE)
         ax.set_ylabel(unit_of(key))

@@ -8,6 +8,8 @@ from matplotlib.lines import Line2D
 
 from hivstoch.analysis.sweep.result import Sweep
 from hivstoch.ensemble.correlations import shown_outcomes
+from hivstoch.ensemble.levels import meanings
+from hivstoch.render.drawing.axis_labels import with_meanings
 from hivstoch.render.drawing.bars import ROW, signed_bars
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import BLUE, GREY, RED, Chart, Plot, remark
@@ -41,6 +43,7 @@ def plots(result: Sweep) -> dict[str, Plot]:
             f"{ended_label(result.scenario)} at each point, against each varied name.",
             partial(_scatter, result),
             list(result.columns),
+            is_blank=not result.points["extinction"].any(),
         )
     return found
 
@@ -51,7 +54,9 @@ def _correlations(result: ResultBase, chosen: Sequence[str] = ("",)) -> Chart:
     names = list(
         strongest.index if len(strongest) <= _MOST_NAMES else strongest.nlargest(_MOST_NAMES).index
     )
-    titles, height = [_TITLES.get(key, key) for key in chosen], ROW * max(len(names), 3)
+    finals = {f"final {key}": text for key, text in meanings(result.scenario).items()}
+    titles = with_meanings(finals, [_TITLES.get(key, key) for key in chosen])
+    height = ROW * max(len(names), 3)
     chart, axes = panels(result.scenario.title, titles, "Partial rank correlation", height=height)
     for ax, outcome in zip(axes, chosen, strict=True):
         values = table[table["outcome"] == outcome].set_index("parameter")["prcc"]

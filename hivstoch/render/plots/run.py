@@ -12,11 +12,13 @@ from matplotlib.patches import Patch
 
 from hivstoch.engine.methods import METHODS
 from hivstoch.ensemble import binomial
+from hivstoch.ensemble.headline import endings_seen
 from hivstoch.ensemble.ode_result import about
 from hivstoch.ensemble.result import Result
 from hivstoch.render.drawing.axis_labels import from_zero, headings, time_axis, unit
 from hivstoch.render.drawing.panels import panels
 from hivstoch.render.drawing.style import (
+    BLUE,
     GREY,
     INNER,
     ODE,
@@ -34,7 +36,8 @@ from hivstoch.render.plots.prcc import correlations_plot
 from hivstoch.text.numbers import counted
 
 _PATHS = 3
-_MEDIAN: dict[str, Any] = {"color": "#08306b", "lw": 1.4}
+_MEAN: dict[str, Any] = {"color": "#08306b", "lw": 1.6}
+_MEDIAN: dict[str, Any] = {"color": BLUE, "lw": 0.9, "linestyle": (0, (1, 1.2))}
 _PATH: dict[str, Any] = {"color": GREY, "lw": 0.45}
 _ODE_EDGE: dict[str, Any] = {"color": RED, "lw": 0.6}
 _ODE_KEY: dict[str, Any] = {"facecolor": "#d6dde0", "edgecolor": RED, "lw": 0.6}  # as over _OUTER
@@ -55,8 +58,9 @@ def plots(result: Result) -> dict[str, Plot]:
     )
     found = {
         "ensemble": Plot(
-            "Each variable over time: the median of the replicates, and the ranges that hold the "
-            f"middle 50% and 95% of them at each time.{_WITH_DRAWS * _has_ode_band(result)}",
+            "Each variable over time: the mean and the median of the replicates, and the ranges "
+            "that hold the middle 50% and 95% of them at each time."
+            f"{_WITH_DRAWS * _has_ode_band(result)}",
             partial(_ensemble, result),
             variables,
             usual=overview(scenario.compartments, variables),
@@ -70,6 +74,7 @@ def plots(result: Result) -> dict[str, Plot]:
             "ended when no one is left who can infect or can come to, and infection when no one "
             "is infected.",
             partial(_ended, result),
+            is_blank=not endings_seen(result.facts),
         )
     if len(result.tables.get("correlations", ())):
         found["correlations"] = correlations_plot(
@@ -92,11 +97,12 @@ def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
     paths = [] if kept is None else [path for _, path in kept.groupby("replicate")]
     ode = "Mean of the ODEs" if "draws" in result.facts else "ODE"
     key = [
-        (Line2D([], [], **_MEDIAN), f"Median of {result.replicates:,}"),
+        (Line2D([], [], **_MEAN), f"Mean of {result.replicates:,}"),
+        *[(Line2D([], [], **ODE), ode)] * bool(summary["ode"].notna().any()),
+        (Line2D([], [], **_MEDIAN), "Median"),
         (Patch(color=INNER, lw=0), "Middle 50%"),
         (Patch(color=OUTER, lw=0), "Middle 95%"),
         *[(Line2D([], [], **_PATH), counted(len(paths), "sample path"))] * bool(paths),
-        *[(Line2D([], [], **ODE), ode)] * bool(summary["ode"].notna().any()),
         *[(Patch(**_ODE_KEY), "Middle 95% of the ODEs")] * _has_ode_band(result),
     ]
     chart, axes = panels(scenario.title, headings(scenario, chosen), time_axis(scenario), key)
@@ -111,13 +117,14 @@ def _ensemble(result: Result, chosen: Sequence[str]) -> Chart:
 
 
 def _fan(ax: Axes, rows: pd.DataFrame, paths: Sequence[tuple[pd.Series, pd.Series]]) -> None:
-    """Draw a fan chart: quantile bands, sample paths, the median and the ODE."""
+    """Draw a fan chart: quantile bands, sample paths, the median, the mean and the ODE."""
     times = rows["time"].to_numpy()
     band(ax, times, rows["q025"], rows["q975"], OUTER, alpha=1)
     band(ax, times, rows["q25"], rows["q75"], INNER, alpha=1)
     for x, y in paths:
         ax.plot(x.to_numpy(), y.to_numpy(), label="path", **_PATH)
     ax.plot(times, rows["q50"].to_numpy(), label="median", **_MEDIAN)
+    ax.plot(times, rows["mean"].to_numpy(float), label="mean", **_MEAN)
     ax.plot(times, rows["ode"].to_numpy(float), label="ODE", **ODE)
     ax.set_xlim(times[0], times[-1])
     if rows[["q50", "ode"]].isna().all(axis=None):
@@ -139,5 +146,6 @@ def _ended(result: Result) -> Chart:
         low, high = binomial.interval(np.rint(shares * result.replicates), result.replicates)
         band(ax, table["time"], low, high, look["color"])
         ax.plot(table["time"].to_numpy(), shares, label=total, **look)
-    ax.set(ylabel="Chance of having ended", ylim=(-0.02, 1.02))
+    top = min(1.25 * ax.dataLim.y1, 1)
+    ax.set(ylabel="Chance of having ended", ylim=(-0.02 * top, 1.02 * top))
     return chart

@@ -58,7 +58,9 @@ def plots(result: Sweep) -> dict[str, Plot]:
     against = f"against {names[0]}{plane.held}"
     if has(result, "extinction"):
         caption = f"The chance that transmission has ended, with its 95% interval, {against}."
-        found["extinction"] = Plot(caption, partial(_against, plane, "extinction"))
+        found["extinction"] = Plot(
+            caption, partial(_against, plane, "extinction"), is_blank=not points["extinction"].any()
+        )
     if has(result, "r0"):
         found["r0"] = Plot(f"R₀ {against}.", partial(_against, plane, "r0"))
     return found

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 from markupsafe import Markup
 
-from hivstoch.ensemble.levels import bare_names
+from hivstoch.ensemble.levels import bare_names, meanings
 from hivstoch.expressions.tree import Expr, factors, name, product
 from hivstoch.model.elements import Event
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
-from hivstoch.render.drawing.axis_labels import meanings
 from hivstoch.render.drawing.style import short
 from hivstoch.render.notation import Notation
 from hivstoch.render.report.diagram_layout import Box, Curve, cells, route, straight

@@ -10,6 +10,7 @@ from hivstoch.errors import InputError, suggest
 from hivstoch.kinds import KINDS
 from hivstoch.render import description
 from hivstoch.render.csv_export import csv_files
+from hivstoch.render.drawing.panels import PANEL
 from hivstoch.render.drawing.style import FORMATS
 from hivstoch.render.figures import caption, draw, plots_of
 from hivstoch.render.notation import Notation
@@ -26,9 +27,12 @@ def extras(result: ResultBase, format: str, csv: bool) -> dict[str, bytes]:
     """Return the content of each of the report's files, by its name in the result folder."""
     if format not in FORMATS:
         raise InputError(f"Figures cannot be saved as '{format}'.{suggest(str(format), FORMATS)}")
-    files, pictures = {}, []
+    files, pictures, strata = {}, [], result.scenario.strata
+    hint = f" hs.plot breaks it down with `by`: {' or '.join(strata)}." * bool(strata)
     inline = format if format in _MEDIA else "png"
     for name, plot in plots_of(result).items():
+        if plot.is_blank:
+            continue
         chart, file = draw(plot), f"figures/{name}.{format}"
         files[file] = chart.encoded(format)
         data = files[file] if inline == format else chart.encoded(inline)
@@ -36,8 +40,9 @@ def extras(result: ResultBase, format: str, csv: bool) -> dict[str, bytes]:
         pictures.append(
             {
                 "file": file,
-                "caption": caption(plot),
+                "caption": caption(plot) + hint * bool(plot.by),
                 "address": address,
+                "has_panels": sum(ax.get_label() == PANEL for ax in chart.axes) > 1,
                 "inches": chart.get_size_inches(),
             }
         )
@@ -59,7 +64,7 @@ def _page(result: ResultBase, pictures: list[dict[str, Any]]) -> str:
         lstrip_blocks=True,
     )
     return environment.get_template("report.html").render(
-        kind=KINDS[result.kind].title,
+        kind=KINDS[result.kind].title + ", as a forecast" * ("forecast" in result.arguments),
         scenario=scenario,
         headline=result.headline(),
         pictures=pictures,

@@ -1,17 +1,11 @@
 """The command and the Python that repeat a result from its folder."""
 
-import shlex
 from collections.abc import Mapping
 from typing import Any
 
+from hivstoch.errors.wording import path_word, shell_line
 from hivstoch.expressions.tree import number_text
 from hivstoch.storage.result_base import ResultBase, as_json
-
-_ODE = """import json
-import hivstoch as hs
-
-with open({record!r}, encoding='utf-8') as file:
-    again = hs.ode(json.load(file)['scenario'])"""
 
 
 def folder_name(result: ResultBase) -> str:
@@ -22,27 +16,16 @@ def folder_name(result: ResultBase) -> str:
 def command(result: ResultBase) -> str:
     """Return the shell command that repeats the result."""
     folder = folder_name(result)
-    words = ["hivstoch", result.kind, f"./{folder}" if folder.startswith("-") else folder]
+    words = ["hivstoch", result.kind, path_word(folder)]
     if result.kind != "compare":
         for key, value in _given(result).items():
             words += _flags(f"--{key}", value)
-    return shlex.join(words)
+    return shell_line(words)
 
 
 def python(result: ResultBase) -> str:
     """Return the Python code that repeats the result."""
-    folder = folder_name(result)
-    if result.kind == "ode":  # `read` gives a plain table for it, which has no scenario
-        return _ODE.format(record=f"{folder}/run.json")
-    if "draws" in result.arguments:  # the folder holds them
-        return f"import hivstoch as hs\n\nagain = hs.{result.kind}({folder!r})"
-    lines = ["import hivstoch as hs", "", f"earlier = hs.read({folder!r})"]
-    arguments = [f"{key}={value!r}" for key, value in _given(result).items()]
-    if result.kind == "compare":
-        lines.append("others = [other['scenario'] for other in earlier.arguments['others']]")
-        arguments = ["others", f"paired={result.arguments['paired']}"]
-    call = ", ".join(["earlier.scenario", *arguments])
-    return "\n".join([*lines, f"again = hs.{result.kind}({call})"])
+    return f"import hivstoch as hs\n\nagain = hs.{result.kind}({folder_name(result)!r})"
 
 
 def _given(result: ResultBase) -> dict[str, Any]:

@@ -181,7 +181,7 @@ def test_time_is_frozen_where_asked():
     assert found.thresholds == pytest.approx({"b": 0.5, "c": 0.5})
     assert "frozen at year 5" in notes(found)
     assert "action 2" in notes(found)
-    with pytest.raises(InputError, match="--at"):
+    with pytest.raises(InputError, match="`at`"):
         analyze(scenario, at=float("nan"))
 
 

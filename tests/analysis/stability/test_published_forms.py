@@ -152,7 +152,7 @@ def test_a_seeding_pulse():
     scenario = load(fault("seed-pulse"))
     found = analyze(scenario, at=2000)
     assert (found.r0, found.sensitivity["beta"]) == pytest.approx((2.5, 1))
-    with pytest.raises(InputError, match=r"imported.*--at"):
+    with pytest.raises(InputError, match=r"imported.*`at`"):
         analyze(scenario, at=1980.5)
 
 

@@ -114,7 +114,7 @@ def test_every_study_runs(path):
         ({"bb": [1]}, "Cannot vary 'bb'.*Did you mean 'b'"),
         ({"b": "1:2"}, "low:high:count"),
         ({"b": []}, "finite numbers"),
-        ({"b": "0:1:1000", "d": "0:1:1000"}, "--sample"),
+        ({"b": "0:1:1000", "d": "0:1:1000"}, "Try `sample`"),
         ({"b": [1, 500]}, "With b = 500: I grows"),
         ({"I": [-1]}, "negative"),
     ],

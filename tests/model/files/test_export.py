@@ -89,7 +89,7 @@ def test_waits_are_refused_and_nothing_is_written(tmp_path):
 
 def test_a_file_is_replaced_only_when_asked(tmp_path):
     target = convert("seir", tmp_path / "m.toml")
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         convert("sicat", target)
     assert load(target) == load("seir")
     convert("sicat", target, infected="I, C", overwrite=True)

@@ -26,6 +26,7 @@ def test_the_ensemble_shows_the_summary_the_paths_and_the_ode(stored):
     assert titles(figure) == ["S", "I", "_late", "infections"]
     for ax, name in zip(figure.axes, titles(figure), strict=True):
         own = result.summary[result.summary["variable"] == name]
+        assert_array_equal(line(ax, "mean"), own[["time", "mean"]])
         assert_array_equal(line(ax, "median"), own[["time", "q50"]])
         assert_array_equal(line(ax, "ODE"), own[["time", "ode"]])
         assert_array_equal(band(ax, 0, own["time"]), own[["q025", "q975"]])
@@ -38,7 +39,7 @@ def test_the_ensemble_shows_the_summary_the_paths_and_the_ode(stored):
 def test_the_legend_leaves_out_paths_and_an_ode_that_are_missing():
     result = hs.run(SIR, keep=0)
     result.summary["ode"] = np.nan
-    assert legend(hs.plot(result)) == ["Median of 60", "Middle 50%", "Middle 95%"]
+    assert legend(hs.plot(result)) == ["Mean of 60", "Median", "Middle 50%", "Middle 95%"]
 
 
 def test_the_chance_of_having_ended_has_its_interval(stored):
@@ -152,10 +153,12 @@ def test_eighty_compartments_and_a_long_title_fit_without_overlap():
     [
         ([1990, 1995, 2000], ["1990", "1995", "2000"]),
         ([0, 5000, 10_000], ["0", "5,000", "10,000"]),
-        ([2_100_000, 2_100_500], ["2.1M", "2.1005M"]),
-        ([-0.1, 1e-17, 0.1], ["−0.1", "0", "0.1"]),
+        ([2_100_000, 2_100_500], ["2,100,000", "2,100,500"]),
+        ([0, 2000], ["0", "2,000"]),
+        ([0, 5e8, 1e9], ["0", "5×10⁸", "10⁹"]),
+        ([-0.1, 1e-17, 0.1], ["−0.1", "0.0", "0.1"]),
         ([0, 5e-5, 1e-4], ["0", "5×10⁻⁵", "10⁻⁴"]),
     ],
 )
 def test_tick_labels_are_short_and_true(values, labels):
-    assert tick_labels(values) == labels
+    assert tick_labels(values, may_be_years=True) == labels

@@ -37,7 +37,7 @@ def branching(question: ExtinctionProblem) -> Estimate:
         raise
     except InputError as error:
         raise NotApplicable(
-            f"branching cannot answer this. {error} Use --estimator simulate."
+            f"branching cannot answer this. {error.written} Use --estimator simulate."
         ) from None
 
 

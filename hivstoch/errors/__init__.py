@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+from hivstoch.errors.wording import for_reader
+
 
 class HivstochError(Exception):
     """The base class of `InputError` and `RunError`, whose messages are written for the user.
@@ -13,7 +15,7 @@ class HivstochError(Exception):
     Attributes
     ----------
     args : tuple of str
-        The message, which `str(error)` also gives.
+        The message as a command prints it. `str(error)` names arguments in place of its flags.
 
     Examples
     --------
@@ -24,6 +26,14 @@ class HivstochError(Exception):
     ...     print(error)
     'screenin' is neither a built-in model nor a file. Did you mean 'screening'?
     """
+
+    def __str__(self) -> str:
+        return for_reader(self.written)
+
+    @property
+    def written(self) -> str:
+        """The message with its flags, for a note that is stored or an error on a worker."""
+        return super().__str__()
 
 
 class InputError(HivstochError, ValueError):
@@ -90,7 +100,7 @@ class HivstochWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a HivstochWarning."""
-    warnings.warn(message, HivstochWarning, stacklevel=3)
+    warnings.warn(for_reader(message), HivstochWarning, stacklevel=3)
 
 
 def whole_number(label: str, value: object, least: int, most: float = float("inf")) -> int:
@@ -111,6 +121,10 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if near:
         return f" Did you mean '{by_case[near[0]]}'?"
     return f" Choose from: {', '.join(options)}." if 0 < len(options) <= 16 else ""
+
+
+class Absent(InputError, AttributeError):
+    """A result lacks the attribute that was asked for, so `hasattr` gives False."""
 
 
 class DrawError(InputError):
