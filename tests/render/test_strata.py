@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import hivstoch as hs
-from hivstoch.analysis.compare.compare import _labels
+from hivstoch.analysis.compare.labels import labels_of
 from hivstoch.model.derivation.identity import Fingerprints
 from hivstoch.render import description
 from hivstoch.render.notation import Notation, PlainNotation
@@ -133,7 +133,7 @@ def test_sweep_and_compare(run):
 def test_a_change_to_many_cells_is_said_once():
     base = hs.load(MODEL)
     others = [base.set(I=3), base.set({"S[men,a]": 9})]
-    assert _labels(base, others) == ["scenario (I = 3)", "scenario (4 cells of S)"]
+    assert labels_of(base, others) == ["scenario (I = 3)", "scenario (4 cells of S)"]
     stored = [{"name": other.name, "scenario": other.to_dict()} for other in others]
     rows = description.alternatives(base, stored, ["x", "y"]).rows
     assert rows[0] == ("x", "I at the start, all 8 cells", "1", "3")

@@ -14,7 +14,8 @@ from hivstoch.model.transforms.coupling import BASE, DIFFERENCE, OTHER, side_of
 _MOST_CHANGES = 3  # in a label
 # The sections that a label names if they differ
 _RULES = ("definitions", "equations", "events", "actions", "outputs", "priors")
-_PREFIX = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, (BASE, OTHER, DIFFERENCE)))})(?=\S)")
+_WHOSE = {BASE: "the base's ", OTHER: "the alternative's ", DIFFERENCE: "the difference in "}
+_PREFIX = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, _WHOSE))})(?=\S)")
 
 
 def labels_of(base: Scenario, others: Sequence[Scenario]) -> list[str]:
@@ -104,8 +105,10 @@ def in_users_names(text: str, label: str) -> str:
     sides = set(_PREFIX.findall(text))
     if not sides:
         return text
-    whose = {BASE: "the base", OTHER: label}.get(sides.pop()) if len(sides) == 1 else None
-    return f"In {whose or f'the comparison with {label}'}: {_PREFIX.sub('', text)}"
+    if sides in ({BASE}, {OTHER}):
+        return f"In {'the base' if BASE in sides else label}: {_PREFIX.sub('', text)}"
+    text = _PREFIX.sub(lambda match: _WHOSE[match[0]], text)
+    return f"With {label}: " + re.sub(r"(^|\. )the ", r"\1The ", text)
 
 
 def with_owner(key: str, label: str) -> str:

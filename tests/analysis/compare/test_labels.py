@@ -49,6 +49,11 @@ def test_an_error_names_the_scenario_and_not_an_inner_name(method, is_base):
     assert not any(prefix in str(caught.value) for prefix in ("base.", "other."))
 
 
+def test_an_error_in_an_event_of_both_says_whose_each_value_is():
+    with pytest.raises(hs.InputError, match=r"the base's I = .* The alternative's treat is neg"):
+        hs.compare(BASE, BASE.set(pace="-pace"), draws="prior", replicates=20, seed=1)
+
+
 def test_a_warning_and_a_note_do_so_too():
     base = model({"X": 2}, {"X ->": "g"}, until=4, parameters={"g": 0.1}, outputs={"r": "1/X"})
     with pytest.warns(hs.HivstochWarning, match=r"takes X of scenario \(g = 5\) below zero"):
