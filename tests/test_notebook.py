@@ -162,6 +162,12 @@ def test_a_table_that_a_result_lacks_is_absent_and_still_an_input_error():
             getattr(result, name)
 
 
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(hs.HivstochWarning, match="nothing uses") as caught:
+        hs.ode(DECAY | {"parameters": {"g": 1, "unused": 2}})
+    assert [each.filename for each in caught] == [__file__]
+
+
 def test_a_closed_dask_client_is_refused():
     distributed = pytest.importorskip("distributed")
     with distributed.Client(processes=False, n_workers=0, dashboard_address=None) as client:

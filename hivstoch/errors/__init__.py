@@ -1,9 +1,12 @@
 """The error and warning classes, and helpers for writing their messages."""
 
 import difflib
+import inspect
 import numbers
 import warnings
 from collections.abc import Iterable
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any
 
 from hivstoch.errors.wording import for_reader
@@ -99,8 +102,10 @@ class HivstochWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a HivstochWarning."""
-    warnings.warn(for_reader(message), HivstochWarning, stacklevel=3)
+    """Issue a HivstochWarning, from the line of the user's code that led to it."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(inspect.currentframe()))
+    inside = takewhile(lambda name: name.startswith("hivstoch."), names)
+    warnings.warn(for_reader(message), HivstochWarning, stacklevel=len(list(inside)) + 1)
 
 
 def whole_number(label: str, value: object, least: int, most: float = float("inf")) -> int:

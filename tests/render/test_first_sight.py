@@ -63,7 +63,7 @@ def test_every_panel_of_a_built_in_model_has_a_whole_title_in_words(name):
 @pytest.mark.parametrize(
     ("level", "reason"),
     [
-        ({"means_agree": False}, "the gap is beyond sampling error"),
+        ({"means_agree": False}, "at some times, the gap is beyond noise"),
         ({"spread_agrees": False}, "the spread is off"),
         ({"sampling_error": 0.9}, "sampling error is over"),
         ({"spread_agrees": False, "spread_gap": None}, "too few people"),

@@ -79,7 +79,7 @@ class Validation(ResultBase):
         if level["passed"]:
             return ""
         if not level["means_agree"]:
-            return "the gap is beyond sampling error"
+            return "at some times, the gap is beyond noise"
         if level["spread_gap"] is not None and not level["spread_agrees"]:
             return "the spread is off"
         if level["sampling_error"] > self.facts["tolerance"]:
