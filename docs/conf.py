@@ -12,17 +12,17 @@ release = hivstoch.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 3  # so that a link can name a heading, as it does on GitHub
-smartquotes = False  # it would turn the two hyphens of a flag into a dash
+smartquotes_action = "D"  # dashes only, since quotes in a docstring are often Python's
 
 default_role = "literal"  # `name` in a docstring is code
 autodoc_typehints = "none"  # the docstrings give the types in words
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # an entry may have several names
 napoleon_use_param = False
 napoleon_use_rtype = False
 
 html_title = f"hivstoch {release}"
 html_show_copyright = False
-html_theme_options = {"page_width": "1100px", "body_max_width": "none"}
+html_theme_options = {"page_width": "1200px", "body_max_width": "none", "code_font_size": "0.8em"}
 html_sidebars = {"**": ["about.html", "searchfield.html", "navigation.html"]}
 
 
