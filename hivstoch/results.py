@@ -34,7 +34,7 @@ def read(folder: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    Result, Extinction, Validation, Analysis, Sweep, Comparison or DataFrame
+    Result, Extinction, Validation, Analysis, Sweep, Comparison, Likelihood, Fit or DataFrame
         What the function that wrote the folder returned; for `ode`, that is a DataFrame.
 
     Raises

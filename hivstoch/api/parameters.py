@@ -6,7 +6,8 @@ Parameters
 ----------
 scenario : Scenario, str, path or dict
     A scenario, a built-in name, a TOML or SBML file, or a result folder. A folder also supplies
-    the arguments that it was made with. A fit, or its folder, supplies its posterior as `draws`.
+    the arguments that it was made with. A fit, or its folder, supplies its posterior as `draws`
+    to `run`, `compare`, `extinction` and `analyze`; the others use the scenario's own values.
 replicates : int, optional
     How many replicates to simulate. By default, as in the scenario's [run].
 method : {"auto", "exact", "tau", "agents", "ode"}, optional
