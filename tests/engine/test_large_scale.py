@@ -47,7 +47,9 @@ def worst_gap(document, simulated, method):
 
 
 @pytest.mark.parametrize("method", ["exact", "tau", "agents"])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.ci) for k in range(2, 6))]
+)
 def test_means_follow_the_ode(seed, method):
     document = random_model(seed)
     assert worst_gap(document, document, method) < 4.5

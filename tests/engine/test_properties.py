@@ -34,7 +34,11 @@ def run_kernel(kernel, document, replicates=4000):
         return hs.run(document, method=method, every=1, replicates=replicates, seed=1)
 
 
-@pytest.mark.parametrize("single", [False, True], ids=["any events", "one person at a time"])
+@pytest.mark.parametrize(
+    "single",
+    [pytest.param(False, marks=pytest.mark.ci), True],
+    ids=["any events", "one person at a time"],
+)
 @settings(max_examples=8)
 @given(st.data())
 def test_every_kernel_agrees_with_a_plain_gillespie_loop(single, data):
@@ -85,6 +89,7 @@ def test_that_comparison_catches_leaps_at_a_rate_one_percent_off():
     assert against_exact(wrong, right) == ["A"]
 
 
+@pytest.mark.ci
 @settings(max_examples=12)
 @given(small_models(closed=True, most_people=20_000))
 def test_totals_are_conserved_and_no_count_is_negative(drawn):

@@ -54,6 +54,7 @@ def test_the_ode_of_a_draw_is_that_of_its_values(name, monkeypatch):
             assert paths(result, key)[:, k] == pytest.approx(wanted, rel=2e-5, abs=1e-6), key
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("name", "method"),
     [(n, m) for n in MODELS for m in STOCHASTIC if n != "a wait" or m == "agents"],

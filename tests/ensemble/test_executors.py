@@ -21,7 +21,6 @@ from tests.inference.models import decay
 from tests.support import DATA, assert_same_result, case
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +61,7 @@ def test_every_kernel_can_be_stopped_in_the_middle_of_a_replicate(method):
         simulate(Chunk(solver, 1, 0, 1), cancel)
 
 
+@pytest.mark.ci
 def test_a_cluster_gives_the_numbers_that_threads_give(client, tmp_path):
     run = {"until": 20, "replicates": 9000, "seed": 1}
     assert_same_result(
@@ -83,17 +83,20 @@ def test_a_cluster_gives_the_numbers_that_threads_give(client, tmp_path):
         assert study(client=client).to_dict() == study().to_dict()
 
 
+@pytest.mark.ci
 def test_a_workers_error_arrives_as_it_was_raised(client):
     with pytest.raises(hs.InputError, match="'arrive'"):
         hs.run(case("negative-rate"), client=client)
 
 
+@pytest.mark.ci
 def test_a_worker_of_another_version_is_refused(client, monkeypatch):
     monkeypatch.setattr(dask, "__version__", "9.9")
     with pytest.raises(hs.RunError, match=r"but this is 9\.9"):
         hs.run("sicat", client=client)
 
 
+@pytest.mark.ci
 def test_a_worker_with_other_code_of_the_same_version_is_refused(client, monkeypatch):
     monkeypatch.setattr(dask, "FINGERPRINT", "abc")
     with pytest.raises(hs.RunError, match=r"On the worker .* but this is \S+ with fingerprint abc"):
@@ -103,12 +106,14 @@ def test_a_worker_with_other_code_of_the_same_version_is_refused(client, monkeyp
         hs.run("sicat", client=client)
 
 
+@pytest.mark.ci
 def test_a_worker_with_other_libraries_gets_a_warning(client, monkeypatch):
     monkeypatch.setattr(fingerprint, "library_versions", lambda: {"scipy": "0.1"})
     with pytest.warns(hs.HivstochWarning, match=r"worker has scipy \S+ \(here 0\.1\)"):
         dask.Cluster(client).close()
 
 
+@pytest.mark.ci
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_killing_a_worker_mid_run_changes_nothing(client):
     victims = list(client.run(os.getpid).values())[:1]
@@ -139,6 +144,7 @@ def test_no_scheduler_is_a_clear_error(monkeypatch):
             hs.run("sicat", client=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("method", ["ode", "exact"])
 def test_a_cluster_gives_the_posterior_that_threads_give(method, client):
     settings = {"method": method, "samples": 200, "seed": 1}

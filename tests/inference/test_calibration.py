@@ -64,7 +64,7 @@ def least_p_value(shares):
     return min(stats.kstest(row, "uniform").pvalue for row in [*shares, *abs(2 * shares - 1)])
 
 
-SIZES = [30, pytest.param(200, marks=pytest.mark.slow)]
+SIZES = [pytest.param(30, marks=pytest.mark.ci), pytest.param(200, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("count", SIZES)
@@ -78,7 +78,7 @@ def test_the_ranks_are_uniform(method, count):
 @pytest.mark.parametrize(
     ("method", "count", "times"),
     [
-        ("ode", 30, 16),
+        pytest.param("ode", 30, 16, marks=pytest.mark.ci),
         pytest.param("ode", 200, 3, marks=pytest.mark.slow),
         pytest.param("exact", 200, 9, marks=pytest.mark.slow),
     ],

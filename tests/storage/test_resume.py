@@ -23,9 +23,11 @@ RUN = {"until": 10, "every": 2, "seed": 1, "keep": 900, "report": False}
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
-@pytest.fixture(autouse=True)
-def small_chunks(monkeypatch):
-    monkeypatch.setattr(chunks, "_FIRST_SECONDS", 0.03)
+@pytest.fixture(scope="module", autouse=True)
+def small_chunks():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(chunks, "_FIRST_SECONDS", 0.03)
+        yield
 
 
 def wait_for(condition, process):
@@ -36,7 +38,7 @@ def wait_for(condition, process):
         time.sleep(0.005)
 
 
-@pytest.mark.parametrize("method", ["exact", "tau"])
+@pytest.mark.parametrize("method", ["exact", pytest.param("tau", marks=pytest.mark.ci)])
 def test_extending_a_run_twice(method, tmp_path):
     hs.run("screening", replicates=300, method=method, out=tmp_path, **RUN)
     for replicates in (300, 1024, 1300):
@@ -103,9 +105,13 @@ def fill_the_disk(patch, after):
     patch.setattr(Path, "write_bytes", limited)
 
 
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return hs.run("screening", replicates=1100, **RUN)
+
+
 @pytest.mark.parametrize("after", range(16))
-def test_a_disk_that_fills_at_any_point(after, tmp_path):
-    expected = hs.run("screening", replicates=1100, **RUN)
+def test_a_disk_that_fills_at_any_point(after, uninterrupted, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sinks, "_SAVE_SECONDS", 0)
         patch.setattr(sinks, "_MOST_WAITING", 0)
@@ -115,7 +121,7 @@ def test_a_disk_that_fills_at_any_point(after, tmp_path):
     with pytest.raises(hs.InputError, match=r"unfinished|holds no result"):
         hs.read(tmp_path)
     assert_same_result(
-        hs.run("screening", replicates=1100, out=tmp_path, resume=True, **RUN), expected
+        hs.run("screening", replicates=1100, out=tmp_path, resume=True, **RUN), uninterrupted
     )
 
 
@@ -186,6 +192,7 @@ hs.run("sicat", **settings, workers=1, out=sys.argv[1], resume=True)
 """
 
 
+@pytest.mark.ci
 @posix
 def test_a_run_killed_at_random_moments(tmp_path):
     moments, record = random.Random(1), tmp_path / "run.json"
@@ -228,6 +235,7 @@ def interrupted(tmp_path, ready, *words):
     return printed
 
 
+@pytest.mark.ci
 @posix
 def test_ctrl_c_keeps_the_work_and_prints_the_command_that_continues(tmp_path):
     folder = tmp_path / "outputs" / "sicat"

@@ -7,7 +7,9 @@ from tests.support import ROOT, case, model
 SLITA = hs.load("slita").set(beta=2e-6).with_settings(until=20, every=20)
 
 
-@pytest.mark.parametrize(("method", "size"), [("exact", 6000), ("tau", 1000)])
+@pytest.mark.parametrize(
+    ("method", "size"), [pytest.param("exact", 6000, marks=pytest.mark.ci), ("tau", 1000)]
+)
 def test_earlier_treatment_in_slita(method, size):
     found = hs.compare(SLITA, SLITA.set(sigma1=0.22), method=method, replicates=size, seed=1)
     row = found.differences.set_index("variable").loc["infections"]
@@ -31,7 +33,11 @@ TRIGGERED = {
 
 @pytest.mark.parametrize(
     ("other", "method", "scale"),
-    [(SCALE_UP, "exact", 1), (TRIGGERED, "exact", 1), (SCALE_UP, "tau", 3000)],
+    [
+        (SCALE_UP, "exact", 1),
+        pytest.param(TRIGGERED, "exact", 1, marks=pytest.mark.ci),
+        pytest.param(SCALE_UP, "tau", 3000, marks=pytest.mark.ci),
+    ],
 )
 def test_each_arm_keeps_its_own_distribution(other, method, scale):
     run = {

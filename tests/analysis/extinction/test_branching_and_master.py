@@ -193,6 +193,7 @@ def test_master_on_the_reference(entry):
     assert answer.low <= answer.probability <= answer.high <= answer.low * (1 + 1e-7)
 
 
+@pytest.mark.ci
 def test_master_keeps_a_rare_answer_when_rates_change():
     """Running both rates faster by 1 + t/50 is a change of clock: 50 becomes 75."""
     rare = {"S -> I": "2*S*I/120*(1 + t/50)", "I -> S": "I*(1 + t/50)"}

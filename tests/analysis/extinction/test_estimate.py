@@ -39,6 +39,7 @@ def test_splitting_agrees_with_the_references(reference):
     )
 
 
+@pytest.mark.ci
 def test_splitting_takes_less_work_than_a_million_replicates():
     found = hs.extinction(case("sis-rare"), estimator=["splitting", "simulate"], seed=1).estimates
     assert (
@@ -49,7 +50,8 @@ def test_splitting_takes_less_work_than_a_million_replicates():
 
 
 @pytest.mark.parametrize(
-    ("estimator", "start", "replicates"), [("simulate", 1, 500), ("splitting", 12, 1000)]
+    ("estimator", "start", "replicates"),
+    [("simulate", 1, 500), pytest.param("splitting", 12, 1000, marks=pytest.mark.ci)],
 )
 def test_intervals_cover_the_truth_over_200_seeds(estimator, start, replicates):
     scenario, truth = hs.load(case("birth-death")).set(I=start), 0.64736955**start
@@ -134,6 +136,7 @@ def test_with_importation_it_is_the_first_time_at_zero(more):
     assert any("first time at zero" in note for note in found.notes)
 
 
+@pytest.mark.ci
 def test_all_four_estimators_follow_a_schedule():
     schedule = {"b": {"times": [0, 1, 3], "values": [3, 3, 0], "between": "linear"}}
     document = {"extends": str(case("birth-death")), "schedules": schedule, "initial": {"I": 3}}

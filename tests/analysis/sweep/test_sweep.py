@@ -97,6 +97,7 @@ def test_importation_at_a_middle_point_alone_is_found():
     assert not hs.sweep(scenario, {"a": [0, 2]}, **run).to_dict()["imports"]
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "scenarios").glob("*.toml")), ids=lambda path: path.stem
 )

@@ -18,8 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The ODE")
 @pytest.mark.parametrize(
     "source",
     [
-        "screening",
-        case("sis-small"),
+        pytest.param("screening", marks=pytest.mark.ci),
+        pytest.param(case("sis-small"), marks=pytest.mark.ci),
         case("short-campaign"),
         case("import-after-die-out"),
         case("triggered-stop"),
@@ -167,11 +167,11 @@ def plant(monkeypatch, change):
     ("move", "factor"),
     [
         ("S -> I", 1.05),
-        ("C -> A", 0.95),
-        ("T ->", 1.05),
-        ("I -> T", 1.05),
-        ("S ->", 0),
-        ("I ->", 0),
+        pytest.param("C -> A", 0.95, marks=pytest.mark.ci),
+        pytest.param("T ->", 1.05, marks=pytest.mark.ci),
+        pytest.param("I -> T", 1.05, marks=pytest.mark.ci),
+        pytest.param("S ->", 0, marks=pytest.mark.ci),
+        pytest.param("I ->", 0, marks=pytest.mark.ci),
     ],
 )
 def test_a_rate_that_is_off_or_dropped_fails(move, factor, monkeypatch):
@@ -198,8 +198,10 @@ def test_the_right_mean_with_the_wrong_spread_fails(monkeypatch):
         Event("there", (("A", 1),), (), name("A") * num(0.5)),
         Event("back", (), (("A", 1),), name("A") * num(0.5)),
     ]
+    settings = {"scales": [100], "until": 2, "every": 1, "replicates": 2000, "seed": 1}
+    assert hs.validate(case("two-way-exchange"), **settings).passed
     plant(monkeypatch, lambda events: (*events, *churn))
-    found = hs.validate(case("two-way-exchange"), scales=[1000], replicates=2000, seed=1)
+    found = hs.validate(case("two-way-exchange"), **settings)
     assert found.scales[["means_agree", "spread_agrees", "passed"]].iloc[0].tolist() == [
         True,
         False,

@@ -84,6 +84,7 @@ for method in ("exact", "tau"):
 """
 
 
+@pytest.mark.ci
 def test_a_generic_processor_gives_the_same_numbers():
     folder = os.environ["HIVSTOCH_CACHE"]
     generic, native = start(folder, RUN, NUMBA_CPU_NAME="generic"), start(folder, RUN)

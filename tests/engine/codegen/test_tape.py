@@ -75,6 +75,7 @@ def mixing(size, groups=7):
     )
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(("method", "size"), [("exact", 10), ("agents", 10), ("tau", 20_000)])
 def test_bounded_rates_give_the_distribution_of_recomputed_ones(method, size, monkeypatch):
     document, replicates = mixing(size), 4000 if size == 10 else 400

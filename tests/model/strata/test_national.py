@@ -11,7 +11,6 @@ from hivstoch.model.transforms.autonomous import freeze
 from tests.support import DATA, values
 
 REFERENCE = json.loads((DATA / "reference" / "national.json").read_text(encoding="utf-8"))
-pytestmark = pytest.mark.xdist_group("national")
 
 
 @pytest.fixture(scope="module")
