@@ -148,6 +148,7 @@ def test_a_failed_check_exits_with_1():
         ("run sicat --until nan", "until"),
         ("run sicat --people --method tau", "agents"),
         ("compare sicat", "at least one"),
+        ("run", "Missing argument"),
         ("report nowhere", "not a folder"),
     ],
 )
