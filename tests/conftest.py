@@ -17,12 +17,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_itemcollected(item):
-    """The manual's examples are full-size runs and fits, so they are left to CI."""
-    if item.path.name == "test_docs.py" and item.name.startswith("test_the_examples_run"):
-        item.add_marker(pytest.mark.ci)
-
-
 def pytest_collection_finish():
     """Spare the garbage collector the imported libraries, which compiling makes it walk often."""
     gc.freeze()

@@ -67,6 +67,7 @@ def has_examples(page):
     return any(block[0] in ("toml", "sh", "python") for block in BLOCK.findall(read(page)))
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     "page", list(filter(has_examples, [ROOT / "README.md", *MANUAL])), ids=name
 )
