@@ -22,10 +22,10 @@ from hivstoch.engine.timeline import Timeline
 from hivstoch.errors import DrawError, InputError
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """Return an empty array of doubles that starts on a cache line."""
+def aligned(*shape: int, zeroed: bool = False) -> np.ndarray:
+    """Return an array of doubles that starts on a cache line."""
     size = int(np.prod(shape))
-    room = np.empty(size + 8)
+    room = np.zeros(size + 8) if zeroed else np.empty(size + 8)
     return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hivstoch.engine.kernels import tau_selection
+from hivstoch.engine.kernels.leap import tau_selection
 from hivstoch.engine.ode.solve import Solution
 from hivstoch.engine.solver import fits_lanes
 from hivstoch.expressions.evaluate import evaluate_all
@@ -69,9 +69,7 @@ def _leap_cost(system: System, ode: Solution) -> np.ndarray:
     ):
         rate = np.abs(np.nan_to_num(rate, posinf=0, neginf=0)) + 0 * critical
         steps = {key: step for key, step in event.change.items() if key in read}
-        small = [
-            values[key] < tau_selection.CRITICAL_COUNT * abs(step) for key, step in steps.items()
-        ]
+        small = [values[key] < 10 * abs(step) for key, step in steps.items()]
         leaps = rate * ~np.array(small).any(axis=0)
         critical, leaping = critical + rate - leaps, leaping + leaps
         for key, step in steps.items():

@@ -83,7 +83,8 @@ def solver_for(
             f"The method '{method}' cannot simulate the wait of '{waits[0]}', since it does "
             f"not follow individuals. Use --method {method_with(follows_individuals=True)}."
         )
-    uses_lanes = not entry.is_stochastic or (entry.can_use_lanes and fits_lanes(system))
+    always_in_lanes = entry.leaps or not entry.is_stochastic
+    uses_lanes = always_in_lanes or (entry.can_use_lanes and fits_lanes(system))
     return entry.solver_class(system, method, times, ceiling, entry.stepper, uses_lanes)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from hivstoch.engine import costs
 from hivstoch.engine.agents import AgentSolver
 from hivstoch.engine.ode.batched import OdeSolver
-from hivstoch.engine.solver import Solver
+from hivstoch.engine.solver import LeapSolver, Solver
 from hivstoch.errors import InputError
 
 
@@ -18,7 +18,7 @@ class Method:
     """How a simulation method is run, what it costs and what it can do."""
 
     solver_class: type[Solver]
-    stepper: str  # the module in `kernels` that advances one replicate
+    stepper: str  # the module in `kernels` that advances replicates
     seconds: Callable[[costs.Workload], float]  # the cost model
     leaps: bool = False  # fires many events at once, and so is approximate
     follows_individuals: bool = False  # can simulate waits and log people; cannot resume a batch
@@ -29,7 +29,7 @@ class Method:
 # Where several methods suit equally, the first is used.
 METHODS = {
     "exact": Method(Solver, "direct_method", costs.direct_method_seconds, can_use_lanes=True),
-    "tau": Method(Solver, "tau_leap", costs.tau_leap_seconds, leaps=True),
+    "tau": Method(LeapSolver, "leap/tau_leap", costs.tau_leap_seconds, leaps=True),
     "agents": Method(AgentSolver, "agents", costs.agent_seconds, follows_individuals=True),
     "ode": Method(OdeSolver, "runge_kutta", costs.ode_seconds, is_stochastic=False),
 }

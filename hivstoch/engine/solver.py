@@ -17,10 +17,10 @@ from hivstoch.engine.actions import Triggers, Values, after_moves, move_amounts,
 from hivstoch.engine.batch import Batch, aligned
 from hivstoch.engine.codegen import cache
 from hivstoch.engine.codegen.layout import Layout, Thresholds
+from hivstoch.engine.codegen.leap_layout import LeapLayout
 from hivstoch.engine.codegen.scalar_source import Tables
 from hivstoch.engine.codegen.simd_source import simd_source
 from hivstoch.engine.error_codes import Cancelled, kernel_error
-from hivstoch.engine.kernels import tau_selection
 from hivstoch.engine.kernels.job import (
     CLOCK,
     DUE,
@@ -80,8 +80,8 @@ class Solver:
     method: str  # its name in `methods.METHODS`
     times: np.ndarray  # of the output rows
     ceiling: float  # a count above this is reported as runaway growth
-    stepper: str  # the module in `kernels` that advances one replicate
-    uses_lanes: bool  # whether the generated SIMD kernel is used instead
+    stepper: str  # the module in `kernels` that advances replicates, unless that is generated
+    uses_lanes: bool  # whether they go in groups, one in each SIMD lane
 
     bytes_per_replicate = 0.0  # while it runs, beyond its column of state and its output rows
     is_whole = True  # whether counts are whole numbers
@@ -109,14 +109,16 @@ class Solver:
     @cached_property
     def source(self) -> str:
         """The source of the generated module."""
-        return simd_source(self.layout) if self.uses_lanes else self.tables.source
+        return simd_source(self.layout) if self.layout.uses_lanes else self.tables.source
 
     @cached_property
     def _kernels(self) -> tuple[cache.Kernel, dict[str, int]]:
         """The driver kernel, and the addresses of the kernels that it calls."""
-        addresses = {"model": cache.kernel(self.source).address}
-        if not self.uses_lanes:
-            addresses["stepper"] = cache.driver(self.stepper).address
+        generated = cache.kernel(self.source).address
+        if not self.layout.uses_lanes:
+            addresses = {"model": generated, "stepper": cache.driver(self.stepper).address}
+        else:
+            addresses = {"stepper": generated}
         return cache.driver("simd_driver" if self.uses_lanes else "scalar_driver"), addresses
 
     def timeline(self, inputs: Inputs | None) -> Timeline:
@@ -316,12 +318,9 @@ class Solver:
         )
         if self.uses_lanes:
             job.update(group=aligned(layout.height, LANES), queue=np.empty(stride + 1, np.int64))
-            return job
-        job.update(**self.tables.fields, **self.tables.workspace())
-        job.update(
-            tree=aligned(job.level_from[-1]),
-            work=np.zeros(tau_selection.ROWS * (job.events + job.distances + job.first_constant)),
-        )
+        if not layout.uses_lanes:
+            job.update(**self.tables.fields, **self.tables.workspace())
+            job.update(tree=aligned(job.level_from[-1]))
         return job
 
     def _recorded(
@@ -342,6 +341,18 @@ class Solver:
             else counts[key]
             for key in system.variables
         }
+
+
+class LeapSolver(Solver):
+    """Leaps in SIMD lanes, and keeps the tables for one replicate at a time for exact steps."""
+
+    def _lay_out(self) -> LeapLayout:
+        return LeapLayout(self.system)
+
+    def _job(self, batch: Batch, cancel: np.ndarray, thresholds: Thresholds) -> Job:
+        job = super()._job(batch, cancel, thresholds)
+        job.update(leap=self.layout.leap())
+        return job
 
 
 def _round_at_random(batch: Batch, keys: list[str]) -> None:

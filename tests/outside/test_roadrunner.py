@@ -9,7 +9,9 @@ from tests.support import BUILT_INS, ROOT
 pytestmark = [pytest.mark.outside, pytest.mark.filterwarnings("ignore:SBML's time begins")]
 
 
-@pytest.mark.parametrize("model", [*BUILT_INS, ROOT / "tests" / "model" / "files" / "everything.toml"])
+@pytest.mark.parametrize(
+    "model", [*BUILT_INS, ROOT / "tests" / "model" / "files" / "everything.toml"]
+)
 def test_libroadrunner_gives_the_same_ode(model, tmp_path):
     import roadrunner
 

@@ -5,7 +5,7 @@ Kernels then depend on the model's structure only, and changing a value compiles
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +20,6 @@ from hivstoch.expressions.evaluate import evaluate, evaluator
 from hivstoch.expressions.intervals import EARLIEST, LATEST, Enclosure
 from hivstoch.expressions.rounding import with_tolerant_tests
 from hivstoch.expressions.tree import (
-    COMPARISONS,
     LOGICAL,
     ZERO,
     Expr,
@@ -123,7 +122,6 @@ class Layout(StateLayout):
             else:
                 self.bounds.append(self.propensities[-1])
         self.conditions = [self._condition(a.when, a.label) for a in self.triggers if a.when]
-        self.distances = self._distances(inside)
 
     @property
     def constant_count(self) -> int:
@@ -131,8 +129,12 @@ class Layout(StateLayout):
 
     @property
     def height(self) -> int:
+        return self.lane_height if self.uses_lanes else self.fields
+
+    @property
+    def lane_height(self) -> int:
         """SIMD lanes keep their own time limit and their own constants after the state."""
-        return self.fields + (1 + len(self.own)) * bool(self.uses_lanes and self.system.drawn)
+        return self.fields + (1 + len(self.own)) * bool(self.system.drawn)
 
     def own_constants(self, windows: TimeWindows, count: int) -> np.ndarray:
         """Return the constants in `own` for the windows of some draws: window, constant, draw."""
@@ -184,14 +186,12 @@ class Layout(StateLayout):
         return found if found.names else self._hoist(found)
 
     def _per_head(self, event: Event, tree: Expr) -> tuple[Expr, Expr]:
-        """Return a rate as a count, or else one, and the rest, which is zero without reactants."""
+        return self.split_rate(event, tree, dict(event.reactants) or self.people)
+
+    def split_rate(self, event: Event, tree: Expr, counts: Container[str]) -> tuple[Expr, Expr]:
+        """Return a rate as one of `counts`, or else one, and the rest: zero without reactants."""
         above, below = factors(tree)
-        own = (
-            f
-            for f in above
-            if f.id in dict(event.reactants) or (f.id in self.people and not event.reactants)
-        )
-        count = next(own, self.one)
+        count = next((f for f in above if f.id in counts), self.one)
         if count in above:
             above.remove(count)
         tests = [
@@ -343,19 +343,6 @@ class Layout(StateLayout):
                 "fixed values only, as in 't > 5 and I > 100', or use a step schedule."
             )
         return self._hoist(inside, as_typed=True)
-
-    def _distances(self, propensities: list[Expr]) -> list[Expr]:
-        """Return left minus right for each comparison of the state, which no leap may cross."""
-        found: dict[Expr, None] = {}
-        tests = (
-            node
-            for node in walk(*(t for t in propensities if t.ops & COMPARISONS))
-            if node.op in COMPARISONS
-        )
-        for node in walk(*map(self._hoist, tests), *self.conditions):
-            if node.op in COMPARISONS and not node.names.isdisjoint(self.row):
-                found[node.args[0] - node.args[1]] = None
-        return list(found)
 
 
 def is_constant(node: Expr) -> bool:

@@ -52,19 +52,12 @@ class Tables:
         self._sums: dict[tuple[str, ...], Expr] = {}
         self._shapes: dict[Expr, int] = {}
         monitored = [rewrite(tree, partial(self._as_total, fewest=2)) for tree in layout.monitored]
-        thresholds = [
-            tree - threshold
-            for tree, pair in zip(monitored, layout.thresholds, strict=True)
-            for threshold in pair
-        ]
-        distances = [*layout.distances, *thresholds]
         taped = {k: tree for k, tree in enumerate(extra) if layout.on_tape}
         extra = [layout.one if k in taped else layout.prepared(t) for k, t in enumerate(extra)]
         trees = [
             *layout.bounds,
             *layout.propensities,
             *layout.conditions,
-            *distances,
             *monitored,
             *extra,
         ]
@@ -77,21 +70,19 @@ class Tables:
         self._slots["t"] = CLOCK
         events = len(layout.propensities)
         first_monitored = self.first_extra - len(monitored)
-        distance_trees = trees[2 * events + len(layout.conditions) : first_monitored]
         leaves = self._leaves()
         self.fields: dict[str, Any] = {
             "events": events,
-            "distances": len(distances),
             "first_total": layout.fields,
             "first_constant": self.first_constant,
             "first_threshold": self.first_constant,
             "first_monitored": first_monitored,
             "totals": len(self._totals),
-            "timed": _ints([*layout.timed, *("t" in distance.names for distance in distances)]),
+            "timed": _ints(layout.timed),
             "suffix_mask": np.repeat([0.0, 1.0], LANES),
             **ragged("member", [[layout.row[key] for key in keys] for keys in self._totals]),
             **self._formulas(trees),
-            **self._effects(trees[events : 2 * events], distance_trees, leaves),
+            **self._effects(trees[events : 2 * events], leaves),
             **ragged("leaf", [members for _, members in leaves]),
             "leaves": len(leaves),
             "leaf_count": _ints(self._slot(count) if count else -1 for count, _ in leaves),
@@ -114,7 +105,6 @@ class Tables:
             "per_head": np.zeros(self.fields["events"]),
             "since_rebuild": np.zeros(2),
             "margins": np.zeros(2),
-            "tape_is_current": np.zeros(1, np.int64),
         }
         if self._program is None:
             return found
@@ -155,7 +145,6 @@ class Tables:
             formulas[events + j] = ON_TAPE, k, count, outputs[k]
         for k in range(len(layout.on_tape), len(trees)):
             formulas[k - len(trees)] = ON_TAPE, k, self._slot(layout.one), outputs[k]
-        self.fields["bounds_leap"][counts] = 1
         self.fields["is_ranged"] = np.isin(np.arange(inputs), counts).astype(np.int64)
         rates = needs[: len(layout.on_tape)]
         one_rate = np.mean([program.operands_of(some) for some in rates]) + 100
@@ -213,15 +202,14 @@ class Tables:
     def _effects(
         self,
         propensities: list[Expr],
-        distances: list[Expr],
         leaves: list[tuple[Expr | None, list[int]]],
     ) -> dict[str, np.ndarray]:
-        """Return each event's stoichiometry, and the propensities and distances that it alters."""
+        """Return each event's stoichiometry, and the leaves that it alters."""
         layout, within, readers = self.layout, defaultdict(list), defaultdict(list)
         for k, keys in enumerate(self._totals):
             for key in keys:
                 within[key].append(f"total.{k}")
-        for index, tree in enumerate([*propensities, *distances]):
+        for index, tree in enumerate(propensities):
             for key in tree.names:
                 readers[key].append(index)
         changes = []
@@ -233,18 +221,12 @@ class Tables:
             changes.append({key: step for key, step in sums.items() if step})
         affected = [sorted({k for key in change for k in readers[key]}) for change in changes]
         leaf = {j: number for number, (_, members) in enumerate(leaves) for j in members}
-        taken = {key for event in layout.system.events for key, _ in event.reactants}
-        bounds_leap = np.zeros(self.first_constant, dtype=np.int64)
-        for key in layout.system.compartments:
-            bounds_leap[layout.row[key]] = bool(readers[key] or within[key] or key in taken)
         return {
             **ragged("changed_slot", [[self._slots[key] for key in change] for change in changes]),
             "stoichiometry": np.array(
                 [step for change in changes for step in change.values()], float
             ),
-            **ragged("dependent", [sorted({leaf[k] for k in ks if k in leaf}) for ks in affected]),
-            **ragged("affected", affected),
-            "bounds_leap": bounds_leap,
+            **ragged("dependent", [sorted({leaf[k] for k in ks}) for ks in affected]),
         }
 
 

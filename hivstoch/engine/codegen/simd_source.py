@@ -28,16 +28,16 @@ from numba import float64, int64
 
 from hivstoch.engine.kernels.primitives.rng import redraw
 from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, EXP_DRAW, RUNNING, STATUS, STOPPED
-from hivstoch.engine.kernels.job import STREAM, TRIGGERED, UNIFORM_DRAW
+from hivstoch.engine.kernels.job import STREAM, TRIGGERED, UNIFORM_DRAW, Job
 from hivstoch.engine.kernels.primitives.simd import LANES, align_stack, bitmap, load, popcount
 from hivstoch.engine.kernels.primitives.simd import store
 {functions}
 from hivstoch.engine.kernels.primitives.structs import FLOATS
 
-SIGNATURE = float64(FLOATS, int64, FLOATS, float64, int64)
+SIGNATURE = float64(Job.numba_type, FLOATS, int64, FLOATS, float64, int64)
 
 
-def entry(state, stride, c, shared_limit, idle_budget):
+def entry(job, state, stride, c, shared_limit, idle_budget):
     align_stack()
 {loads}
     live = running = (load(state, STATUS * stride) == RUNNING) & (t <= limit)

@@ -151,6 +151,18 @@ class Program:
             found.append([place - self._first for place in sorted(seen)])
         return found
 
+    def moved_by(self, inputs: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the instructions whose results change smoothly with some inputs, and a mask of
+        all the values that do. A comparison or a logical operation does not."""
+        fields, is_moving = self._fields, np.zeros(self.size, np.int64)
+        is_moving[list(inputs)] = 1
+        starts = fields["operand_from"]
+        for k in range(fields["constants"], fields["instructions"]):
+            if not kernel.AND <= fields["operation"][k] <= kernel.UNEQUAL:
+                operands = fields["operand"][starts[k] : starts[k + 1]]
+                is_moving[self._first + k] = is_moving[operands].any()
+        return np.flatnonzero(is_moving[self._first :]), is_moving
+
     def operands_of(self, instructions: Sequence[int] | slice) -> int:
         """Return the work in some instructions, counted in operands."""
         return int(np.diff(self._fields["operand_from"])[instructions].sum())

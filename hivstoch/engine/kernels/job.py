@@ -29,7 +29,7 @@ class Job(Struct):
     """
 
     model: int  # the address of the generated function
-    stepper: int  # the address of the method's stepper kernel; unused with SIMD lanes
+    stepper: int  # the address of the method's stepper kernel
     cancel: Ints  # set from outside, to stop soon
     ceiling: float  # a count above this is runaway growth
 
@@ -79,9 +79,9 @@ class Job(Struct):
     first_monitored: int  # the formula of the first monitored total
     first_threshold: int  # the slot of its lower threshold; upper and lower then alternate
     events: int
-    formulas: Ints  # propensity bounds, propensities, triggers, distances, monitored totals
+    formulas: Ints  # propensity bounds, propensities, triggers, monitored totals
     operands: Ints
-    timed: Ints  # per event, then per distance: 0 if free of time, 1 if not, 2 if it may pulse
+    timed: Ints  # for each event: 0 if free of time, 1 if not, 2 if it may pulse
     changed_slot_from: Ints
     changed_slot: Ints  # for each event: the slots that it changes
     stoichiometry: Floats  # the change in each of those slots
@@ -106,7 +106,6 @@ class Job(Struct):
     tape: int  # the address of a Tape, or 0
     tape_kernel: int
     tape_task: Ints
-    tape_is_current: Ints  # whether all its results are up to date
     low: Floats  # for each slot: the range within which the bounds on those rates hold
     high: Floats
     is_ranged: Ints
@@ -114,11 +113,7 @@ class Job(Struct):
     patience: float  # the rejections that cost as much as new bounds
 
     # For tau-leaping
-    distances: int  # the number of distances to thresholds, which a leap must not cross
-    affected_from: Ints
-    affected: Ints  # for each event: the events, then the distances, whose values it alters
-    bounds_leap: Ints  # for each slot: whether a small count there calls for exact steps
-    work: Floats
+    leap: int  # the address of a Leap
 
     # For agents
     agents: int  # the address of a Population

@@ -5,9 +5,6 @@ Infectors are drawn from a second random stream, so that logging does not change
 """
 
 import math
-from typing import Any
-
-from numba.extending import intrinsic
 
 from hivstoch.engine.kernels.job import CLOCK, STREAM, Job
 from hivstoch.engine.kernels.primitives.samplers import uniform, waiting_time
@@ -19,6 +16,7 @@ from hivstoch.engine.kernels.primitives.structs import (
     compiled,
     inlined,
     offset_by,
+    struct_at,
 )
 from hivstoch.engine.kernels.propensity_tree import formula
 
@@ -70,14 +68,7 @@ class Population(Struct):
     log: Floats
 
 
-@intrinsic
-def population_at(typing: Any, address: Any) -> Any:
-    """Cast an address to a Population."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
-
-    return Population.numba_type(address), build
+population_at = struct_at(Population)
 
 
 @inlined

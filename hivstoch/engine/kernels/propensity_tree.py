@@ -28,7 +28,7 @@ from hivstoch.engine.kernels.primitives.structs import (
     inlined,
     offset_by,
 )
-from hivstoch.engine.kernels.tape import BOUNDS, EVERYTHING
+from hivstoch.engine.kernels.tape import BOUNDS
 
 _BITS = LANES.bit_length() - 1
 BOUND_SLACK = 1 + 1e-12  # on a bound, for libraries whose exp and sin differ in the last place
@@ -46,8 +46,7 @@ def formula(job: Job, index: int) -> float:
         return 0.0
     if row[0] == TAPE_BOUND:
         return slots[row[2]] * job.high[row[3]] * BOUND_SLACK
-    if not job.tape_is_current[0]:
-        run_tape(job, row[1])
+    run_tape(job, row[1])
     return slots[row[2]] * slots[row[3]]
 
 
@@ -56,14 +55,6 @@ def run_tape(job: Job, task: int) -> None:
     if job.tape:
         job.tape_task[0] = task
         call_address(job.tape_kernel, (job.tape,))
-
-
-@inlined
-def hold_tape(job: Job, is_held: bool) -> None:
-    """Work out every result on the tape, and have `formula` use those until the hold ends."""
-    job.tape_is_current[0] = is_held
-    if is_held:
-        run_tape(job, EVERYTHING)
 
 
 @inlined
@@ -76,6 +67,16 @@ def apply_stoichiometry(job: Job, event: int, times: float) -> None:
     """Change the counts and running totals as if `event` had fired `times` times."""
     for at in range(job.changed_slot_from[event], job.changed_slot_from[event + 1]):
         job.slots[job.changed_slot[at]] += times * job.stoichiometry[at]
+
+
+@inlined
+def sum_totals(job: Job) -> None:
+    """Compute the running totals from the counts."""
+    for total in range(job.totals):
+        people = 0.0
+        for at in range(job.member_from[total], job.member_from[total + 1]):
+            people += job.slots[job.member[at]]
+        job.slots[job.first_total + total] = people
 
 
 @inlined

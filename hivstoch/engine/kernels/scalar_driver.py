@@ -16,7 +16,7 @@ from hivstoch.engine.kernels.job import (
 )
 from hivstoch.engine.kernels.primitives.samplers import uniform
 from hivstoch.engine.kernels.primitives.structs import call_address, inlined, offset_by
-from hivstoch.engine.kernels.propensity_tree import run_tape
+from hivstoch.engine.kernels.propensity_tree import run_tape, sum_totals
 from hivstoch.engine.kernels.tape import CONSTANTS
 
 SIGNATURE = types.float64(Job.numba_type)
@@ -33,7 +33,7 @@ def entry(job: Job) -> float:
         for row in range(job.fields):
             job.slots[row] = state[row * job.stride]
         job.column[0], job.margins[0] = column, 1.0
-        _sum_totals(job)
+        sum_totals(job)
         job.slots[STATUS] = _run_replicate(job, column)
         for row in range(job.fields):
             state[row * job.stride] = job.slots[row]
@@ -41,16 +41,6 @@ def entry(job: Job) -> float:
             return 1.0
         needs_python = max(needs_python, 1.0 * (job.slots[STATUS] >= DUE))
     return needs_python
-
-
-@inlined
-def _sum_totals(job: Job) -> None:
-    """Compute the running totals from the counts."""
-    for total in range(job.totals):
-        people = 0.0
-        for at in range(job.member_from[total], job.member_from[total + 1]):
-            people += job.slots[job.member[at]]
-        job.slots[job.first_total + total] = people
 
 
 @inlined

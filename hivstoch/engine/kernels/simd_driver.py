@@ -1,4 +1,4 @@
-"""Runs a whole batch from stop to stop with the generated SIMD kernel, LANES replicates at a time.
+"""Runs a whole batch from stop to stop with a SIMD stepper kernel, LANES replicates at a time.
 
 A group whose lanes have idled too long is interrupted, and its unfinished replicates are packed
 into new groups. This keeps the lanes busy when replicates differ in their number of events.
@@ -96,9 +96,8 @@ def _run_group(job: Job, stop: int, group: Floats, stride: int, idle_budget: int
     at = stop_at(job, stop, 0)
     constants = offset_by(job.constants, job.stop_window[at] * job.constant_step)
     while not atomic_load(job.cancel):
-        live = int(
-            call_address(job.model, (group, stride, constants, job.stop_limit[at], idle_budget))
-        )
+        arguments = job, group, stride, constants, job.stop_limit[at], idle_budget
+        live = int(call_address(job.stepper, arguments))
         if live == 0:
             return 0
         for row in range(job.first_count, job.first_count + job.compartments):

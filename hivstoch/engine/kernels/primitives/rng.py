@@ -1,4 +1,4 @@
-"""Uniform and exponential draws, for one stream or for a stream in each lane.
+"""Uniform draws and the functions that shape them, for one stream or for a stream in each lane.
 
 The generator is xoshiro256+, the form meant for floating-point numbers (Blackman and Vigna 2021,
 ACM Trans. Math. Softw. 47:36): its few weak bits are the lowest, which are dropped. Its four words
@@ -49,6 +49,33 @@ def minus_log(x: Any) -> Any:
         fma(fma(series, z, 0.28571428625975487), z, 0.39999999999899505), z, 0.666666666666667
     )
     return fma(minus_k, 0.6931471805599453, s * fma(series, z, 2.0))
+
+
+@inlined
+def exp_minus(x: Any) -> Any:
+    """exp(-x) for x from 0 to 700, to within a few units in the last place, with no branch or call.
+
+    With x = k·log 2 - r and r within (log 2)/2 of zero, it is 2^-k times the Taylor series of e^r.
+    """
+    rounded = fma(x, -1.4426950408889634, 2.0**52 + 1023.0)  # its low bits are the exponent
+    minus_k = rounded - (2.0**52 + 1023.0)
+    r = fma(minus_k, -2.3190468138462996e-17, fma(minus_k, -0.6931471805599453, -x))
+    series = fma(fma(fma(1 / 479001600, r, 1 / 39916800), r, 1 / 3628800), r, 1 / 362880)
+    series = fma(fma(fma(fma(series, r, 1 / 40320), r, 1 / 5040), r, 1 / 720), r, 1 / 120)
+    series = fma(fma(fma(fma(fma(series, r, 1 / 24), r, 1 / 6), r, 0.5), r, 1.0), r, 1.0)
+    return series * from_bits(as_bits(rounded) << 52)
+
+
+@inlined
+def sine_of_turns(x: Any) -> Any:
+    """sin(2πx) for x from -1/4 to 1/4, to within 1e-15. The polynomial is a Chebyshev fit."""
+    z = x * x
+    series = fma(fma(-0.6925067010720717, z, 3.817365633469135), z, -15.09450614073429)
+    series = fma(
+        fma(fma(series, z, 42.05868995395094), z, -76.70585968962867), z, 81.60524927557977
+    )
+    series = fma(fma(series, z, -41.341702240398284), z, 6.283185307179585)
+    return x * series
 
 
 @inlined

@@ -1,11 +1,10 @@
-"""Uniform, Poisson and waiting-time samplers. A `stream` points to the generator's four words."""
+"""Uniform and waiting-time samplers. A `stream` points to the generator's four words."""
 
 import math
 
 from hivstoch.engine.kernels.primitives.rng import draw, minus_log
 from hivstoch.engine.kernels.primitives.structs import Floats, compiled, inlined
 
-POISSON_CUT = 10.0  # the transformed rejection method is proved from this mean upwards
 GAMMA, WEIBULL, LOGNORMAL, FIXED = range(4)
 
 
@@ -15,51 +14,6 @@ def uniform(stream: Floats) -> float:
         stream[0], stream[1], stream[2], stream[3]
     )
     return value
-
-
-@compiled
-def poisson(stream: Floats, mean: float) -> float:
-    """Return a Poisson draw, by inversion if the mean is small.
-
-    Otherwise by transformed rejection (PTRS; Hörmann 1993, Insur. Math. Econ. 12:39).
-    """
-    if not mean > 0.0:
-        return 0.0
-    if mean < POISSON_CUT:
-        left, term, count = uniform(stream), math.exp(-mean), 0.0
-        while left > term and term > 0.0:
-            left -= term
-            count += 1.0
-            term *= mean / count
-        return count if term > 0.0 else 0.0
-    b = 0.931 + 2.53 * math.sqrt(mean)
-    a = 0.02483 * b - 0.059
-    squeeze = 0.9277 - 3.6224 / (b - 2.0)
-    while True:
-        centred, height = uniform(stream) - 0.5, uniform(stream)
-        margin = 0.5 - abs(centred)
-        count = float(math.floor((2.0 * a / margin + b) * centred + mean + 0.43))
-        if margin >= 0.07 and height <= squeeze:
-            return count
-        if count < 0.0 or (margin < 0.013 and height > margin):
-            continue
-        hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
-        if _is_under_poisson(height * hat, count, mean):
-            return count
-
-
-@inlined
-def _is_under_poisson(height: float, count: float, mean: float) -> bool:
-    """Return whether `height` is at most the Poisson probability of `count`.
-
-    From 30 up this uses Stirling's series, arranged so that no large terms cancel at a huge mean.
-    """
-    if count < 30.0:
-        return math.log(height) <= count * math.log(mean) - mean - math.lgamma(count + 1.0)
-    excess, inverse = count - mean, 1.0 / count
-    series = inverse * (1 / 12 - inverse * inverse * (1 / 360 - inverse * inverse / 1260))
-    exponent = excess - count * math.log1p(excess / mean) - series
-    return -minus_log(height * math.sqrt(math.tau * count)) <= exponent
 
 
 @inlined

@@ -149,6 +149,15 @@ def _extreme(sign: str) -> Any:
     return _lanewise([_REAL, _REAL], _REAL, form)
 
 
+def _quick_extreme(sign: str) -> Any:
+    """Return a minimum or maximum of one instruction, in which a NaN gives the second argument."""
+    return _lanewise(
+        [_REAL, _REAL],
+        _REAL,
+        lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b),
+    )
+
+
 def _recast(element: Any) -> Callable[..., Any]:
     def form(builder: Any, value: Any) -> Any:
         is_vector = isinstance(value.type, ir.VectorType)
@@ -162,6 +171,7 @@ sin, cos, floor, ceil = _math("sin"), _math("cos"), _math("floor"), _math("ceil"
 power, tanh = _math("pow", 2), _lanewise([_REAL], _REAL, _tanh)
 fma = _math("fma", 3)  # a*b + c with one rounding, on every processor alike
 lesser, greater = _extreme("<"), _extreme(">")
+larger, smaller = _quick_extreme(">"), _quick_extreme("<")
 where = _lanewise([_BIT, _REAL, _REAL], _REAL, _B.select)
 negate = _lanewise([_BIT], _BIT, _B.not_)
 shift_down = _lanewise([_WORD, _WORD], _WORD, _B.lshr)  # fills with zeros, where >> copies the sign
@@ -193,6 +203,32 @@ def store(typing: Any, pointer: Any, offset: Any, values: Any) -> Any:
         builder.store(args[2], _address(builder, *args[:2]), align=8)
 
     return types.void(pointer, types.int64, REALS), build
+
+
+@intrinsic
+def filled(typing: Any, value: Any) -> Any:
+    """A vector with this value in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _widen(context, builder, args[0], types.float64, REALS)
+
+    return REALS(types.float64), build
+
+
+@intrinsic
+def lane_of(typing: Any, values: Any, lane: Any) -> Any:
+    """The value in one lane."""
+    return types.float64(REALS, types.int64), lambda _, b, __, args: b.extract_element(*args)
+
+
+@intrinsic
+def with_lane(typing: Any, values: Any, lane: Any, value: Any) -> Any:
+    """`values`, with `value` in one lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_element(args[0], args[2], args[1])
+
+    return REALS(REALS, types.int64, types.float64), build
 
 
 @intrinsic

@@ -90,6 +90,15 @@ def _read_field(context: Any, builder: Any, struct: StructType, value: Any, fiel
     return loaded
 
 
+def struct_at(kind: type[Struct]) -> Any:
+    """Return a function with which kernels cast an address to this kind of struct."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+    return intrinsic(lambda _, address: (kind.numba_type(address), build))
+
+
 @intrinsic
 def offset_by(typing: Any, pointer: Any, offset: Any) -> Any:
     """Return the pointer `offset` items further on."""

@@ -1,0 +1,131 @@
+"""Lays a system out for the tau-leap: the tape of its hazards, and who changes what."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hivstoch.engine.batch import aligned
+from hivstoch.engine.codegen.layout import Layout, constant_index, is_constant
+from hivstoch.engine.codegen.tape import Program, ragged
+from hivstoch.engine.kernels.job import CLOCK
+from hivstoch.engine.kernels.leap.job import Leap
+from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.expressions.tree import COMPARISONS, Expr, name, walk
+from hivstoch.model.system import System
+
+_BESIDE_VALUES = ("influence", "slope", "variance", "turnover")
+_FOR_CELLS = ("exit_hazard", "is_fast", "saved")
+_FOR_OUTPUTS = (
+    *("hazard", "weight", "time_slope", "rate", "critical_rate", "critical_slope", "is_critical"),
+    *("stage_rate", "stage_hazard", "fired"),
+)
+
+
+class LeapLayout(Layout):
+    """A Layout, which serves the exact steps, and the tables of a `Leap`."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        system = self.system
+        inside = [self.windows.within_window(event.rate) for event in system.events]
+        pairs = [
+            self.split_rate(
+                event, tree, {k for k, n in event.reactants if n == 1 == -change.get(k, 0)}
+            )
+            for event, tree, change in zip(system.events, inside, system.changes, strict=True)
+        ]
+        self._sources = [count for count, _ in pairs]
+        self._bounded = [hazard for _, hazard in pairs] + self._distances(inside)
+        self._pulses = [j for j, timing in enumerate(self.timed) if timing == 2]
+        self._trees = [*self._bounded, *self.monitored, *self.conditions]
+        self._trees += [self.bounds[j] for j in self._pulses]
+        read = set().union(*(tree.names for tree in self._trees)) - {*self.names, "t"}
+        self._constants = {
+            key: name(key) if is_constant(name(key)) else self.prepared(name(key))
+            for key in sorted(read)
+        }
+
+    @property
+    def height(self) -> int:
+        return self.lane_height
+
+    def _distances(self, rates: list[Expr]) -> list[Expr]:
+        """Return left minus right for each comparison of the state, which no leap may cross."""
+        tests = walk(*(tree for tree in rates if tree.ops & COMPARISONS), *self.conditions)
+        found = {
+            node.args[0] - node.args[1]: None
+            for node in tests
+            if node.op in COMPARISONS and not node.names.isdisjoint(self.row)
+        }
+        for total, thresholds in zip(self.monitored, self.thresholds, strict=True):
+            found |= dict.fromkeys([total, *(total - threshold for threshold in thresholds)])
+        return list(found)
+
+    def _position(self, node: Expr) -> int:
+        return self.fields + constant_index(node) if is_constant(node) else self.row[node.id]
+
+    @cached_property
+    def _program(self) -> Program:
+        """Made on first use, when the tables for the exact steps have added their constants."""
+        positions = {key: self._position(node) for key, node in self._constants.items()}
+        inputs = self.fields + self.constant_count
+        return Program(self._trees, positions | self.row | {"t": CLOCK}, inputs, [*self.names, "t"])
+
+    @cached_property
+    def _tables(self) -> dict[str, Any]:
+        system, program, one = self.system, self._program, self._position(self.one)
+        cell = {key: k for k, key in enumerate((*system.compartments, *system.counters))}
+        changers: list[dict[int, int]] = [{} for _ in cell]
+        exits: list[list[int]] = [[] for _ in cell]
+        guarded = set()
+        changes = [{k: step for k, step in change.items() if step} for change in system.changes]
+        for j, (event, source, change) in enumerate(
+            zip(system.events, self._sources, changes, strict=True)
+        ):
+            for key, step in change.items():
+                changers[cell[key]][j * LANES] = step
+            if source != self.one:
+                exits[cell[source.id]].append(j * LANES)
+            taken = (key for key in change if change[key] < 0 and key in self.people)
+            guarded |= {*dict(event.reactants), *taken} - {source.id}
+        moving, is_moving = program.moved_by([self.row[key] for key in cell])
+        outputs = program.outputs * LANES
+        timed = [k for k, tree in enumerate(self._bounded) if "t" in tree.names]
+        pulses = zip(self._pulses, outputs[len(outputs) - len(self._pulses) :], strict=True)
+        return {
+            "events": len(changes),
+            "distances": len(self._bounded) - len(changes),
+            "cells": len(cell),
+            "first_cell": self.first_count * LANES,
+            "first_constant": self.fields * LANES,
+            "one": one * LANES,
+            "output": outputs,
+            "timed_outputs": len(timed),
+            "timed": np.array(timed, np.int64),
+            "pulses": len(self._pulses),
+            "pulse": np.array(list(pulses), np.int64),
+            "moving_instructions": len(moving),
+            "moving": moving,
+            "is_moving": is_moving,
+            "source": np.array([self._position(s) * LANES for s in self._sources], np.int64),
+            **ragged("changed", [[self.row[key] * LANES for key in change] for change in changes]),
+            "changed_by": np.array([step for c in changes for step in c.values()], float),
+            **ragged("changer", [list(some) for some in changers]),
+            "changer_step": np.array([step for some in changers for step in some.values()], float),
+            **ragged("exit", exits),
+            "is_guarded": np.array([key in guarded for key in cell], np.int64),
+        }
+
+    def leap(self) -> Leap:
+        """Return a Leap with its own work arrays, so that each thread can have one."""
+        program, tables = self._program, self._tables
+        sizes = dict.fromkeys(_BESIDE_VALUES, program.size)
+        sizes |= dict.fromkeys(_FOR_CELLS, self._position(self.one) + 1)
+        sizes |= dict.fromkeys(_FOR_OUTPUTS, len(self._bounded))
+        sizes["partials"] = 2 * tables["moving_instructions"]
+        return Leap(
+            **program.lane_fields(aligned(program.size, LANES)),
+            **tables,
+            **{key: aligned(size, LANES, zeroed=True) for key, size in sizes.items()},
+        )

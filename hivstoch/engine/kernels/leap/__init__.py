@@ -1,0 +1,1 @@
+"""The tau-leap, with a replicate in each SIMD lane."""

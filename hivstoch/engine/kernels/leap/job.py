@@ -1,0 +1,69 @@
+"""The struct that the tau-leap's kernels share, beside the Job."""
+
+from hivstoch.engine.kernels.lane_tape import LaneTape
+from hivstoch.engine.kernels.primitives.structs import Floats, Ints, struct_at
+
+
+class Leap(LaneTape):
+    """A tape whose inputs are a group's state and constants, and the tables for leaping.
+
+    An event's propensity is its *hazard* times the count of its *source*, the compartment whose
+    people it takes one at a time. An event with no such compartment has the constant one for a
+    source. A *cell* is any row of state that events can change.
+
+    Lists of lists are as in a Job. Every array of Floats has LANES values to an item, and an index
+    into one is the offset of the first of them.
+    """
+
+    events: int
+    distances: int  # to thresholds, which a leap must not cross
+    cells: int
+    first_cell: int  # its index in `values`
+    first_constant: int  # likewise
+    one: int  # likewise
+    output: Ints  # where the hazards, distances, monitored totals and triggers are in `values`
+    timed_outputs: int
+    timed: Ints  # the numbers of the hazards and distances that change with time
+    pulses: int
+    pulse: Ints  # pairs: an event whose rate may pulse in a window, and where its bound is
+    moving_instructions: int
+    moving: Ints  # the instructions whose results depend on the cells
+    is_moving: Ints  # for each item of `values`: whether it does
+
+    source: Ints  # for each event
+    changed_from: Ints
+    changed: Ints  # for each event: the cells that it changes
+    changed_by: Floats  # beside `changed`, with one value to an item: by how much
+    changer_from: Ints
+    changer: Ints  # for each cell: the events that change it
+    changer_step: Floats  # beside `changer`, with one value to an item: by how much
+    exit_from: Ints
+    exit: Ints  # for each cell: the events whose source it is
+    is_guarded: Ints  # for each cell: whether an event needs its people, other than as a source
+
+    # Beside `values`. For a cell, the last three are its net flow, its variance and its gross flow.
+    influence: Floats  # the largest relative change in a hazard or distance, for a change of one
+    slope: Floats  # the mean change in unit time, by the events that are not critical
+    variance: Floats
+    turnover: Floats  # the sum of the sizes of those changes
+    partials: Floats  # two for each of `moving`: its derivatives by its last two operands
+
+    # For each cell, with the same index as in `values`
+    exit_hazard: Floats  # the sum of the hazards of its exits that are not critical
+    is_fast: Floats
+    saved: Floats
+
+    # For each event, and the first three then for each distance
+    hazard: Floats  # or the distance, at the start of the leap
+    weight: Floats  # turns a change in that into a relative one
+    time_slope: Floats  # its change in unit time, with time alone
+    rate: Floats  # the propensity if the event leaps, else 0
+    critical_rate: Floats  # the propensity if it is critical, else 0
+    critical_slope: Floats
+    is_critical: Floats
+    stage_rate: Floats
+    stage_hazard: Floats  # for the exits of fast compartments
+    fired: Floats
+
+
+leap_at = struct_at(Leap)
