@@ -11,7 +11,8 @@ from hivstoch.engine.codegen.tape import Program, ragged
 from hivstoch.engine.kernels.job import CLOCK
 from hivstoch.engine.kernels.leap.job import Leap
 from hivstoch.engine.kernels.primitives.simd import LANES
-from hivstoch.expressions.tree import COMPARISONS, Expr, name, walk
+from hivstoch.expressions.tree import COMPARISONS, ONE, ZERO, Expr, call, name, walk
+from hivstoch.model.elements import Event
 from hivstoch.model.system import System
 
 _BESIDE_VALUES = ("influence", "slope", "variance", "turnover")
@@ -29,12 +30,7 @@ class LeapLayout(Layout):
         super().__init__(system)
         system = self.system
         inside = [self.windows.within_window(event.rate) for event in system.events]
-        pairs = [
-            self.split_rate(
-                event, tree, {k for k, n in event.reactants if n == 1 == -change.get(k, 0)}
-            )
-            for event, tree, change in zip(system.events, inside, system.changes, strict=True)
-        ]
+        pairs = list(map(self._source_and_hazard, system.events, inside))
         self._sources = [count for count, _ in pairs]
         self._bounded = [hazard for _, hazard in pairs] + self._distances(inside)
         self._pulses = [j for j, timing in enumerate(self.timed) if timing == 2]
@@ -49,6 +45,12 @@ class LeapLayout(Layout):
     @property
     def height(self) -> int:
         return self.lane_height
+
+    def _source_and_hazard(self, event: Event, rate: Expr) -> tuple[Expr, Expr]:
+        for key, needed in event.reactants:
+            if needed == 1 == -event.change.get(key, 0) and (rest := _divided(rate, name(key))):
+                return self.split_rate(event, call("*", name(key), rest), {key})
+        return self.split_rate(event, rate, ())
 
     def _distances(self, rates: list[Expr]) -> list[Expr]:
         """Return left minus right for each comparison of the state, which no leap may cross."""
@@ -129,3 +131,22 @@ class LeapLayout(Layout):
             **tables,
             **{key: aligned(size, LANES, zeroed=True) for key, size in sizes.items()},
         )
+
+
+def _divided(tree: Expr, count: Expr) -> Expr | None:
+    """Return `tree` over `count`, if each of its terms has that factor."""
+    if tree in (count, ZERO):
+        return ONE if tree == count else ZERO
+    if count.id not in tree.names:
+        return None
+    args = list(tree.args)
+    if tree.op in ("+", "neg", "if"):
+        for k in range(tree.op == "if", len(args)):
+            if not (part := _divided(args[k], count)):
+                return None
+            args[k] = part
+        return call(tree.op, *args)
+    for k in range({"*": len(args), "/": 1}.get(tree.op, 0)):
+        if part := _divided(args[k], count):
+            return call(tree.op, *args[:k], part, *args[k + 1 :])
+    return None

@@ -2,7 +2,8 @@
 
 An event is critical if one firing changes a hazard, a distance to a threshold or a count that must
 not be overdrawn by more than a tenth (after Cao, Gillespie and Petzold 2005, J. Chem. Phys.
-123:054104). So a small cell among many that feed the same force of infection can leap.
+123:054104). So are the events of all small counts, while they are few. Where they are many, as in a
+stratified model, a small cell among others that feed the same force of infection leaps.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import Any
 from hivstoch.engine.kernels.job import STREAM
 from hivstoch.engine.kernels.leap.job import Leap
 from hivstoch.engine.kernels.leap.sensitivity import HUGE, spread_influence
+from hivstoch.engine.kernels.leap.tau_selection import RELAXATION, SMALL_COUNT
 from hivstoch.engine.kernels.primitives.lane_samplers import uniform
 from hivstoch.engine.kernels.primitives.rng import minus_log
 from hivstoch.engine.kernels.primitives.simd import (
@@ -27,9 +29,10 @@ from hivstoch.engine.kernels.primitives.simd import (
     store,
     where,
 )
-from hivstoch.engine.kernels.primitives.structs import compiled, inlined, offset_by
+from hivstoch.engine.kernels.primitives.structs import compiled, inlined, offset_by, pasted
 
 CRITICAL_CHANGE = 0.1
+MOST_EXTRA_LEAPS = 16.0  # for each ordinary one, to fire all the events of small counts singly
 LEAST_SHARE = 0.25  # a propensity counts as at least this share of the flow that it is part of
 
 
@@ -71,18 +74,15 @@ def sum_flows(leap: Leap) -> None:
         store(leap.turnover, at, gross)
 
 
-@compiled
-def mark_critical(leap: Leap) -> int:
+@pasted
+def mark_critical(leap: Leap, left: Any) -> int:
     """Move the critical events from `rate` to `critical_rate`. Return the lanes that have any."""
     align_stack()
     sum_flows(leap)
     _weigh_outputs(leap)
     spread_influence(leap)
     found, zero = 0, filled(0.0)
-    for cell in range(leap.cells):
-        at = leap.first_cell + cell * LANES
-        if leap.is_guarded[cell]:
-            store(leap.influence, at, larger(load(leap.influence, at), _own_influence(leap, at)))
+    _guard_counts(leap, left)
     is_spreading = True
     while is_spreading:
         is_spreading = False
@@ -107,6 +107,26 @@ def mark_critical(leap: Leap) -> int:
             store(leap.rate, at, where(is_critical, 0.0, rate))
         sum_flows(leap)
     return found
+
+
+@inlined
+def _guard_counts(leap: Leap, left: Any) -> None:
+    """Raise the influence of counts that must not be overdrawn, and if it is cheap, of small ones."""
+    small_flow, leaps = filled(0.0), 1.0 / left  # each in unit time
+    for cell in range(leap.cells):
+        at = leap.first_cell + cell * LANES
+        if leap.is_guarded[cell]:
+            store(leap.influence, at, larger(load(leap.influence, at), _own_influence(leap, at)))
+        if leap.exit_from[cell] < leap.exit_from[cell + 1]:
+            count, flow = load(leap.values, at), load(leap.turnover, at)
+            small_flow = small_flow + where(count < SMALL_COUNT, flow, 0.0)
+            leaps = larger(where(count < SMALL_COUNT, 0.0, flow / (RELAXATION * count)), leaps)
+    is_cheap = small_flow <= MOST_EXTRA_LEAPS * leaps
+    for cell in range(leap.cells if bitmap(is_cheap) else 0):
+        at = leap.first_cell + cell * LANES
+        if leap.exit_from[cell] < leap.exit_from[cell + 1]:
+            is_small = is_cheap & (load(leap.values, at) < SMALL_COUNT)
+            store(leap.influence, at, where(is_small, HUGE, load(leap.influence, at)))
 
 
 @inlined

@@ -24,7 +24,7 @@ from hivstoch.engine.kernels.primitives.simd import (
     store,
     where,
 )
-from hivstoch.engine.kernels.primitives.structs import compiled, inlined, offset_by
+from hivstoch.engine.kernels.primitives.structs import compiled, inlined, offset_by, pasted
 
 MOST_INFLUENCE = 0.01  # of all its people together, on any hazard or distance
 SEPARATION = 8.0  # it is worth the binomial draws if leaps can be this many times as long
@@ -108,7 +108,7 @@ def _unmark(leap: Leap, at: int, lanes: Any) -> Any:
     return where(lanes, load(leap.exit_hazard, at), 0.0)
 
 
-@compiled
+@pasted
 def pass_through(leap: Leap, cell: int, length: Any) -> None:
     """Add to `fired` the exits from a fast compartment in a stage, given the entries in `fired`."""
     at, streams = leap.first_cell + cell * LANES, offset_by(leap.values, STREAM * LANES)

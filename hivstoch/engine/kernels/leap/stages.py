@@ -22,12 +22,12 @@ from hivstoch.engine.kernels.primitives.simd import (
     store,
     where,
 )
-from hivstoch.engine.kernels.primitives.structs import compiled, inlined, offset_by
+from hivstoch.engine.kernels.primitives.structs import compiled, inlined, offset_by, pasted
 
 _MOST_EXCESS = 16.0  # exits beyond a compartment's people; more means that the leap was too long
 
 
-@compiled
+@pasted
 def take_leap(leap: Leap, tau: Any, has_fast: Any) -> Any:
     """Fire the events that are not critical. Return how many, or NaN where that had to be undone.
 

@@ -44,7 +44,14 @@ from hivstoch.engine.kernels.primitives.simd import (
     store,
     where,
 )
-from hivstoch.engine.kernels.primitives.structs import FLOATS, Floats, compiled, inlined, offset_by
+from hivstoch.engine.kernels.primitives.structs import (
+    FLOATS,
+    Floats,
+    compiled,
+    inlined,
+    offset_by,
+    pasted,
+)
 from hivstoch.engine.kernels.propensity_tree import (
     check_limits,
     check_stopping,
@@ -86,13 +93,14 @@ def entry(
             break
         idle_budget -= 8 * (LANES - popcount(live))  # a leap costs several exact steps
         leapt, unchecked = _leap(leap, is_live, limit)
+        leap.saved[0] += 1; leap.saved[1] += popcount(leapt); leap.saved[2] += popcount(unchecked); leap.saved[3] += popcount(live & ~leapt) # DEBUG
         _step_exactly(job, leap, live & ~leapt, limit, 64 + 8 * job.events)
     for row in range(job.fields):
         store(group, row * stride, load(v, row * LANES))
     return live
 
 
-@inlined
+@pasted
 def _load_constants(job: Job, leap: Leap, group: Floats, stride: int, constants: Floats) -> None:
     """Put the window's constants on the tape, and work out what rests on them if they are new."""
     changed, own = 0, 0
@@ -125,7 +133,7 @@ def _at_threshold(job: Job, leap: Leap) -> int:
     return found
 
 
-@inlined
+@pasted
 def _leap(leap: Leap, live: Any, limit: Any) -> tuple[int, int]:
     """Leap where it pays. Return those lanes, and the ones in which a critical event fired."""
     v, break_even = leap.values, EVENTS_PER_TYPE * leap.events + EVENTS_PER_LEAP
@@ -134,7 +142,7 @@ def _leap(leap: Leap, live: Any, limit: Any) -> tuple[int, int]:
     pays = live & (read_rates(leap) * left > break_even)
     if bitmap(pays) == 0:
         return 0, 0
-    has_critical = mark_critical(leap) & bitmap(pays)
+    has_critical = mark_critical(leap, left) & bitmap(pays)
     has_fast = mark_fast(leap, 0.5 * RELAXATION / left) != 0.0
     care, leaping = where(has_fast, 2.0, 1.0), filled(0.0)
     critical = leaping

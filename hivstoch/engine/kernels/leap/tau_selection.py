@@ -25,7 +25,7 @@ from hivstoch.engine.kernels.primitives.simd import (
     store,
     where,
 )
-from hivstoch.engine.kernels.primitives.structs import compiled, inlined
+from hivstoch.engine.kernels.primitives.structs import compiled, inlined, pasted
 
 # Bounds on what one leap may do
 DRIFT = 0.03  # a propensity's expected relative change; growth errs by 0.015% per factor of e
@@ -33,8 +33,9 @@ LEAST_DRIFT = 0.003  # the tightest that DRIFT becomes, for very large counts
 NOISE = 0.1  # the sd of the relative change in a hazard or a distance, so zero is 10 sd away
 RELAXATION = 0.3  # tau over the relaxation time; the sd at equilibrium then errs by 0.25%
 COUNT_DRIFT = 0.15  # DRIFT for a count
+DRAIN = 0.075  # and for a small count that little enters, whose error builds up
 DISTANCE_DRIFT = 0.25  # and for a distance
-LEAST_COUNT = 100.0  # the change in a source's count is measured against at least this many
+SMALL_COUNT = 100.0  # the change in a source's count is measured against at least this many
 TIME_CHANGE = 0.1  # a propensity's relative change with time alone
 TIME_CURVATURE = 0.0015  # its departure from a straight line; the error is a third of this
 
@@ -52,18 +53,20 @@ def select_tau(leap: Leap, longest: Any, care: Any) -> Any:
     for cell in range(leap.cells):
         at = leap.first_cell + cell * LANES
         leaving, influence = load(leap.exit_hazard, at), load(leap.influence, at)
-        own = where(leaving > 0.0, 1.0 / larger(load(leap.values, at), LEAST_COUNT), 0.0)
+        own = where(leaving > 0.0, 1.0 / larger(load(leap.values, at), SMALL_COUNT), 0.0)
         net = fabs(load(leap.slope, at)) * larger(own, influence)
         inverse_tau = larger(net * (1.0 / COUNT_DRIFT), inverse_tau)
         noise = larger(load(leap.variance, at) * influence * influence, noise)
-        turnover = larger(2.0 * leaving, turnover)
+        flow, net = load(leap.turnover, at), load(leap.slope, at)
+        is_draining = net < -0.6 * flow  # under a quarter as many enter as leave
+        turnover = larger(where(is_draining, RELAXATION / DRAIN, 2.0) * leaving, turnover)
     for event in range(leap.events):
         at, weight, source = (
             leap.output[event],
             load(leap.weight, event * LANES),
             leap.source[event],
         )
-        own = load(leap.slope, source) / larger(load(leap.values, source), LEAST_COUNT)
+        own = load(leap.slope, source) / larger(load(leap.values, source), SMALL_COUNT)
         change = fabs(load(leap.slope, at) + load(leap.hazard, event * LANES) * own) * weight
         drift, vast = larger(change, drift), larger(_for_vast_counts(leap, event, change), vast)
         noise = larger(load(leap.variance, at) * weight * weight, noise)
@@ -93,7 +96,7 @@ def _for_vast_counts(leap: Leap, event: int, drift: Any) -> Any:
     return drift * drift * drift * smaller(rate * (1.0 / 1.44), drift * LEAST_DRIFT**-4)
 
 
-@compiled
+@pasted
 def within_time_bounds(leap: Leap, step: Any, shortest: Any, care: Any) -> Any:
     """Return `step`, halved until nothing changes much with time alone. Fills in `time_slope`.
 

@@ -24,6 +24,9 @@ _NUMBA_TYPES = {int: types.int64, float: types.float64, Floats: FLOATS, Ints: IN
 OPTIONS = {"error_model": "numpy"}
 compiled = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
+# numba compiles a function again inside each of its callers. One with a single caller and large
+# callees is pasted into that caller first, which saves seconds.
+pasted = njit(inline="always", **OPTIONS)
 
 
 class StructType(types.Type):
