@@ -351,7 +351,7 @@ class LeapSolver(Solver):
 
     def _job(self, batch: Batch, cancel: np.ndarray, thresholds: Thresholds) -> Job:
         job = super()._job(batch, cancel, thresholds)
-        job.update(leap=self.layout.leap())
+        job.update(leap=self.layout.leap(len(self.times)))
         return job
 
 

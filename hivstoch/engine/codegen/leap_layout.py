@@ -19,7 +19,7 @@ _BESIDE_VALUES = ("influence", "slope", "variance", "turnover")
 _FOR_CELLS = ("exit_hazard", "is_fast", "saved")
 _FOR_OUTPUTS = (
     *("hazard", "weight", "time_slope", "rate", "critical_rate", "critical_slope", "is_critical"),
-    *("stage_rate", "stage_hazard", "fired"),
+    *("stage_hazard", "fired"),
 )
 
 
@@ -113,13 +113,14 @@ class LeapLayout(Layout):
             "source": np.array([self._position(s) * LANES for s in self._sources], np.int64),
             **ragged("changed", [[self.row[key] * LANES for key in change] for change in changes]),
             "changed_by": np.array([step for c in changes for step in c.values()], float),
+            "largest_step": max((abs(step) for c in changes for step in c.values()), default=0),
             **ragged("changer", [list(some) for some in changers]),
             "changer_step": np.array([step for some in changers for step in some.values()], float),
             **ragged("exit", exits),
             "is_guarded": np.array([key in guarded for key in cell], np.int64),
         }
 
-    def leap(self) -> Leap:
+    def leap(self, rows: int) -> Leap:
         """Return a Leap with its own work arrays, so that each thread can have one."""
         program, tables = self._program, self._tables
         sizes = dict.fromkeys(_BESIDE_VALUES, program.size)
@@ -129,6 +130,7 @@ class LeapLayout(Layout):
         return Leap(
             **program.lane_fields(aligned(program.size, LANES)),
             **tables,
+            least_leaps=max(rows, 1) / (self.system.until - self.system.start),
             **{key: aligned(size, LANES, zeroed=True) for key, size in sizes.items()},
         )
 

@@ -24,13 +24,12 @@ def pointer(typing, array):
 @numba.njit
 def draws_in_lanes(words, trials, chances, rounds):
     """Poisson draws with the means `chances`, or if there are `trials`, binomial ones."""
-    found = np.empty(rounds * LANES)
+    found, n, p = np.empty(rounds * LANES), load(pointer(trials), 0), load(pointer(chances), 0)
     for k in range(rounds):
-        n, p = load(pointer(trials), 0), load(pointer(chances), 0)
-        if trials.any():
-            store(pointer(found), k * LANES, lane_samplers.binomial(pointer(words), n, p))
-        else:
-            store(pointer(found), k * LANES, lane_samplers.poisson(pointer(words), p))
+        draws = lane_samplers.binomial(pointer(words), n, p) if trials.any() else p
+        store(pointer(found), k * LANES, draws)
+    if not trials.any():
+        lane_samplers.poissons(pointer(words), n == n, pointer(found), rounds)
     return found
 
 
@@ -39,7 +38,7 @@ def poisson_quantiles(normals, mean):
     found = np.empty(len(normals))
     for at in range(0, len(normals), LANES):
         normal = load(pointer(normals), at)
-        counts = lane_samplers.poisson_quantile(normal, filled(mean), normal == normal)
+        counts = lane_samplers.poisson_quantile(normal, filled(mean))
         store(pointer(found), at, counts)
     return found
 
@@ -89,6 +88,15 @@ def test_poisson_on_each_side_of_each_cut_off(mean):
     assert fit(in_lanes(mean), stats.poisson(mean)) > 1e-5
 
 
+@pytest.mark.parametrize("mean", [3, 1000])
+def test_poisson_draws_in_a_row_are_unrelated(mean):
+    """Two of them share a pair of uniform draws."""
+    pairs = in_lanes(mean).reshape(-1, 2, LANES) - mean
+    for power in (1, 2):
+        correlation = np.corrcoef(pairs[:, 0].ravel() ** power, pairs[:, 1].ravel() ** power)[0, 1]
+        assert abs(correlation) < 4.5 / np.sqrt(SIZE / 2)
+
+
 def test_that_fit_catches_a_mean_one_percent_off():
     assert fit(in_lanes(12.12), stats.poisson(12)) < 1e-5
 
@@ -112,7 +120,16 @@ def test_poisson_returns_for_a_mean_that_is_none(mean):
 
 @pytest.mark.parametrize(
     ("trials", "chance"),
-    [(1, 0.3), (7, 0.9), (23, 0.5), (25, 0.5), (1000, 0.013), (1000, 0.97), (1e6, 0.4), (1e14, 1e-14)],
+    [
+        (1, 0.3),
+        (7, 0.9),
+        (23, 0.5),
+        (25, 0.5),
+        (1000, 0.013),
+        (1000, 0.97),
+        (1e6, 0.4),
+        (1e14, 1e-14),
+    ],
 )
 def test_binomial_on_each_side_of_each_cut_off(trials, chance):
     sample = in_lanes(chance, trials)

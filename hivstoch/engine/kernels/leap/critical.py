@@ -75,15 +75,16 @@ def sum_flows(leap: Leap) -> None:
 
 
 @pasted
-def mark_critical(leap: Leap, left: Any) -> int:
+def mark_critical(leap: Leap) -> int:
     """Move the critical events from `rate` to `critical_rate`. Return the lanes that have any."""
     align_stack()
     sum_flows(leap)
     _weigh_outputs(leap)
     spread_influence(leap)
     found, zero = 0, filled(0.0)
-    _guard_counts(leap, left)
-    is_spreading = True
+    is_spreading = _guard_counts(leap)
+    for at in range(0, 0 if is_spreading else leap.events * LANES, LANES):
+        store(leap.is_critical, at, zero)
     while is_spreading:
         is_spreading = False
         for event in range(leap.events):
@@ -110,13 +111,17 @@ def mark_critical(leap: Leap, left: Any) -> int:
 
 
 @inlined
-def _guard_counts(leap: Leap, left: Any) -> None:
-    """Raise the influence of counts that must not be overdrawn, and if it is cheap, of small ones."""
-    small_flow, leaps = filled(0.0), 1.0 / left  # each in unit time
+def _guard_counts(leap: Leap) -> bool:
+    """Raise the influence of counts that must not be overdrawn, and if it is cheap, of small ones.
+
+    Return whether any event can be critical.
+    """
+    small_flow, leaps, most = filled(0.0), filled(leap.least_leaps), filled(0.0)
     for cell in range(leap.cells):
         at = leap.first_cell + cell * LANES
         if leap.is_guarded[cell]:
             store(leap.influence, at, larger(load(leap.influence, at), _own_influence(leap, at)))
+        most = larger(load(leap.influence, at), most)
         if leap.exit_from[cell] < leap.exit_from[cell + 1]:
             count, flow = load(leap.values, at), load(leap.turnover, at)
             small_flow = small_flow + where(count < SMALL_COUNT, flow, 0.0)
@@ -127,6 +132,8 @@ def _guard_counts(leap: Leap, left: Any) -> None:
         if leap.exit_from[cell] < leap.exit_from[cell + 1]:
             is_small = is_cheap & (load(leap.values, at) < SMALL_COUNT)
             store(leap.influence, at, where(is_small, HUGE, load(leap.influence, at)))
+            most = where(is_small, HUGE, most)
+    return bitmap(most * leap.largest_step > CRITICAL_CHANGE) != 0
 
 
 @inlined
@@ -142,7 +149,9 @@ def _weigh_outputs(leap: Leap) -> None:
         people = where(load(leap.turnover, source) > 0.0, larger(count, 1.0), count)
         flow = filled(HUGE)
         for j in range(leap.changed_from[event], leap.changed_from[event + 1]):
-            flow = smaller(load(leap.turnover, leap.changed[j]) / abs(leap.changed_by[j]), flow)
+            flow = smaller(
+                load(leap.turnover, leap.changed[j]) * (1.0 / abs(leap.changed_by[j])), flow
+            )
         reference = larger(people * load(leap.hazard, event * LANES), LEAST_SHARE * flow)
         store(leap.weight, event * LANES, people / larger(reference, 1.0 / HUGE))
     for index in range(leap.events, leap.events + leap.distances):

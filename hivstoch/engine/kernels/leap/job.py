@@ -17,6 +17,7 @@ class Leap(LaneTape):
 
     events: int
     distances: int  # to thresholds, which a leap must not cross
+    least_leaps: float  # in unit time, since each output row ends one
     cells: int
     first_cell: int  # its index in `values`
     first_constant: int  # likewise
@@ -34,6 +35,7 @@ class Leap(LaneTape):
     changed_from: Ints
     changed: Ints  # for each event: the cells that it changes
     changed_by: Floats  # beside `changed`, with one value to an item: by how much
+    largest_step: float  # of those, in size
     changer_from: Ints
     changer: Ints  # for each cell: the events that change it
     changer_step: Floats  # beside `changer`, with one value to an item: by how much
@@ -61,7 +63,6 @@ class Leap(LaneTape):
     critical_rate: Floats  # the propensity if it is critical, else 0
     critical_slope: Floats
     is_critical: Floats
-    stage_rate: Floats
     stage_hazard: Floats  # for the exits of fast compartments
     fired: Floats
 

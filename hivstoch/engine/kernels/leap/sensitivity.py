@@ -15,6 +15,7 @@ from hivstoch.engine.kernels.primitives.simd import (
     fma,
     larger,
     load,
+    smaller,
     store,
     where,
 )
@@ -51,10 +52,10 @@ def spread_influence(leap: Leap) -> None:
     for m in range(leap.moving_instructions - 1, -1, -1):
         k = leap.moving[m]
         op, begin, end = leap.operation[k], leap.operand_from[k], leap.operand_from[k + 1]
-        own = load(influence, (leap.first + k) * LANES)
+        own = smaller(load(influence, (leap.first + k) * LANES), HUGE)
         if op == DOT:
             for j in range(begin, end, 2):
-                _raise_influence(leap, at[j + 1], own * fabs(load(v, at[j])))
+                _raise_influence(leap, at[j + 1], own * fabs(_weight(leap, k, j)))
             continue
         first, last = at[max(begin, end - 2)], at[end - 1]
         a, b = load(v, first), load(v, last)
@@ -74,8 +75,14 @@ def spread_influence(leap: Leap) -> None:
 @inlined
 def _raise_influence(leap: Leap, at: int, influence: Any) -> None:
     if leap.is_moving[at // LANES]:
-        capped = where(influence < HUGE, influence, HUGE)
-        store(leap.influence, at, larger(capped, load(leap.influence, at)))
+        store(leap.influence, at, larger(influence, load(leap.influence, at)))
+
+
+@inlined
+def _weight(leap: Leap, k: int, j: int) -> Any:
+    return (
+        filled(leap.shared_weight[j]) if leap.is_shared[k] else load(leap.values, leap.operand[j])
+    )
 
 
 @inlined
@@ -130,7 +137,7 @@ def spread_flows(leap: Leap) -> None:
         begin, end, sums = leap.operand_from[k], leap.operand_from[k + 1], (zero, zero, zero)
         if leap.operation[k] == DOT:
             for j in range(begin, end, 2):
-                sums = _add_term(leap, sums, load(leap.values, at[j]), at[j + 1])
+                sums = _add_term(leap, sums, _weight(leap, k, j), at[j + 1])
         else:
             by_first = load(leap.partials, 2 * m * LANES)
             sums = _add_term(leap, sums, by_first, at[max(begin, end - 2)])

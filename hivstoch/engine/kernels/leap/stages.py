@@ -9,7 +9,7 @@ from hivstoch.engine.kernels.lane_tape import run_lanes
 from hivstoch.engine.kernels.leap.critical import hazard_now
 from hivstoch.engine.kernels.leap.fast_compartments import pass_through
 from hivstoch.engine.kernels.leap.job import Leap
-from hivstoch.engine.kernels.primitives.lane_samplers import poisson, uniform
+from hivstoch.engine.kernels.primitives.lane_samplers import poissons, uniform
 from hivstoch.engine.kernels.primitives.simd import (
     LANES,
     align_stack,
@@ -38,20 +38,22 @@ def take_leap(leap: Leap, tau: Any, has_fast: Any) -> Any:
     cells = range(leap.first_cell, leap.first_cell + leap.cells * LANES, LANES)
     for at in cells:
         store(leap.saved, at, load(v, at))
+    length, faults = 0.5 * tau, filled(0.0)
     for event in range(leap.events):
         at = event * LANES
-        _set_stage(leap, event, load(leap.rate, at), load(leap.hazard, at), any_fast, has_fast)
-    fired = _stage(leap, 0.5 * tau, any_fast, has_fast)
-    store(v, CLOCK * LANES, now + 0.5 * tau)
+        mean = load(leap.rate, at) * length
+        _set_stage(leap, event, mean, load(leap.hazard, at), any_fast, has_fast)
+    fired = _stage(leap, length, any_fast, has_fast)
+    store(v, CLOCK * LANES, now + length)
     run_lanes(leap, leap.constants, leap.instructions)
     store(v, CLOCK * LANES, now)
     for event in range(leap.events):
         at, (hazard, rate, fault) = event * LANES, hazard_now(leap, event)
         rate = where(load(leap.is_critical, at) != 0.0, 0.0, 2.0 * rate - load(leap.rate, at))
         hazard = larger(2.0 * hazard - load(leap.hazard, at), 0.0)
-        _set_stage(leap, event, rate, hazard, any_fast, has_fast)
-        fired = fired + fault
-    fired = fired + _stage(leap, where(fired >= 0.0, 0.5 * tau, 0.0), any_fast, has_fast)
+        _set_stage(leap, event, rate * length, hazard, any_fast, has_fast)
+        faults = faults + fault
+    fired = fired + faults + _stage(leap, length, any_fast, has_fast)
     if bitmap(fired != fired):
         for at in cells:
             store(v, at, where(fired >= 0.0, load(v, at), load(leap.saved, at)))
@@ -59,11 +61,12 @@ def take_leap(leap: Leap, tau: Any, has_fast: Any) -> Any:
 
 
 @inlined
-def _set_stage(leap: Leap, event: int, rate: Any, hazard: Any, any_fast: bool, lanes: Any) -> None:
+def _set_stage(leap: Leap, event: int, mean: Any, hazard: Any, any_fast: bool, lanes: Any) -> None:
+    """Put the mean number of firings in `fired`, where it is replaced by a Poisson draw."""
     if any_fast:
-        rate = where(lanes & (load(leap.is_fast, leap.source[event]) != 0.0), 0.0, rate)
+        mean = where(lanes & (load(leap.is_fast, leap.source[event]) != 0.0), 0.0, mean)
         store(leap.stage_hazard, event * LANES, hazard)
-    store(leap.stage_rate, event * LANES, rate)
+    store(leap.fired, event * LANES, smaller(larger(mean, 0.0), 1e18))
 
 
 @compiled
@@ -71,9 +74,7 @@ def _stage(leap: Leap, length: Any, any_fast: bool, has_fast: Any) -> Any:
     """Fire Poisson numbers of events. Return how many, or NaN on a negative count."""
     align_stack()
     streams, total = offset_by(leap.values, STREAM * LANES), filled(0.0)
-    for at in range(0, leap.events * LANES, LANES):
-        mean = smaller(load(leap.stage_rate, at) * length, 1e18)
-        store(leap.fired, at, poisson(streams, where(length > 0.0, mean, 0.0)))
+    poissons(streams, length > 0.0, leap.fired, leap.events)
     for cell in range(leap.cells):
         total = total + _limit_exits(leap, cell, length > 0.0)
     for cell in range(leap.cells if any_fast else 0):

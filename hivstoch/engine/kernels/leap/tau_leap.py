@@ -93,7 +93,10 @@ def entry(
             break
         idle_budget -= 8 * (LANES - popcount(live))  # a leap costs several exact steps
         leapt, unchecked = _leap(leap, is_live, limit)
-        leap.saved[0] += 1; leap.saved[1] += popcount(leapt); leap.saved[2] += popcount(unchecked); leap.saved[3] += popcount(live & ~leapt) # DEBUG
+        leap.saved[0] += 1
+        leap.saved[1] += popcount(leapt)
+        leap.saved[2] += popcount(unchecked)
+        leap.saved[3] += popcount(live & ~leapt)  # DEBUG
         _step_exactly(job, leap, live & ~leapt, limit, 64 + 8 * job.events)
     for row in range(job.fields):
         store(group, row * stride, load(v, row * LANES))
@@ -142,7 +145,7 @@ def _leap(leap: Leap, live: Any, limit: Any) -> tuple[int, int]:
     pays = live & (read_rates(leap) * left > break_even)
     if bitmap(pays) == 0:
         return 0, 0
-    has_critical = mark_critical(leap, left) & bitmap(pays)
+    has_critical = mark_critical(leap) & bitmap(pays)
     has_fast = mark_fast(leap, 0.5 * RELAXATION / left) != 0.0
     care, leaping = where(has_fast, 2.0, 1.0), filled(0.0)
     critical = leaping

@@ -17,8 +17,11 @@ from hivstoch.engine.kernels.primitives.simd import (
     floor,
     fma,
     lane_of,
+    larger,
     load,
     negate,
+    popcount,
+    smaller,
     sqrt,
     store,
     where,
@@ -49,40 +52,61 @@ def uniform(streams: Floats, drawing: Any) -> Any:
 
 
 @inlined
-def _normal(first: Any, second: Any) -> Any:
-    """Turn two uniform draws into a standard normal one, by the Box-Muller transform."""
-    return sqrt(2.0 * minus_log(first)) * sine_of_turns(0.5 * second - 0.25)
+def _normals(first: Any, second: Any) -> tuple[Any, Any]:
+    """Turn two uniform draws into two standard normal ones, by the Box-Muller transform."""
+    radius, turns = sqrt(2.0 * minus_log(first)), second - 0.5
+    cosine = sine_of_turns(0.25 - fabs(turns))
+    sine = sine_of_turns(larger(smaller(turns, 0.5 - turns), -0.5 - turns))
+    return radius * cosine, radius * sine
 
 
 @compiled
-def poisson(streams: Floats, mean: Any) -> Any:
-    """Return Poisson draws, by inversion. A mean that is not positive gives zero."""
+def poissons(streams: Floats, drawing: Any, means: Floats, size: int) -> None:
+    """Replace each of `size` vectors of `means` by Poisson draws, made by inversion.
+
+    A mean that is not positive gives zero. Only the `drawing` lanes use up their streams.
+    """
     align_stack()
-    is_drawn, is_large = mean > 0.0, mean >= SEARCHED_MEAN
-    count = filled(0.0)
-    if bitmap(is_drawn) == 0:
-        return count
-    first = uniform(streams, is_drawn)
-    is_small = is_drawn & negate(is_large)
-    if bitmap(is_small):
-        small = where(is_small, mean, 0.0)
-        term, steps = exp_minus(small), 0
-        left = first - term
-        while bitmap(left > 0.0) and steps < _MOST_STEPS:
-            steps += 1
-            count = count + where(left > 0.0, 1.0, 0.0)
-            term = term * (small * (1.0 / steps))
-            left = left - term
-        count = where(left > 0.0, 0.0, count)
-    if bitmap(is_large):
-        normal = _normal(first, uniform(streams, is_large))
-        count = where(is_large, poisson_quantile(normal, mean, is_large), count)
-    return count
+    a, b = load(streams, 0), load(streams, LANES)
+    c, d = load(streams, 2 * LANES), load(streams, 3 * LANES)
+    spare = first = second = filled(0.5)
+    for k in range(size):
+        mean, count = load(means, k * LANES), filled(0.0)
+        small = where(mean < SEARCHED_MEAN, larger(mean, 0.0), 0.0)
+        level, a, b, c, d = draw(a, b, c, d)
+        if bitmap(small > 0.0):
+            count = _searched_poisson(level, small)
+        if k % 2 == 0:  # two normal draws come from each pair of uniform ones
+            first, a, b, c, d = draw(a, b, c, d)
+            second, a, b, c, d = draw(a, b, c, d)
+            following = load(means, min(k + 1, size - 1) * LANES)
+            if bitmap(larger(mean, following) >= SEARCHED_MEAN):
+                first, spare = _normals(first, second)
+        if bitmap(mean >= SEARCHED_MEAN):
+            large = poisson_quantile(spare if k % 2 else first, mean)
+            count = where(mean >= SEARCHED_MEAN, large, count)
+        store(means, k * LANES, count)
+    _advance(streams, drawing, a, b, c, d)
 
 
 @inlined
-def poisson_quantile(normal: Any, mean: Any, wanted: Any) -> Any:
-    """Return, in the `wanted` lanes, the Poisson quantile at the probability of a normal quantile.
+def _searched_poisson(level: Any, mean: Any) -> Any:
+    """Count the cumulative probabilities that are below `level`, two at each turn of the loop."""
+    term, count = exp_minus(mean), filled(0.0)
+    left = level - term
+    for steps in range(1, _MOST_STEPS, 2):
+        if bitmap(left > 0.0) == 0:
+            return count
+        term = term * (mean * (1.0 / steps))
+        count = count + (where(left > 0.0, 1.0, 0.0) + where(left > term, 1.0, 0.0))
+        left, term = left - term, term * (mean * (1.0 / (steps + 1)))
+        left = left - term
+    return where(left > 0.0, 0.0, count)
+
+
+@inlined
+def poisson_quantile(normal: Any, mean: Any) -> Any:
+    """Return the Poisson quantile at the probability of a normal quantile, for a large mean.
 
     An asymptotic expansion gives it, unless that falls within its error bound of a whole number
     (Giles 2016, ACM Trans. Math. Softw. 42:7). The probabilities are then added up instead.
@@ -94,11 +118,11 @@ def poisson_quantile(normal: Any, mean: Any, wanted: Any) -> Any:
     error = fma(fma(square, 1.0 / 160.0, 1.0 / 80.0), square, 1.0 / 40.0) * (ratio * ratio)
     count = whole + floor(excess + error)
     is_close = floor(excess - error) != floor(excess + error)
-    doubtful = bitmap(wanted & (is_close | (fabs(normal) > 0.8 * sd)))
-    for lane in range(LANES if doubtful else 0):
-        if doubtful >> lane & 1:
-            exact = _summed_quantile(lane_of(normal, lane), lane_of(mean, lane))
-            count = with_lane(count, lane, exact)
+    doubtful = bitmap((mean >= SEARCHED_MEAN) & (is_close | (square > 0.64 * mean)))
+    while doubtful:
+        lane = popcount((doubtful - 1) & ~doubtful)
+        exact = _summed_quantile(lane_of(normal, lane), lane_of(mean, lane))
+        count, doubtful = with_lane(count, lane, exact), doubtful & (doubtful - 1)
     return count
 
 
@@ -163,7 +187,7 @@ def _gamma(streams: Floats, shape: Any, wanted: Any) -> Any:
     """Return gamma draws of a shape of 1 or more (Marsaglia and Tsang 2000), where `wanted`."""
     centre = found = where(wanted, shape - 1.0 / 3.0, 1.0)
     while bitmap(wanted):
-        normal = _normal(uniform(streams, wanted), uniform(streams, wanted))
+        normal = _normals(uniform(streams, wanted), uniform(streams, wanted))[0]
         root = 1.0 + normal / sqrt(9.0 * centre)
         cube = root * root * root
         bound = 0.5 * normal * normal + centre * (1.0 - cube - minus_log(cube))
