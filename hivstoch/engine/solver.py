@@ -32,6 +32,7 @@ from hivstoch.engine.kernels.job import (
     TRIGGERED,
     Job,
 )
+from hivstoch.engine.kernels.lane_rows import COUNTS
 from hivstoch.engine.kernels.primitives.simd import LANES
 from hivstoch.engine.timeline import Timeline
 from hivstoch.errors import DrawError, RunError
@@ -317,7 +318,14 @@ class Solver:
             **timeline.stops,
         )
         if self.uses_lanes:
-            job.update(group=aligned(layout.height, LANES), queue=np.empty(stride + 1, np.int64))
+            job.update(
+                group=aligned(layout.height, LANES),
+                queue=np.empty(stride + 1, np.int64),
+                writes_rows=layout.uses_lanes,
+                last_stop=np.zeros(1, np.int64),
+                lane_column=np.zeros(LANES, np.int64),
+                lane_work=aligned(COUNTS + len(layout.names) * LANES),
+            )
         if not layout.uses_lanes:
             job.update(**self.tables.fields, **self.tables.workspace())
             job.update(tree=aligned(job.level_from[-1]))

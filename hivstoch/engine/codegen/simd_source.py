@@ -1,9 +1,10 @@
 """Generates Gillespie's direct method for one model, with a replicate in each SIMD lane.
 
 A step has no branch that depends on the event: every lane computes its propensities, uses two
-draws, and adds the stoichiometry of the event it selected. A lane that has passed the time limit
-keeps its state and its draws for after the stop, so the path does not depend on the output times.
-Drawing a step ahead also lets the processor overlap the logarithm with the propensities.
+draws, and adds the stoichiometry of the event it selected. A lane that passes an output time writes
+its row and goes on. One that passes the time limit stores its state and its draws for after the
+stop, so the path does not depend on the output times; what it computes from then on is ignored.
+Drawing a step ahead lets the processor overlap the logarithm with the propensities.
 """
 
 from itertools import pairwise
@@ -26,11 +27,12 @@ from math import inf
 
 from numba import float64, int64
 
-from hivstoch.engine.kernels.primitives.rng import redraw
 from hivstoch.engine.kernels.job import BAD_RATE, CLOCK, EVENTS, EXP_DRAW, RUNNING, STATUS, STOPPED
 from hivstoch.engine.kernels.job import STREAM, TRIGGERED, UNIFORM_DRAW, Job
-from hivstoch.engine.kernels.primitives.simd import LANES, align_stack, bitmap, load, popcount
-from hivstoch.engine.kernels.primitives.simd import store
+from hivstoch.engine.kernels.lane_rows import COUNTS, NEXT_LIMIT, first_limits, pass_stops
+from hivstoch.engine.kernels.primitives.rng import redraw
+from hivstoch.engine.kernels.primitives.simd import LANES, align_stack, bitmap, filled, load
+from hivstoch.engine.kernels.primitives.simd import mask_of, popcount, store, store_where
 {functions}
 from hivstoch.engine.kernels.primitives.structs import FLOATS
 
@@ -40,49 +42,70 @@ SIGNATURE = float64(Job.numba_type, FLOATS, int64, FLOATS, float64, int64)
 def entry(job, state, stride, c, shared_limit, idle_budget):
     align_stack()
 {loads}
-    live = running = (load(state, STATUS * stride) == RUNNING) & (t <= limit)
-    if bitmap(live & (exp_draw == 0.0)):
-        exp_draw, u_event, s0, s1, s2, s3 = redraw(
-            live & (exp_draw == 0.0), exp_draw, u_event, s0, s1, s2, s3
-        )
+    limit, latest = first_limits(job, state, stride, {last_limit})
+    live = bitmap((load(state, STATUS * stride) == RUNNING) & (t <= latest))
+    if live == 0:
+        return 0
+    spent = exp_draw == 0.0
+    if bitmap(spent):
+        new = redraw(s0, s1, s2, s3)
+        exp_draw, u_event = where(spent, new[0], exp_draw), where(spent, new[1], u_event)
+        s0, s1 = where(spent, new[2], s0), where(spent, new[3], s1)
+        s2, s3 = where(spent, new[4], s2), where(spent, new[5], s3)
 {setup}
-    steps = 16384
+    steps, idle, halted = 0, LANES - popcount(live), 0
     while True:
-{step}
-        exp_draw, u_event, s0, s1, s2, s3 = redraw(live, exp_draw, u_event, s0, s1, s2, s3)
-        busy = popcount(bitmap(live))
-        steps, idle_budget = steps - 1, idle_budget - (LANES - busy)
-        if ((busy - 1) | idle_budget | steps) < 0:
-            break
-
+{before}
+        passing = live & ~halted & ~bitmap(arrival <= limit)
+        is_paused = (idle_budget | (16384 - steps)) < 0
+        if passing:
+{spills}
+            halted |= pass_stops(job, state, stride, passing, arrival, {kept})
+            limit = load(job.lane_work, NEXT_LIMIT)
+        if (live & halted) | is_paused:
+            leaving = mask_of(live if is_paused else live & halted)
 {halting}
-    status = load(state, STATUS * stride)
-    store(state, STATUS * stride, where(running & negate(live) & (status == RUNNING), halt, status))
+            status = load(state, STATUS * stride)
+            store_where(leaving & (status == RUNNING), state, STATUS * stride, halt)
 {stores}
-    return bitmap(live)
+            live &= ~halted
+            idle = LANES - popcount(live)
+            if is_paused or live == 0:
+                return live
+
+{after}
+        exp_draw, u_event, s0, s1, s2, s3 = redraw(s0, s1, s2, s3)
+        steps, idle_budget = steps + 1, idle_budget - idle
 '''
 
 
 def simd_source(layout: Layout) -> str:
     """Return the source of the SIMD kernel for a model."""
-    first_held = ENDED + len(layout.monitored)
+    first_held, kept = ENDED + len(layout.monitored), range(len(layout.names))
     rows = {"t": "CLOCK", "events": "EVENTS", "exp_draw": "EXP_DRAW", "u_event": "UNIFORM_DRAW"}
     rows |= {f"s{k}": f"(STREAM + {k})" for k in range(4)}
-    rows |= {f"held{k}": str(first_held + k) for k in range(len(layout.conditions))}
-    rows |= {f"x{k}": str(layout.first_count + k) for k in range(len(layout.names))}
-    places = {label: f"state, {row} * stride" for label, row in rows.items()}
-    fixed = {f"own{index}": str(layout.fields + 1 + k) for k, index in enumerate(layout.own)}
-    fixed |= {"limit": str(layout.fields)} if layout.windows.are_own else {}
-    reads = places | {label: f"state, {row} * stride" for label, row in fixed.items()}
-    loads = [f"{label} = load({at})" for label, at in reads.items()]
+    rows |= {f"x{k}": str(layout.first_count + k) for k in kept}
+    fixed = {f"held{k}": str(first_held + k) for k in range(len(layout.conditions))}
+    fixed |= {f"own{index}": str(layout.fields + 1 + k) for k, index in enumerate(layout.own)}
     step = _Step(layout)
+    final = {label: label for label in rows} | (
+        {} if step.is_timed else {"events": "events + steps"}
+    )
+    stores = [f"store_where(leaving, state, {rows[k]} * stride, {v})" for k, v in final.items()]
+    own_limit = f"load(state, {layout.fields} * stride)"
     return _MODULE.format(
         functions=FUNCTIONS,
-        loads=_block(loads + ["limit = shared_limit"] * ("limit" not in fixed), 1),
+        loads=_block(
+            [f"{k} = load(state, {row} * stride)" for k, row in (rows | fixed).items()], 1
+        ),
+        last_limit=own_limit if layout.windows.are_own else "filled(shared_limit)",
         setup=_block(step.setup, 1),
-        step=_block(step.lines, 2),
-        halting=_block(step.halting, 1),
-        stores=_block([f"store({at}, {k})" for k, at in places.items() if "held" not in k], 1),
+        before=_block(step.lines[: step.selection], 2),
+        spills=_block([f"store(job.lane_work, COUNTS + {k} * LANES, x{k})" for k in kept], 3),
+        kept=len(kept),
+        halting=_block(step.halting, 3),
+        stores=_block(stores, 3),
+        after=_block(step.lines[step.selection :], 2),
     )
 
 
@@ -97,20 +120,21 @@ def _indented(lines: list[str], depth: int = 1) -> list[str]:
 class _Step:
     """The generated code of one step.
 
-    `setup` runs before the loop and `lines` in it. `halting` runs after it, and gives a status to
-    each lane that is no longer live (stepping).
+    `setup` runs before the loop and `lines` in it; those from `selection` on make the next event
+    happen. `halting` gives a status to each lane that is `halted`, and so no longer `live`.
     """
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.is_timed = layout, any(layout.timed)
         self.position = {key: k for k, key in enumerate(layout.names)}
-        self.setup = ["zero = t - t"]
+        self.setup = ["zero = filled(0.0)"]
         self.lines: list[str] = []
         self.halting: list[str] = []
-        self.live_tests = ["live"]
         self._stopping_test()
         self._propensities()
         self._triggers()
+        self.lines.append(f"arrival = t + exp_draw / {self.total}")
+        self.selection = len(self.lines)
         self._selection()
         self._stoichiometry()
 
@@ -148,7 +172,8 @@ class _Step:
         A total is also compared with zero until its extinction time is recorded. While every total
         is too far from these to reach them, the test is skipped for some steps.
         """
-        layout, reading, reached, near, recording = self.layout, [], [], [], ["stop = zero != 0.0"]
+        layout, reading, reached, near = self.layout, [], [], []
+        recording = ["stop, lanes = zero != 0.0, mask_of(live)"]
         for k, (tree, thresholds) in enumerate(
             zip(layout.monitored, layout.thresholds, strict=True)
         ):
@@ -163,23 +188,21 @@ class _Step:
                 f"(monitored{k} <= lower{k} + {margin}) | (monitored{k} >= {high} - {margin})"
             )
             recording += [
-                f"ended = load({ended})",
-                f"store({ended}, where(live & (monitored{k} <= 0.0) & (t < ended), t, ended))",
+                f"store_where(lanes & (monitored{k} <= 0.0) & (t < load({ended})), {ended}, t)",
                 lower,
                 f"stop = stop | (monitored{k} <= {low}) | (monitored{k} >= {high})",
             ]
         if not reached:
             return
         recording += [
-            "status = load(state, STATUS * stride)",
-            "store(state, STATUS * stride, where(live & stop, STOPPED, status))",
-            "live = live & negate(stop)",
+            "store_where(lanes & stop, state, STATUS * stride, filled(STOPPED))",
+            "halted |= bitmap(stop)",
         ]
         reading += [
-            f"if bitmap(live & ({' | '.join(reached)})):",
+            f"if live & bitmap({' | '.join(reached)}):",
             *_indented(recording),
             "if skip < -15:",
-            f"    skip = 0 if bitmap(live & ({' | '.join(near)})) else {_CHECK_EVERY - 1}",
+            f"    skip = 0 if live & bitmap({' | '.join(near)}) else {_CHECK_EVERY - 1}",
         ]
         self.setup.append("skip = 0")
         self.lines += ["skip -= 1", "if skip < 0:", *_indented(reading), ""]
@@ -196,11 +219,11 @@ class _Step:
         checks = [f"({label} >= 0.0)" for label, tree in pairs if not layout.never_negative(tree)]
         if checks or not all(map(layout.is_bounded, layout.bounds)):
             self.lines.append(f"valid = {' & '.join([f'({self.total} < inf)', *checks])}")
-            self.live_tests.append("valid")
+            self.lines.append("halted |= ~bitmap(valid)")
             self.halting.append("halt = where(valid, RUNNING, BAD_RATE)")
         else:
             self.lines.append("# These propensities can be neither negative nor infinite.")
-            self.halting.append("halt = RUNNING")
+            self.halting.append("halt = filled(RUNNING)")
         self.lines.append("")
 
     def _triggers(self) -> None:
@@ -208,22 +231,15 @@ class _Step:
         conditions = {f"truth{k}": tree for k, tree in enumerate(self.layout.conditions)}
         if conditions:
             tests = (f"(truth{k} == held{k})" for k in range(len(conditions)))
-            self.lines += [*self._assigned(conditions), f"untriggered = {' & '.join(tests)}", ""]
-            self.live_tests.append("untriggered")
+            self.lines += [*self._assigned(conditions), f"untriggered = {' & '.join(tests)}"]
+            self.lines += ["halted |= ~bitmap(untriggered)", ""]
             self.halting.append("halt = where(untriggered, halt, TRIGGERED)")
 
     def _selection(self) -> None:
-        """Emit the time of the next event, and the `pick` in the sums that selects it."""
+        """Emit the `pick` in the sums that selects the next event."""
         layout = self.layout
-        self.lines += [
-            f"arrival = t + exp_draw / {self.total}",
-            f"live = {' & '.join(self.live_tests)} & (arrival <= limit)",
-            "t = where(live, arrival, t)",
-            f"pick = u_event * {self.total}",
-            "",
-        ]
+        self.lines += [f"t, pick = arrival, u_event * {self.total}"]
         if not self.is_timed:
-            self.lines.append("fires = live")
             return
         timed = [j for j, timing in enumerate(layout.timed) if timing]
         self.lines.append("# Thinning: a pick beyond the true propensities changes nothing.")
@@ -232,13 +248,15 @@ class _Step:
             "sum", [f"propensity{j}" for j in range(len(layout.propensities))]
         )
         checks = [f"({last} <= {self.total})", *(f"(propensity{j} >= 0.0)" for j in timed)]
-        self.setup.append("invalid = zero != 0.0")
+        self.setup.append("invalid = 0")
         self.lines += [
-            f"invalid = invalid | (live & negate({' & '.join(checks)}))",
-            "live = live & negate(invalid)",
-            f"fires = live & (pick < {last})",
+            f"in_bounds = {' & '.join(checks)}",
+            "invalid = ~bitmap(in_bounds)",
+            "halted |= invalid",
+            f"fires = in_bounds & (pick < {last})",
+            "events = where(fires, events + 1.0, events)",
         ]
-        self.halting.append("halt = where(invalid, BAD_RATE, halt)")
+        self.halting.append("halt = where(mask_of(invalid), BAD_RATE, halt)")
 
     def _stoichiometry(self) -> None:
         """Emit the update of each count, as a step function of `pick`."""
@@ -255,6 +273,9 @@ class _Step:
                     if text.count("where") == 3:
                         steps.append(f"change = {text}")
                         text = "change"
-            steps.append(f"x{k} = where(fires, x{k} + {text}, x{k})")
+            changed = f"x{k} + {text}"
+            steps.append(
+                f"x{k} = " + (f"where(fires, {changed}, x{k})" if self.is_timed else changed)
+            )
         self.lines += [f"upto{j} = pick < sum{j}" for j in sorted(used)]
-        self.lines += [*steps, "events = where(fires, events + 1.0, events)"]
+        self.lines += steps

@@ -66,6 +66,10 @@ class Job(Struct):
     # For SIMD lanes
     group: Floats  # room to pack unfinished replicates into one group of lanes
     queue: Ints  # the columns that have not reached the stop
+    writes_rows: int  # whether the stepper does, and so can run through many stops at a time
+    last_stop: Ints  # the one that the stepper is to reach
+    lane_column: Ints  # the replicate in each lane
+    lane_work: Floats
 
     # For one replicate at a time
     first_column: int

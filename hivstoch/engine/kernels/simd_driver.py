@@ -33,31 +33,36 @@ SIGNATURE = types.float64(Job.numba_type)
 
 
 def entry(job: Job) -> float:
-    """Resume from the first replicate's STOP. Return 1 if Python is needed, else 0."""
-    first = int(job.state[STOP * job.stride])
-    for stop in range(first, job.stops):
-        job.state[STOP * job.stride] = stop
+    """Resume from the earliest STOP. Return 1 if Python is needed, else 0."""
+    stops, first = offset_by(job.state, STOP * job.stride), job.stops
+    for column in range(job.count):
+        first = min(first, int(stops[column]))
+    is_resumed = True
+    while first < job.stops:
+        last = first
+        while job.writes_rows and job.stop_row[last] >= 0 and last + 1 < job.stops:
+            last += 1
+        job.last_stop[0] = last
         if job.height > job.fields:
-            _load_own(job, stop, stop == first)
-        if not _advance_to_stop(job, stop):
+            _load_own(job, first, last, is_resumed)
+        if not _advance_to_stop(job, last):
             return 1.0
-        job.state[STOP * job.stride] = stop + 1
-        if job.stop_row[stop] >= 0:
-            _record_row(job, stop)
-        elif _open_window(job, stop):
+        _record_rows(job, last)
+        first, is_resumed = last + 1, False
+        if job.stop_row[last] < 0 and _open_window(job, last):
             return 1.0
     return 0.0
 
 
 @inlined
-def _load_own(job: Job, stop: int, is_first: bool) -> None:
+def _load_own(job: Job, first: int, last: int, is_resumed: bool) -> None:
     """Give each replicate the time limit of its draw, and in a new window the constants."""
-    if not (is_first or job.own_stops or job.stop_row[stop - 1] < 0):
+    if not (is_resumed or job.own_stops or job.stop_row[first - 1] < 0):
         return
     for column in range(job.count):
-        own, at = offset_by(job.state, job.fields * job.stride + column), stop_at(job, stop, column)
+        own, at = offset_by(job.state, job.fields * job.stride + column), stop_at(job, last, column)
         own[0], window = job.stop_limit[at], job.stop_window[at]
-        if is_first or window != job.stop_window[stop_at(job, stop - 1, column)]:
+        if is_resumed or window != job.stop_window[stop_at(job, first - 1, column)]:
             for k in range(job.owns):
                 own[(1 + k) * job.stride] = own_constant(job, window, k, column)
 
@@ -72,16 +77,19 @@ def _advance_to_stop(job: Job, stop: int) -> bool:
         for first in range(0, size, LANES):
             width = min(LANES, size - first)
             group, stride = offset_by(job.state, first), job.stride
+            for lane in range(LANES):
+                at = first + min(lane, width - 1)
+                job.lane_column[lane] = at if in_place else job.queue[at]
             if not in_place:
                 group, stride = job.group, LANES
-                _gather(job, first, width)
+                _gather(job, width)
             live = _run_group(job, stop, group, stride, idle_budget)
             if not in_place:
-                _scatter(job, first, width)
+                _scatter(job, width)
             if live < 0:
                 return False
             for lane in range(width if live else 0):
-                job.queue[waiting] = first + lane if in_place else job.queue[first + lane]
+                job.queue[waiting] = job.lane_column[lane]
                 waiting += (live >> lane) & 1
         size, in_place = waiting, False
     halted = 0
@@ -111,10 +119,10 @@ def _run_group(job: Job, stop: int, group: Floats, stride: int, idle_budget: int
 
 
 @inlined
-def _gather(job: Job, first: int, width: int) -> None:
+def _gather(job: Job, width: int) -> None:
     """Copy queued replicates into `job.group`, and mark any spare lanes as stopped."""
     for lane in range(LANES):
-        column = job.queue[first + min(lane, width - 1)]
+        column = job.lane_column[lane]
         for row in range(job.height):
             job.group[row * LANES + lane] = job.state[row * job.stride + column]
         if lane >= width:
@@ -122,20 +130,29 @@ def _gather(job: Job, first: int, width: int) -> None:
 
 
 @inlined
-def _scatter(job: Job, first: int, width: int) -> None:
+def _scatter(job: Job, width: int) -> None:
     """Copy `job.group` back to the columns that it was gathered from."""
     for lane in range(width):
-        column = job.queue[first + lane]
+        column = job.lane_column[lane]
         for row in range(job.fields):
             job.state[row * job.stride + column] = job.group[row * LANES + lane]
 
 
 @inlined
-def _record_row(job: Job, stop: int) -> None:
-    size = (job.fields - job.first_count) * job.stride
-    rows = offset_by(job.rows, job.stop_row[stop] * size)
-    for at in range(0, size, LANES):
-        store(rows, at, load(job.state, job.first_count * job.stride + at))
+def _record_rows(job: Job, last: int) -> None:
+    """Record the rows up to the stop `last` that the stepper has not, and move STOP past it."""
+    kept, stops = job.fields - job.first_count, offset_by(job.state, STOP * job.stride)
+    counts = offset_by(job.state, job.first_count * job.stride)
+    for column in range(job.count):
+        for stop in range(int(stops[column]), last):
+            rows = offset_by(job.rows, job.stop_row[stop] * kept * job.stride)
+            for at in range(column, kept * job.stride, job.stride):
+                rows[at] = counts[at]
+        stops[column] = last + 1
+    if job.stop_row[last] >= 0:
+        rows = offset_by(job.rows, job.stop_row[last] * kept * job.stride)
+        for at in range(0, kept * job.stride, LANES):
+            store(rows, at, load(counts, at))
 
 
 @inlined

@@ -19,8 +19,8 @@ from hivstoch.engine.kernels.primitives.simd import (
     lane_of,
     larger,
     load,
+    lowest_bit,
     negate,
-    popcount,
     smaller,
     sqrt,
     store,
@@ -120,7 +120,7 @@ def poisson_quantile(normal: Any, mean: Any) -> Any:
     is_close = floor(excess - error) != floor(excess + error)
     doubtful = bitmap((mean >= SEARCHED_MEAN) & (is_close | (square > 0.64 * mean)))
     while doubtful:
-        lane = popcount((doubtful - 1) & ~doubtful)
+        lane = lowest_bit(doubtful)
         exact = _summed_quantile(lane_of(normal, lane), lane_of(mean, lane))
         count, doubtful = with_lane(count, lane, exact), doubtful & (doubtful - 1)
     return count

@@ -7,7 +7,7 @@ are kept as the bits of doubles, so that they travel with the rest of a replicat
 
 from typing import Any
 
-from hivstoch.engine.kernels.primitives.simd import as_bits, fma, from_bits, shift_down, where
+from hivstoch.engine.kernels.primitives.simd import as_bits, fma, from_bits, shift_down
 from hivstoch.engine.kernels.primitives.structs import inlined
 
 _ONE = 0x3FF0000000000000  # the bits of 1.0
@@ -79,10 +79,8 @@ def sine_of_turns(x: Any) -> Any:
 
 
 @inlined
-def redraw(spent: Any, exp_draw: Any, u_event: Any, s0: Any, s1: Any, s2: Any, s3: Any) -> Any:
-    """Replace the exponential and uniform draws, and advance the streams, in the `spent` lanes."""
+def redraw(s0: Any, s1: Any, s2: Any, s3: Any) -> Any:
+    """Return an exponential and a uniform draw, and the generator's next four words."""
     first, a, b, c, d = draw(s0, s1, s2, s3)
     second, a, b, c, d = draw(a, b, c, d)
-    exp_draw, u_event = where(spent, minus_log(first), exp_draw), where(spent, second, u_event)
-    s0, s1 = where(spent, a, s0), where(spent, b, s1)
-    return exp_draw, u_event, s0, s1, where(spent, c, s2), where(spent, d, s3)
+    return minus_log(first), second, a, b, c, d

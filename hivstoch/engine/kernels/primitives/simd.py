@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from hivstoch.engine.kernels.primitives.structs import inlined
+
 LANES = 16
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _ELEMENTS = {types.float64: _F64, types.int64: _I64, types.boolean: ir.IntType(1)}
@@ -242,6 +244,27 @@ def bitmap(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def mask_of(typing: Any, bits: Any) -> Any:
+    """The mask that has this bitmap."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        narrow = builder.trunc(args[0], ir.IntType(LANES))
+        return builder.bitcast(narrow, context.get_value_type(MASK))
+
+    return MASK(types.int64), build
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set, in a number that is not zero."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
 def popcount(typing: Any, bits: Any) -> Any:
     """The number of bits that are set."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
@@ -259,3 +282,9 @@ def align_stack(typing: Any) -> Any:
         builder.asm(ir.FunctionType(ir.VoidType(), [line.type]), "", "r", [line], side_effect=True)
 
     return types.void(), build
+
+
+@inlined
+def store_where(mask: Any, pointer: Any, offset: int, values: Any) -> None:
+    """Like `store`, in some lanes."""
+    store(pointer, offset, where(mask, values, load(pointer, offset)))
