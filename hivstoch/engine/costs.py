@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hivstoch.engine.kernels.leap import tau_selection
+from hivstoch.engine.kernels.leap import critical, fast_compartments, tau_selection
 from hivstoch.engine.ode.solve import Solution
 from hivstoch.engine.solver import fits_lanes
 from hivstoch.expressions.evaluate import evaluate_all
@@ -18,7 +18,8 @@ _LANE_STEP = 0.25e-9  # for each type of event
 _SCALAR_STEP = 35e-9
 _AGENT_STEP = 70e-9
 _ODE_EVENT, _ODE_ROW = 0.4e-6, 10e-9  # for each type of event
-_LEAP = 60e-9  # for each type of event
+_LEAP, _LEAP_EVENT = 50e-9, 14e-9  # the second for each type of event
+_FEW_EVENTS = 2000  # in a replicate: no leap will pay
 
 
 @dataclass(frozen=True)
@@ -53,45 +54,40 @@ def agent_seconds(work: Workload) -> float:
 def tau_leap_seconds(work: Workload) -> float:
     if work.ode is None:
         return 1e-4 if work.events else 1e-3
-    per_event = _leap_cost(work.system, work.ode)
+    leap = _LEAP + _LEAP_EVENT * len(work.system.events)
+    if work.events < _FEW_EVENTS:
+        return work.events * _SCALAR_STEP + work.rows * leap
+    exact = _SCALAR_STEP * (1 if fits_lanes(work.system) else 2)
+    per_event = np.minimum(exact, leap * _leaps_per_event(work.system, work.ode, work.rows))
     leaping = np.abs(np.diff(work.ode.events)) @ np.sqrt(per_event[1:] * per_event[:-1])
-    return float(leaping) + work.rows * _LEAP * len(work.system.events) / 4
+    return float(leaping) + work.rows * leap / 2
 
 
-def _leap_cost(system: System, ode: Solution) -> np.ndarray:
-    """Return the seconds per event at each time of the ODE, by mimicking tau selection."""
+def _leaps_per_event(system: System, ode: Solution, rows: int) -> np.ndarray:
+    """Return the leaps for each event at each time of the ODE, by mimicking tau selection."""
     values = system.parameters_at(ode.times) | ode.values
-    read = set().union(*(event.rate.names for event in system.events), system.infected)
-    critical, leaping = np.zeros((2, len(ode.times)))
-    flow, net = ({key: np.zeros(len(ode.times)) for key in read} for _ in range(2))
-    for event, rate in zip(
-        system.events, evaluate_all((e.rate for e in system.events), values), strict=True
-    ):
-        rate = np.abs(np.nan_to_num(rate, posinf=0, neginf=0)) + 0 * critical
-        steps = {key: step for key, step in event.change.items() if key in read}
-        small = [values[key] < 10 * abs(step) for key, step in steps.items()]
-        leaps = rate * ~np.array(small).any(axis=0)
-        critical, leaping = critical + rate - leaps, leaping + leaps
-        for key, step in steps.items():
-            flow[key] += abs(step) * leaps
-            net[key] += step * leaps
-    inverse_tau = np.zeros(len(ode.times))
-    for key in read.intersection(system.compartments):
-        people = np.maximum(values[key], 1.0)
-        drift = np.clip(people**-0.25, tau_selection.LEAST_DRIFT, tau_selection.DRIFT)
-        relaxing = (
-            flow[key]
-            / people
-            * np.maximum(1 / tau_selection.RELAXATION, tau_selection.NOISE**-2 / people)
-        )
-        inverse_tau = np.maximum(
-            inverse_tau, np.maximum(relaxing, np.abs(net[key]) / people / drift / 2)
-        )
-    exact = _SCALAR_STEP * (1 if fits_lanes(system) else 2)
-    leap = (
-        _LEAP
-        * len(system.events)
-        * (inverse_tau + critical + 1e-300)
-        / (leaping + critical + 1e-300)
-    )
-    return np.minimum(exact, leap)
+    people = np.array([np.maximum(values[key], 1e-3) for key in system.compartments])
+    entering, leaving, total = np.zeros(people.shape), np.zeros(people.shape), 1e-300
+    place = {key: k for k, key in enumerate(system.compartments)}
+    rates = evaluate_all((event.rate for event in system.events), values)
+    for event, rate in zip(system.events, rates, strict=True):
+        rate = np.where(np.isfinite(rate), np.abs(rate), 0.0)
+        total = total + rate
+        for key, step in event.change.items():
+            (entering if step > 0 else leaving)[place[key]] += abs(step) * rate
+    flow, hazard = entering + leaving, leaving / people
+    read = set().union(*(e.rate.names - dict(e.reactants).keys() for e in system.events))
+    is_infected = np.isin(system.compartments, system.infected or list(read))[:, None]
+    is_unseen = ~is_infected & (people < fast_compartments.MOST_INFLUENCE * people.sum(axis=0))
+    others = (hazard * ~is_unseen).max(axis=0)
+    is_slow = (leaving > 0) & ~(is_unseen & (hazard > fast_compartments.SEPARATION * others))
+    drift = np.clip(people**-0.25, tau_selection.LEAST_DRIFT, tau_selection.DRIFT)
+    drifting = np.abs(entering - leaving) / np.maximum(people, tau_selection.SMALL_COUNT) / drift
+    leaps = (is_slow * np.maximum(2 * hazard / tau_selection.RELAXATION, drifting)).max(axis=0)
+    infected, infected_flow = (people * is_infected).sum(axis=0), (flow * is_infected).sum(axis=0)
+    steady = np.maximum(infected / np.sqrt(is_infected.sum() + 1), 1 / critical.CRITICAL_CHANGE)
+    noisy = infected_flow / (tau_selection.NOISE * steady) ** 2
+    small_flow = (flow * (leaving > 0) * (people < tau_selection.SMALL_COUNT)).sum(axis=0)
+    row_rate = rows / (system.until - system.start)
+    few = np.maximum(critical.FEW_TO_A_LEAP * leaps, critical.FEW_TO_A_ROW * row_rate)
+    return (np.maximum(leaps, noisy) + small_flow * (small_flow <= few)) / total

@@ -37,7 +37,7 @@ from hivstoch.engine.kernels.primitives.simd import LANES
 from hivstoch.engine.timeline import Timeline
 from hivstoch.errors import DrawError, RunError
 from hivstoch.expressions.evaluate import evaluator
-from hivstoch.expressions.tree import walk
+from hivstoch.expressions.tree import Expr, walk
 from hivstoch.model.actions import Action
 from hivstoch.model.system import System
 from hivstoch.model.transforms.coupling import side_of
@@ -49,11 +49,14 @@ _MOST_LANE_NODES = 1000
 
 def fits_lanes(system: System) -> bool:
     """Return whether a system is small enough for the SIMD kernel."""
-    nodes = walk(*(event.rate for event in system.events))
     rows = len(system.compartments) + len(system.counters)
-    return (
-        max(len(system.events), rows) <= MOST_LANE_EVENTS and len(list(nodes)) <= _MOST_LANE_NODES
-    )
+    is_short = max(len(system.events), rows) <= MOST_LANE_EVENTS
+    return is_short and _node_count(*(event.rate for event in system.events)) <= _MOST_LANE_NODES
+
+
+@lru_cache(maxsize=16)
+def _node_count(*trees: Expr) -> int:
+    return len(list(walk(*trees)))
 
 
 def _binomial(uniforms: np.ndarray, trials: np.ndarray, chance: np.ndarray) -> np.ndarray:

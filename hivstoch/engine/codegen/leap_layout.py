@@ -130,7 +130,7 @@ class LeapLayout(Layout):
         return Leap(
             **program.lane_fields(aligned(program.size, LANES)),
             **tables,
-            least_leaps=max(rows, 1) / (self.system.until - self.system.start),
+            row_rate=max(rows, 1) / (self.system.until - self.system.start),
             **{key: aligned(size, LANES, zeroed=True) for key, size in sizes.items()},
         )
 

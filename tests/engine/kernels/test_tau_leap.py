@@ -101,7 +101,7 @@ def test_auto_picks_by_the_work_and_says_so(name, changes, scale, method):
 
 
 def test_exact_refuses_what_it_could_never_finish():
-    with pytest.raises(hs.InputError, match="--method tau"):
+    with pytest.raises(hs.InputError, match='method="tau"'):
         hs.run("screening", scale=1e9, method="exact")
 
 

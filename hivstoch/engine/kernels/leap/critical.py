@@ -32,7 +32,8 @@ from hivstoch.engine.kernels.primitives.simd import (
 from hivstoch.engine.kernels.primitives.structs import compiled, inlined, offset_by, pasted
 
 CRITICAL_CHANGE = 0.1
-MOST_EXTRA_LEAPS = 16.0  # for each ordinary one, to fire all the events of small counts singly
+# All the events of small counts fire singly if they are at most this many to a row, or to a leap.
+FEW_TO_A_ROW, FEW_TO_A_LEAP = 16.0, 2.0
 LEAST_SHARE = 0.25  # a propensity counts as at least this share of the flow that it is part of
 
 
@@ -116,7 +117,7 @@ def _guard_counts(leap: Leap) -> bool:
 
     Return whether any event can be critical.
     """
-    small_flow, leaps, most = filled(0.0), filled(leap.least_leaps), filled(0.0)
+    small_flow, leaps, most = filled(0.0), filled(0.0), filled(0.0)
     for cell in range(leap.cells):
         at = leap.first_cell + cell * LANES
         if leap.is_guarded[cell]:
@@ -126,7 +127,7 @@ def _guard_counts(leap: Leap) -> bool:
             count, flow = load(leap.values, at), load(leap.turnover, at)
             small_flow = small_flow + where(count < SMALL_COUNT, flow, 0.0)
             leaps = larger(where(count < SMALL_COUNT, 0.0, flow / (RELAXATION * count)), leaps)
-    is_cheap = small_flow <= MOST_EXTRA_LEAPS * leaps
+    is_cheap = small_flow <= larger(FEW_TO_A_LEAP * leaps, FEW_TO_A_ROW * leap.row_rate)
     for cell in range(leap.cells if bitmap(is_cheap) else 0):
         at = leap.first_cell + cell * LANES
         if leap.exit_from[cell] < leap.exit_from[cell + 1]:

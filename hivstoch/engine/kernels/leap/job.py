@@ -17,7 +17,7 @@ class Leap(LaneTape):
 
     events: int
     distances: int  # to thresholds, which a leap must not cross
-    least_leaps: float  # in unit time, since each output row ends one
+    row_rate: float  # output rows in unit time
     cells: int
     first_cell: int  # its index in `values`
     first_constant: int  # likewise

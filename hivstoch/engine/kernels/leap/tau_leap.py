@@ -93,10 +93,6 @@ def entry(
             break
         idle_budget -= 8 * (LANES - popcount(live))  # a leap costs several exact steps
         leapt, unchecked = _leap(leap, is_live, limit)
-        leap.saved[0] += 1
-        leap.saved[1] += popcount(leapt)
-        leap.saved[2] += popcount(unchecked)
-        leap.saved[3] += popcount(live & ~leapt)  # DEBUG
         _step_exactly(job, leap, live & ~leapt, limit, 64 + 8 * job.events)
     for row in range(job.fields):
         store(group, row * stride, load(v, row * LANES))
