@@ -54,6 +54,7 @@ def test_the_ode_of_a_draw_is_that_of_its_values(name, monkeypatch):
             assert paths(result, key)[:, k] == pytest.approx(wanted, rel=2e-5, abs=1e-6), key
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("name", "method"),
     [(n, m) for n in MODELS for m in STOCHASTIC if n != "a wait" or m == "agents"],
@@ -223,7 +224,7 @@ def test_what_cannot_be_drawn_is_refused_by_name():
         with pytest.raises(hs.InputError, match="cannot use the method 'ode'"):
             command(OUTBREAK, method="ode")
     for estimator in ("branching", "master", "splitting"):
-        with pytest.raises(hs.InputError, match=f"{estimator} .* cannot average over --draws"):
+        with pytest.raises(hs.InputError, match=f"{estimator} .* cannot average over `draws`"):
             hs.extinction(OUTBREAK, draws="prior", estimator=estimator)
 
 

@@ -97,6 +97,7 @@ def test_importation_at_a_middle_point_alone_is_found():
     assert not hs.sweep(scenario, {"a": [0, 2]}, **run).to_dict()["imports"]
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "scenarios").glob("*.toml")), ids=lambda path: path.stem
 )
@@ -114,7 +115,7 @@ def test_every_study_runs(path):
         ({"bb": [1]}, "Cannot vary 'bb'.*Did you mean 'b'"),
         ({"b": "1:2"}, "low:high:count"),
         ({"b": []}, "finite numbers"),
-        ({"b": "0:1:1000", "d": "0:1:1000"}, "--sample"),
+        ({"b": "0:1:1000", "d": "0:1:1000"}, "Try `sample`"),
         ({"b": [1, 500]}, "With b = 500: I grows"),
         ({"I": [-1]}, "negative"),
     ],
