@@ -67,7 +67,7 @@ def _leaps_per_event(system: System, ode: Solution, rows: int) -> np.ndarray:
     """Return the leaps for each event at each time of the ODE, by mimicking tau selection."""
     values = system.parameters_at(ode.times) | ode.values
     people = np.array([np.maximum(values[key], 1e-3) for key in system.compartments])
-    entering, leaving, total = np.zeros(people.shape), np.zeros(people.shape), 1e-300
+    (entering, leaving), total = np.zeros((2, *people.shape)), np.full(len(ode.times), 1e-300)
     place = {key: k for k, key in enumerate(system.compartments)}
     rates = evaluate_all((event.rate for event in system.events), values)
     for event, rate in zip(system.events, rates, strict=True):
