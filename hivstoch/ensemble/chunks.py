@@ -13,7 +13,7 @@ from hivstoch.engine.method_selection import Plan
 from hivstoch.engine.seeding import streams
 from hivstoch.engine.solver import Solver
 from hivstoch.ensemble.draws import Drawn, Draws
-from hivstoch.ensemble.summary import Summary, summarise
+from hivstoch.ensemble.summary import Summary, summarise, summarise_whole
 from hivstoch.errors import InputError
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.storage.writer import encoded
@@ -159,13 +159,13 @@ def simulate(chunk: Chunk, cancel: np.ndarray) -> ChunkResult:
         is_whole = solver.is_whole and key not in system.outputs
         if key in totals and solver.is_whole and not is_whole:
             is_whole, values = True, np.rint(values)  # scaling can leave a rounding error
-        extremes = (values.min(axis=1), values.max(axis=1)) if is_whole else None
-        if extremes and extremes[1].max() > 2.0**62:
+        part, highest = summarise_whole(values) if is_whole else (summarise(values), 0.0)
+        if highest > 2.0**62:
             raise InputError(
                 f"{key} passes 4e18, more than can be stored. Lower --scale or --until."
             )
-        parts.append(summarise(values, extremes))
-        kind = np.min_scalar_type(int(extremes[1].max())) if extremes else np.dtype(float)
+        parts.append(part)
+        kind = np.min_scalar_type(int(highest)) if is_whole else np.dtype(float)
         paths[key] = values[:, :keep].astype(kind)
     kept: dict[str, Trajectories | pa.Table | bytes] = {}
     if keep or not chunk.first:
@@ -185,7 +185,7 @@ def simulate(chunk: Chunk, cancel: np.ndarray) -> ChunkResult:
     shape, ode, signs = (len(times), len(solver.times)), None, None
     if chunk.ode_solver:
         solutions = advanced(chunk.ode_solver, words, chunk.drawn, cancel)[1].values()
-        ode = Summary.joined([summarise(values, None) for values in solutions])
+        ode = Summary.joined([summarise(values) for values in solutions])
     if chunk.counts_signs:
         signs = np.array([[(v < 0).sum(axis=1), (v > 0).sum(axis=1)] for v in recorded.values()])
     summary, events = Summary.joined(parts), batch.events.sum()

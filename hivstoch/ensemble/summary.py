@@ -46,7 +46,9 @@ class Summary:
         (n, mean, squares), (m, other_mean, other_squares) = self.moments.T, other.moments.T
         share, gap = m / np.maximum(n + m, 1), other_mean - mean
         moments = [n + m, mean + gap * share, squares + other_squares + gap * gap * n * share]
-        job = Tallying(
+        job = _with_room(
+            len(n),
+            len(self.value) + len(other.value),
             mode=MERGING,
             a_from=self.starts,
             a_value=self.value,
@@ -55,7 +57,8 @@ class Summary:
             b_value=other.value,
             b_count=other.count,
         )
-        return _tallied(job, np.column_stack(moments), len(self.value) + len(other.value))
+        cache.driver("quantiles")(job)
+        return _result(job, np.column_stack(moments))
 
     @property
     def mean(self) -> np.ndarray:
@@ -77,7 +80,7 @@ class Summary:
                 values[np.searchsorted(running, before + whole(rank), side="right")]
                 for whole in (np.floor, np.ceil)
             )
-            found[label] = np.where(size > 0, low + (high - low) * (rank % 1), np.nan)
+            found[label] = np.where(size > 0, low + (high - low) * (rank - np.floor(rank)), np.nan)
         return found
 
     def columns(
@@ -93,37 +96,45 @@ class Summary:
         }
 
 
-def summarise(values: np.ndarray, extremes: tuple[np.ndarray, np.ndarray] | None) -> Summary:
-    """Return the summary of one variable, given as an array of time by replicate.
+def summarise(values: np.ndarray) -> Summary:
+    """Return the summary of one variable, given as an array of time by replicate."""
+    ordered = np.array(values, dtype=float, order="C")
+    ordered.sort(axis=1)
+    job = _request(values, mode=SORTED, source=ordered, stride=values.shape[1])
+    cache.driver("quantiles")(job)
+    return _result(job, job.moments)
 
-    For whole numbers, `extremes` gives each time's minimum and maximum, so that values in a narrow
-    range can be counted instead of sorted.
-    """
-    cells, size = values.shape
-    job, room = Tallying(size=size, moments=np.empty((cells, 3))), cells * min(size, MOST) + size
-    span = np.max(extremes[1] - extremes[0]) + 1 if extremes else np.inf
-    if extremes and span <= 64 + 4 * size and values.strides[1] == 8:
-        job.update(
+
+def summarise_whole(values: np.ndarray) -> tuple[Summary, float]:
+    """Like `summarise`, for whole numbers, which are counted and not sorted if their range is
+    narrow. Also return the largest."""
+    if values.strides[1] == 8:
+        widest = 64 + 4 * values.shape[1]
+        job = _request(
+            values,
             mode=COUNTING,
-            low=extremes[0],
-            high=extremes[1],
-            bins=np.zeros(4 * int(span), np.int64),
+            widest=widest,
+            highest=np.zeros(1),
+            bins=np.zeros(4 * widest, np.int64),
             stride=values.strides[0] // 8,
             source=np.lib.stride_tricks.as_strided(values, (1,), (8,)),
         )
-        room = min(room, cells * int(span))
-    else:
-        ordered = np.array(values, dtype=float, order="C")
-        ordered.sort(axis=1)
-        job.update(mode=SORTED, source=ordered, stride=size)
-    return _tallied(job, job.moments, room)
+        if not cache.driver("quantiles")(job):
+            return _result(job, job.moments), float(job.highest[0])
+    return summarise(values), float(values.max())
 
 
-def _tallied(job: Tallying, moments: np.ndarray, room: int) -> Summary:
-    """Run the quantile kernel, with space for `room` histogram entries."""
-    starts = np.zeros(len(moments) + 1, np.int64)
-    job.update(
-        cells=len(moments), starts=starts, value=np.empty(room + 1), count=np.empty(room + 1)
-    )
-    cache.driver("quantiles")(job)
-    return Summary(moments, starts, job.value[: starts[-1]], job.count[: starts[-1]])
+def _request(values: np.ndarray, **fields: Any) -> Tallying:
+    cells, size = values.shape
+    room = cells * min(size, MOST) + size
+    return _with_room(cells, room, size=size, moments=np.empty((cells, 3)), **fields)
+
+
+def _with_room(cells: int, room: int, **fields: Any) -> Tallying:
+    """Return a request to the quantile kernel, with space for `room` histogram entries."""
+    starts, value, count = np.zeros(cells + 1, np.int64), np.empty(room + 1), np.empty(room + 1)
+    return Tallying(cells=cells, starts=starts, value=value, count=count, **fields)
+
+
+def _result(job: Tallying, moments: np.ndarray) -> Summary:
+    return Summary(moments, job.starts, job.value[: job.starts[-1]], job.count[: job.starts[-1]])

@@ -25,7 +25,7 @@ SAMPLES = {
 def test_quantiles_are_close_to_the_samples_own_in_bounded_memory(shape, chunk):
     sample = SAMPLES[shape](np.random.default_rng(1), 30 * chunk + 7000)
     parts = (
-        summarise(part[None], None) for part in np.split(sample, range(chunk, len(sample), chunk))
+        summarise(part[None]) for part in np.split(sample, range(chunk, len(sample), chunk))
     )
     summary = reduce(Summary.__add__, parts)
     assert len(summary.value) <= MOST
@@ -41,7 +41,7 @@ def test_quantiles_are_close_to_the_samples_own_in_bounded_memory(shape, chunk):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_small_quantiles_of_a_skewed_sample_keep_their_digits(spread, within, sign):
     sample = sign * np.random.default_rng(1).lognormal(5, spread, (9, 4000))
-    summary = reduce(Summary.__add__, (summarise(part[None], None) for part in sample))
+    summary = reduce(Summary.__add__, (summarise(part[None]) for part in sample))
     assert len(summary.value) <= MOST
     for label, share in QUANTILES.items():
         wanted = pytest.approx(np.quantile(sample, share), rel=within)

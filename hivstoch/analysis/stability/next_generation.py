@@ -4,6 +4,7 @@ See van den Driessche and Watmough 2002, Math. Biosci. 180:29.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -79,11 +80,17 @@ def _transmission_core(new_infections: np.ndarray, transfers: np.ndarray) -> np.
 
     Only these affect R0.
     """
-    _, group = connected_components(
-        csr_array((new_infections > 0) | (transfers < 0)), connection="strong"
-    )
+    links = (new_infections > 0) | (transfers < 0)
+    group = _strong_components(np.packbits(links).tobytes(), len(links))
     infected, infector = np.nonzero(new_infections)
     return np.flatnonzero(np.isin(group, group[infector][group[infector] == group[infected]]))
+
+
+@lru_cache(maxsize=4)
+def _strong_components(links: bytes, size: int) -> np.ndarray:
+    """Cached, since the points of a sweep and the draws of a prior have the same links."""
+    graph = np.unpackbits(np.frombuffer(links, np.uint8), count=size * size).reshape(size, size)
+    return connected_components(csr_array(graph), connection="strong")[1]
 
 
 def _check_everyone_leaves(v: np.ndarray, keys: list[str]) -> None:

@@ -11,7 +11,17 @@ import math
 
 from numba import types
 
-from hivstoch.engine.kernels.primitives.simd import as_bits, floor, from_bits
+from hivstoch.engine.kernels.primitives.simd import (
+    LANES,
+    as_bits,
+    filled,
+    floor,
+    from_bits,
+    lane_of,
+    larger,
+    load,
+    smaller,
+)
 from hivstoch.engine.kernels.primitives.structs import Floats, Ints, Struct, inlined, offset_by
 
 EXACT = 1030
@@ -26,12 +36,12 @@ class Tallying(Struct):
     mode: int
     cells: int
     # COUNTING and SORTED read `size` values for each cell, `stride` apart. COUNTING takes whole
-    # numbers from low[cell] to high[cell], and needs four zeroed `bins` for each.
+    # numbers. It needs four zeroed `bins` for each in a cell's range, and gives up past `widest`.
     source: Floats
     size: int
     stride: int
-    low: Floats
-    high: Floats
+    widest: float
+    highest: Floats  # set to the largest value that was counted
     bins: Ints
     moments: Floats  # for each cell: the finite values' count, mean and sum of squared deviations
     # MERGING reads two tallies.
@@ -51,6 +61,7 @@ SIGNATURE = types.float64(Tallying.numba_type)
 
 
 def entry(job: Tallying) -> float:
+    """Return 1 if a range is too wide for COUNTING, else 0."""
     for cell in range(job.cells):
         value, count = (
             offset_by(job.value, job.starts[cell]),
@@ -60,6 +71,8 @@ def entry(job: Tallying) -> float:
             size = _merge(job, cell, value, count)
         else:
             size = _tally(job, cell, value, count)
+            if size < 0:
+                return 1.0
             _moments(value, count, size, offset_by(job.moments, 3 * cell))
         job.starts[cell + 1] = job.starts[cell] + (
             _coarsen(value, count, size) if size > EXACT else size
@@ -79,14 +92,17 @@ def _add(value: Floats, count: Floats, size: int, item: float, times: float) -> 
 
 @inlined
 def _tally(job: Tallying, cell: int, value: Floats, count: Floats) -> int:
-    """Build one cell's tally from its values and return its size."""
+    """Build one cell's tally from its values and return its size, or -1 if it cannot be."""
     source, size = offset_by(job.source, cell * job.stride), 0
     if job.mode == SORTED:
         for at in range(job.size):
             if abs(source[at]) < math.inf:
                 size = _add(value, count, size, source[at], 1.0)
         return size
-    low, span = job.low[cell], int(job.high[cell] - job.low[cell])
+    low, high = _extremes(source, job.size)
+    if not high - low < job.widest:
+        return -1
+    span, job.highest[0] = int(high - low), max(high, job.highest[0])
     if span == 0:
         return _add(value, count, 0, low, job.size * 1.0)
     bins = offset_by(job.bins, -4 * int(low))
@@ -98,6 +114,20 @@ def _tally(job: Tallying, cell: int, value: Floats, count: Floats) -> int:
         size += count[size] > 0.0
         four[0] = four[1] = four[2] = four[3] = 0
     return size
+
+
+@inlined
+def _extremes(source: Floats, size: int) -> tuple[float, float]:
+    """Found here, and not beforehand, so that the values are fetched from memory only once."""
+    low = high = source[0]
+    lows = highs = filled(low)
+    for at in range(0, size - LANES + 1, LANES):
+        lows, highs = smaller(load(source, at), lows), larger(load(source, at), highs)
+    for at in range(size - size % LANES, size):
+        low, high = smaller(source[at], low), larger(source[at], high)
+    for lane in range(LANES):
+        low, high = smaller(lane_of(lows, lane), low), larger(lane_of(highs, lane), high)
+    return low, high
 
 
 @inlined
