@@ -325,7 +325,8 @@ class Solver:
                 group=aligned(layout.height, LANES),
                 queue=np.empty(stride + 1, np.int64),
                 writes_rows=layout.uses_lanes,
-                last_stop=np.zeros(1, np.int64),
+                stretch=np.zeros(2, np.int64),
+                written=np.zeros(len(job.rows) * stride // LANES, np.int64),
                 lane_column=np.zeros(LANES, np.int64),
                 lane_work=aligned(COUNTS + len(layout.names) * LANES),
             )

@@ -24,9 +24,7 @@ SAMPLES = {
 @pytest.mark.parametrize("shape", SAMPLES)
 def test_quantiles_are_close_to_the_samples_own_in_bounded_memory(shape, chunk):
     sample = SAMPLES[shape](np.random.default_rng(1), 30 * chunk + 7000)
-    parts = (
-        summarise(part[None]) for part in np.split(sample, range(chunk, len(sample), chunk))
-    )
+    parts = (summarise(part[None]) for part in np.split(sample, range(chunk, len(sample), chunk)))
     summary = reduce(Summary.__add__, parts)
     assert len(summary.value) <= MOST
     assert summary.mean[0] == pytest.approx(sample.mean(), rel=1e-12)

@@ -67,7 +67,8 @@ class Job(Struct):
     group: Floats  # room to pack unfinished replicates into one group of lanes
     queue: Ints  # the columns that have not reached the stop
     writes_rows: int  # whether the stepper does, and so can run through many stops at a time
-    last_stop: Ints  # the one that the stepper is to reach
+    stretch: Ints  # the first and last of the stops that the stepper is running through
+    written: Ints  # for each row and LANES columns: a bitmap of those that wrote it
     lane_column: Ints  # the replicate in each lane
     lane_work: Floats
 

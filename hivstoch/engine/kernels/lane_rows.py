@@ -1,14 +1,25 @@
 """Lets each lane of the direct method write its own output rows, so that none waits at a row.
 
-A *stretch* is the stops up to the end of a time window. All but the last of them are rows.
+A *stretch* is the stops up to the end of a time window. All but the last of them are rows. A lane
+that passes several at once writes only the first, and the rest are copied from it afterwards.
 """
 
 from typing import Any
 
 from hivstoch.engine.kernels.job import STOP, Job
-from hivstoch.engine.kernels.primitives.simd import LANES, filled, larger, load, lowest_bit, store
+from hivstoch.engine.kernels.primitives.simd import (
+    LANES,
+    filled,
+    larger,
+    load,
+    lowest_bit,
+    mask_of,
+    store,
+    where,
+)
 from hivstoch.engine.kernels.primitives.structs import Floats, inlined, offset_by
 
+_BITS = LANES.bit_length() - 1
 # The rows of `job.lane_work`. From COUNTS on come the lanes' present counts.
 NEXT_LIMIT, LAST_LIMIT, ARRIVAL, COUNTS = range(0, 4 * LANES, LANES)
 
@@ -16,13 +27,13 @@ NEXT_LIMIT, LAST_LIMIT, ARRIVAL, COUNTS = range(0, 4 * LANES, LANES)
 @inlined
 def _limit_at(job: Job, stop: int, lane: int) -> float:
     row_time = job.stop_limit[stop * job.draws if job.own_stops else stop]
-    return row_time if stop < job.last_stop[0] else job.lane_work[LAST_LIMIT + lane]
+    return row_time if stop < job.stretch[1] else job.lane_work[LAST_LIMIT + lane]
 
 
 @inlined
 def first_limits(job: Job, state: Floats, stride: int, last_limit: Any) -> tuple[Any, Any]:
     """Return the time limit of each lane's next stop, and the latest limit in the stretch."""
-    last, latest = job.last_stop[0], last_limit
+    last, latest = job.stretch[1], last_limit
     store(job.lane_work, LAST_LIMIT, last_limit)
     for lane in range(LANES):
         job.lane_work[NEXT_LIMIT + lane] = _limit_at(job, int(state[STOP * stride + lane]), lane)
@@ -37,23 +48,49 @@ def pass_stops(job: Job, state: Floats, stride: int, lanes: int, arrival: Any, k
 
     Return the lanes whose next event is beyond the stretch.
     """
-    work, last, finished = job.lane_work, job.last_stop[0], 0
+    work, last, finished = job.lane_work, job.stretch[1], 0
+    step = job.draws if job.own_stops else 1
     store(work, ARRIVAL, arrival)
     while lanes:
         lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
         stop, time = int(state[STOP * stride + lane]), work[ARRIVAL + lane]
-        while True:
-            if stop >= last:
-                finished |= 1 << lane
-                break
-            row = offset_by(
-                job.rows, job.stop_row[stop] * kept * job.stride + job.lane_column[lane]
+        if stop < last:
+            _write_row(
+                job, stop, job.lane_column[lane], offset_by(work, COUNTS + lane), LANES, kept
             )
-            for k in range(kept):
-                row[k * job.stride] = work[COUNTS + k * LANES + lane]
             stop += 1
-            work[NEXT_LIMIT + lane] = limit = _limit_at(job, stop, lane)
-            if time <= limit:
-                break
+            while stop < last and not time <= job.stop_limit[stop * step]:
+                stop += 1
+        work[NEXT_LIMIT + lane] = limit = _limit_at(job, stop, lane)
+        finished |= (not time <= limit) << lane
         state[STOP * stride + lane] = stop
     return finished
+
+
+@inlined
+def _write_row(job: Job, stop: int, column: int, counts: Floats, stride: int, kept: int) -> None:
+    row = job.stop_row[stop]
+    job.written[(row * job.stride + column) >> _BITS] |= 1 << (column & (LANES - 1))
+    target = offset_by(job.rows, row * kept * job.stride + column)
+    for k in range(kept):
+        target[k * job.stride] = counts[k * stride]
+
+
+@inlined
+def finish_rows(job: Job) -> None:
+    """Once all replicates are through the stretch, record its other rows and move STOP past it."""
+    first, last, kept = job.stretch[0], job.stretch[1], job.fields - job.first_count
+    stops, size = offset_by(job.state, STOP * job.stride), kept * job.stride
+    counts = offset_by(job.state, job.first_count * job.stride)
+    for column in range(job.count):
+        if stops[column] < last:  # it has stopped, and keeps its counts
+            _write_row(job, int(stops[column]), column, offset_by(counts, column), job.stride, kept)
+        stops[column] = last + 1
+    for stop in range(first + 1, last):
+        row = offset_by(job.rows, job.stop_row[stop] * size)
+        for column in range(0, job.count, LANES):
+            is_new = mask_of(job.written[(job.stop_row[stop] * job.stride + column) >> _BITS])
+            for at in range(column, size, job.stride):
+                store(row, at, where(is_new, load(row, at), load(row, at - size)))
+    for at in range(0, size if job.stop_row[last] >= 0 else 0, LANES):
+        store(job.rows, job.stop_row[last] * size + at, load(counts, at))

@@ -13,12 +13,12 @@ from hivstoch.engine.kernels.job import (
     EXP_DRAW,
     RUNNING,
     STATUS,
-    STOP,
     STOPPED,
     Job,
     own_constant,
     stop_at,
 )
+from hivstoch.engine.kernels.lane_rows import finish_rows
 from hivstoch.engine.kernels.primitives.simd import LANES, bitmap, load, popcount, store, where
 from hivstoch.engine.kernels.primitives.structs import (
     Floats,
@@ -33,22 +33,19 @@ SIGNATURE = types.float64(Job.numba_type)
 
 
 def entry(job: Job) -> float:
-    """Resume from the earliest STOP. Return 1 if Python is needed, else 0."""
-    stops, first = offset_by(job.state, STOP * job.stride), job.stops
-    for column in range(job.count):
-        first = min(first, int(stops[column]))
+    """Go on from the stretch that the job is in. Return 1 if Python is needed, else 0."""
     is_resumed = True
-    while first < job.stops:
-        last = first
+    while job.stretch[0] < job.stops:
+        first = last = job.stretch[0]
         while job.writes_rows and job.stop_row[last] >= 0 and last + 1 < job.stops:
             last += 1
-        job.last_stop[0] = last
+        job.stretch[1] = last
         if job.height > job.fields:
             _load_own(job, first, last, is_resumed)
         if not _advance_to_stop(job, last):
             return 1.0
-        _record_rows(job, last)
-        first, is_resumed = last + 1, False
+        finish_rows(job)
+        job.stretch[0], is_resumed = last + 1, False
         if job.stop_row[last] < 0 and _open_window(job, last):
             return 1.0
     return 0.0
@@ -136,23 +133,6 @@ def _scatter(job: Job, width: int) -> None:
         column = job.lane_column[lane]
         for row in range(job.fields):
             job.state[row * job.stride + column] = job.group[row * LANES + lane]
-
-
-@inlined
-def _record_rows(job: Job, last: int) -> None:
-    """Record the rows up to the stop `last` that the stepper has not, and move STOP past it."""
-    kept, stops = job.fields - job.first_count, offset_by(job.state, STOP * job.stride)
-    counts = offset_by(job.state, job.first_count * job.stride)
-    for column in range(job.count):
-        for stop in range(int(stops[column]), last):
-            rows = offset_by(job.rows, job.stop_row[stop] * kept * job.stride)
-            for at in range(column, kept * job.stride, job.stride):
-                rows[at] = counts[at]
-        stops[column] = last + 1
-    if job.stop_row[last] >= 0:
-        rows = offset_by(job.rows, job.stop_row[last] * kept * job.stride)
-        for at in range(0, kept * job.stride, LANES):
-            store(rows, at, load(counts, at))
 
 
 @inlined

@@ -2,8 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import hivstoch as hs
+from hivstoch.engine.method_selection import solver_for
+from hivstoch.engine.seeding import streams
+from hivstoch.model.flatten import flatten
 from tests.support import case, model, moments_agree, same_distribution, values
 
 SLACK = {"mean_slack": 0.005, "sd_slack": 0.02}
@@ -88,8 +92,8 @@ def test_large_rates_that_change_with_time(rate, mean):
     ("name", "changes", "scale", "method"),
     [
         ("sicat", {}, 1, "exact"),
-        ("screening", {}, 1, "exact"),
-        ("slita", {}, 1, "exact"),
+        ("screening", {}, 0.1, "exact"),
+        ("slita", {}, 1, "tau"),
         ("seir", {}, 1, "tau"),
         ("slita", {"beta": 2e-6}, 600, "tau"),
     ],
@@ -113,3 +117,76 @@ def test_the_spread_of_a_vast_count_is_not_swollen_by_uneven_leaps():
     assert sample.std() == pytest.approx(
         np.sqrt(3e9 * staying * (1 - staying)), rel=0.02 + 4.5 / np.sqrt(8000)
     )
+
+
+# Beside these, leaping pays, and small counts have too many events for all to fire singly.
+BUSY = {"B ->": "1e-3*B", "-> H": "80", "H ->": "H"}, {"B": 1e7, "H": 80}
+
+
+def beside_others(initial, events, until):
+    return model(initial | BUSY[1], events | BUSY[0], until=until)
+
+
+def test_small_cells_leap_and_keep_their_distribution():
+    """Each person moves alone, so the counts are multinomial. One way out of W is a sum."""
+    events = {"Z -> W": "Z", "W -> V": "0.7*W", "W ->": "0.1*W + 0.2*W", "V ->": "V"}
+    result = leaped(beside_others({"Z": 5, "W": 0, "V": 0}, events, 2), 40_000)
+    chances = expm(2 * np.array([[-1, 1, 0], [0, -1, 0.7], [0, 0, -1]]))[0]
+    for key, p in zip("ZWV", chances, strict=True):
+        assert moments_agree(values(result, key), 5 * p, np.sqrt(5 * p * (1 - p)), **SLACK)
+    assert (sum(values(result, key) for key in "ZWV") <= 5).all()
+
+
+def test_a_lone_person_who_infects_is_not_leapt_over():
+    """A linear birth-death process from one case has died out by t with chance t/(1 + t)."""
+    events = {"X -> 2 X": "X", "X ->": "X"}
+    ended = values(leaped(beside_others({"X": 1}, events, 2), 40_000), "X") == 0
+    assert moments_agree(ended, 2 / 3, np.sqrt(2 / 9))
+
+
+def test_a_rate_with_no_slope_at_zero_still_feels_the_first_person():
+    events = {"-> X": "0.2", "X ->": "30*X", "-> Y": "3000*X^2"}
+    sample = values(leaped(beside_others({"X": 0, "Y": 0}, events, 3), 20_000), "Y")
+    times = np.linspace(0, 3, 30_001)
+    present = 0.2 / 30 * -np.expm1(-30 * times)
+    mean = 3000 * np.trapezoid(present + present**2, times)
+    assert abs(sample.mean() - mean) < 4.5 * sample.std() / np.sqrt(len(sample))
+
+
+@pytest.mark.parametrize("inflow", [2e6, 2e9])
+def test_a_fast_compartment_is_passed_through(inflow):
+    """A leap short enough for its exits would need ten million steps a replicate."""
+    events = {"-> Q": str(inflow), "Q -> R": "7.5e5*Q", "Q -> D": "2.5e5*Q", "R ->": "R"}
+    result = leaped(model({"Q": 0, "R": 0, "D": 0}, events, until=2))
+    means = {"Q": inflow / 1e6, "R": 0.75 * inflow * -np.expm1(-2), "D": 0.25 * inflow * 2}
+    for key, mean in means.items():
+        assert moments_agree(values(result, key), mean, np.sqrt(mean), **SLACK)
+
+
+def test_a_stiff_epidemic_leaps_to_the_exact_distribution():
+    events = {"-> S": "600", "S -> I": "0.4*S*I", "I -> Q": "0.5*I", "Q ->": "150*Q"}
+    document = model({"S": 0, "I": 500, "Q": 0}, events, until=2)
+    exact, tau = hs.run(document, method="exact", replicates=8000, seed=2), leaped(document, 8000)
+    assert all(same_distribution(values(exact, key), values(tau, key)) for key in "SIQ")
+
+
+@pytest.mark.parametrize("method", ["tau", "exact"])
+def test_a_replicate_does_not_depend_on_its_neighbours(method):
+    """With critical events, exact steps, a fast compartment, a schedule and a trigger."""
+    document = {
+        "extends": "slita",
+        "initial": {"S": 3000, "L": 0, "I": 2},
+        "schedules": {"sigma1": {"times": [0.5, 2], "values": [0, 0.4]}},
+        "actions": [{"when": "T > 700", "set": {"kappa": 0.5}}],
+        "run": {"until": 4, "every": 0.5},
+    }
+    scenario = hs.load(document)
+    solver = solver_for(flatten(scenario), method, scenario.settings.times())
+
+    def paths(first, count):
+        batch = solver.start(streams(1, (), first, count))
+        return np.array(list(solver.advance(batch, np.zeros(1, np.int64)).values()))
+
+    together = paths(0, 70)
+    assert (paths(37, 1) == together[..., 37:38]).all()
+    assert (paths(5, 21) == together[..., 5:26]).all()
