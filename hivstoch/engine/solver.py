@@ -17,10 +17,10 @@ from hivstoch.engine.actions import Triggers, Values, after_moves, move_amounts,
 from hivstoch.engine.batch import Batch, aligned
 from hivstoch.engine.codegen import cache
 from hivstoch.engine.codegen.layout import Layout, Thresholds
+from hivstoch.engine.codegen.leap_layout import LeapLayout
 from hivstoch.engine.codegen.scalar_source import Tables
 from hivstoch.engine.codegen.simd_source import simd_source
 from hivstoch.engine.error_codes import Cancelled, kernel_error
-from hivstoch.engine.kernels import tau_selection
 from hivstoch.engine.kernels.job import (
     CLOCK,
     DUE,
@@ -32,11 +32,12 @@ from hivstoch.engine.kernels.job import (
     TRIGGERED,
     Job,
 )
+from hivstoch.engine.kernels.lane_rows import COUNTS
 from hivstoch.engine.kernels.primitives.simd import LANES
 from hivstoch.engine.timeline import Timeline
 from hivstoch.errors import DrawError, RunError
 from hivstoch.expressions.evaluate import evaluator
-from hivstoch.expressions.tree import walk
+from hivstoch.expressions.tree import Expr, walk
 from hivstoch.model.actions import Action
 from hivstoch.model.system import System
 from hivstoch.model.transforms.coupling import side_of
@@ -48,11 +49,14 @@ _MOST_LANE_NODES = 1000
 
 def fits_lanes(system: System) -> bool:
     """Return whether a system is small enough for the SIMD kernel."""
-    nodes = walk(*(event.rate for event in system.events))
     rows = len(system.compartments) + len(system.counters)
-    return (
-        max(len(system.events), rows) <= MOST_LANE_EVENTS and len(list(nodes)) <= _MOST_LANE_NODES
-    )
+    is_short = max(len(system.events), rows) <= MOST_LANE_EVENTS
+    return is_short and _node_count(*(event.rate for event in system.events)) <= _MOST_LANE_NODES
+
+
+@lru_cache(maxsize=16)
+def _node_count(*trees: Expr) -> int:
+    return len(list(walk(*trees)))
 
 
 def _binomial(uniforms: np.ndarray, trials: np.ndarray, chance: np.ndarray) -> np.ndarray:
@@ -80,8 +84,8 @@ class Solver:
     method: str  # its name in `methods.METHODS`
     times: np.ndarray  # of the output rows
     ceiling: float  # a count above this is reported as runaway growth
-    stepper: str  # the module in `kernels` that advances one replicate
-    uses_lanes: bool  # whether the generated SIMD kernel is used instead
+    stepper: str  # the module in `kernels` that advances replicates, unless that is generated
+    uses_lanes: bool  # whether they go in groups, one in each SIMD lane
 
     bytes_per_replicate = 0.0  # while it runs, beyond its column of state and its output rows
     is_whole = True  # whether counts are whole numbers
@@ -109,14 +113,16 @@ class Solver:
     @cached_property
     def source(self) -> str:
         """The source of the generated module."""
-        return simd_source(self.layout) if self.uses_lanes else self.tables.source
+        return simd_source(self.layout) if self.layout.uses_lanes else self.tables.source
 
     @cached_property
     def _kernels(self) -> tuple[cache.Kernel, dict[str, int]]:
         """The driver kernel, and the addresses of the kernels that it calls."""
-        addresses = {"model": cache.kernel(self.source).address}
-        if not self.uses_lanes:
-            addresses["stepper"] = cache.driver(self.stepper).address
+        generated = cache.kernel(self.source).address
+        if not self.layout.uses_lanes:
+            addresses = {"model": generated, "stepper": cache.driver(self.stepper).address}
+        else:
+            addresses = {"stepper": generated}
         return cache.driver("simd_driver" if self.uses_lanes else "scalar_driver"), addresses
 
     def timeline(self, inputs: Inputs | None) -> Timeline:
@@ -315,13 +321,18 @@ class Solver:
             **timeline.stops,
         )
         if self.uses_lanes:
-            job.update(group=aligned(layout.height, LANES), queue=np.empty(stride + 1, np.int64))
-            return job
-        job.update(**self.tables.fields, **self.tables.workspace())
-        job.update(
-            tree=aligned(job.level_from[-1]),
-            work=np.zeros(tau_selection.ROWS * (job.events + job.distances + job.first_constant)),
-        )
+            job.update(
+                group=aligned(layout.height, LANES),
+                queue=np.empty(stride + 1, np.int64),
+                writes_rows=layout.uses_lanes,
+                stretch=np.zeros(2, np.int64),
+                written=np.zeros(len(job.rows) * stride // LANES, np.int64),
+                lane_column=np.zeros(LANES, np.int64),
+                lane_work=aligned(COUNTS + len(layout.names) * LANES),
+            )
+        if not layout.uses_lanes:
+            job.update(**self.tables.fields, **self.tables.workspace())
+            job.update(tree=aligned(job.level_from[-1]))
         return job
 
     def _recorded(
@@ -342,6 +353,18 @@ class Solver:
             else counts[key]
             for key in system.variables
         }
+
+
+class LeapSolver(Solver):
+    """Leaps in SIMD lanes, and keeps the tables for one replicate at a time for exact steps."""
+
+    def _lay_out(self) -> LeapLayout:
+        return LeapLayout(self.system)
+
+    def _job(self, batch: Batch, cancel: np.ndarray, thresholds: Thresholds) -> Job:
+        job = super()._job(batch, cancel, thresholds)
+        job.update(leap=self.layout.leap(len(self.times)))
+        return job
 
 
 def _round_at_random(batch: Batch, keys: list[str]) -> None:

@@ -24,9 +24,7 @@ SAMPLES = {
 @pytest.mark.parametrize("shape", SAMPLES)
 def test_quantiles_are_close_to_the_samples_own_in_bounded_memory(shape, chunk):
     sample = SAMPLES[shape](np.random.default_rng(1), 30 * chunk + 7000)
-    parts = (
-        summarise(part[None], None) for part in np.split(sample, range(chunk, len(sample), chunk))
-    )
+    parts = (summarise(part[None]) for part in np.split(sample, range(chunk, len(sample), chunk)))
     summary = reduce(Summary.__add__, parts)
     assert len(summary.value) <= MOST
     assert summary.mean[0] == pytest.approx(sample.mean(), rel=1e-12)
@@ -41,7 +39,7 @@ def test_quantiles_are_close_to_the_samples_own_in_bounded_memory(shape, chunk):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_small_quantiles_of_a_skewed_sample_keep_their_digits(spread, within, sign):
     sample = sign * np.random.default_rng(1).lognormal(5, spread, (9, 4000))
-    summary = reduce(Summary.__add__, (summarise(part[None], None) for part in sample))
+    summary = reduce(Summary.__add__, (summarise(part[None]) for part in sample))
     assert len(summary.value) <= MOST
     for label, share in QUANTILES.items():
         wanted = pytest.approx(np.quantile(sample, share), rel=within)

@@ -1,4 +1,4 @@
-"""Runs a whole batch from stop to stop with the generated SIMD kernel, LANES replicates at a time.
+"""Runs a whole batch from stop to stop with a SIMD stepper kernel, LANES replicates at a time.
 
 A group whose lanes have idled too long is interrupted, and its unfinished replicates are packed
 into new groups. This keeps the lanes busy when replicates differ in their number of events.
@@ -13,12 +13,12 @@ from hivstoch.engine.kernels.job import (
     EXP_DRAW,
     RUNNING,
     STATUS,
-    STOP,
     STOPPED,
     Job,
     own_constant,
     stop_at,
 )
+from hivstoch.engine.kernels.lane_rows import finish_rows
 from hivstoch.engine.kernels.primitives.simd import LANES, bitmap, load, popcount, store, where
 from hivstoch.engine.kernels.primitives.structs import (
     Floats,
@@ -33,31 +33,33 @@ SIGNATURE = types.float64(Job.numba_type)
 
 
 def entry(job: Job) -> float:
-    """Resume from the first replicate's STOP. Return 1 if Python is needed, else 0."""
-    first = int(job.state[STOP * job.stride])
-    for stop in range(first, job.stops):
-        job.state[STOP * job.stride] = stop
+    """Go on from the stretch that the job is in. Return 1 if Python is needed, else 0."""
+    is_resumed = True
+    while job.stretch[0] < job.stops:
+        first = last = job.stretch[0]
+        while job.writes_rows and job.stop_row[last] >= 0 and last + 1 < job.stops:
+            last += 1
+        job.stretch[1] = last
         if job.height > job.fields:
-            _load_own(job, stop, stop == first)
-        if not _advance_to_stop(job, stop):
+            _load_own(job, first, last, is_resumed)
+        if not _advance_to_stop(job, last):
             return 1.0
-        job.state[STOP * job.stride] = stop + 1
-        if job.stop_row[stop] >= 0:
-            _record_row(job, stop)
-        elif _open_window(job, stop):
+        finish_rows(job)
+        job.stretch[0], is_resumed = last + 1, False
+        if job.stop_row[last] < 0 and _open_window(job, last):
             return 1.0
     return 0.0
 
 
 @inlined
-def _load_own(job: Job, stop: int, is_first: bool) -> None:
+def _load_own(job: Job, first: int, last: int, is_resumed: bool) -> None:
     """Give each replicate the time limit of its draw, and in a new window the constants."""
-    if not (is_first or job.own_stops or job.stop_row[stop - 1] < 0):
+    if not (is_resumed or job.own_stops or job.stop_row[first - 1] < 0):
         return
     for column in range(job.count):
-        own, at = offset_by(job.state, job.fields * job.stride + column), stop_at(job, stop, column)
+        own, at = offset_by(job.state, job.fields * job.stride + column), stop_at(job, last, column)
         own[0], window = job.stop_limit[at], job.stop_window[at]
-        if is_first or window != job.stop_window[stop_at(job, stop - 1, column)]:
+        if is_resumed or window != job.stop_window[stop_at(job, first - 1, column)]:
             for k in range(job.owns):
                 own[(1 + k) * job.stride] = own_constant(job, window, k, column)
 
@@ -72,16 +74,19 @@ def _advance_to_stop(job: Job, stop: int) -> bool:
         for first in range(0, size, LANES):
             width = min(LANES, size - first)
             group, stride = offset_by(job.state, first), job.stride
+            for lane in range(LANES):
+                at = first + min(lane, width - 1)
+                job.lane_column[lane] = at if in_place else job.queue[at]
             if not in_place:
                 group, stride = job.group, LANES
-                _gather(job, first, width)
+                _gather(job, width)
             live = _run_group(job, stop, group, stride, idle_budget)
             if not in_place:
-                _scatter(job, first, width)
+                _scatter(job, width)
             if live < 0:
                 return False
             for lane in range(width if live else 0):
-                job.queue[waiting] = first + lane if in_place else job.queue[first + lane]
+                job.queue[waiting] = job.lane_column[lane]
                 waiting += (live >> lane) & 1
         size, in_place = waiting, False
     halted = 0
@@ -96,9 +101,8 @@ def _run_group(job: Job, stop: int, group: Floats, stride: int, idle_budget: int
     at = stop_at(job, stop, 0)
     constants = offset_by(job.constants, job.stop_window[at] * job.constant_step)
     while not atomic_load(job.cancel):
-        live = int(
-            call_address(job.model, (group, stride, constants, job.stop_limit[at], idle_budget))
-        )
+        arguments = job, group, stride, constants, job.stop_limit[at], idle_budget
+        live = int(call_address(job.stepper, arguments))
         if live == 0:
             return 0
         for row in range(job.first_count, job.first_count + job.compartments):
@@ -112,10 +116,10 @@ def _run_group(job: Job, stop: int, group: Floats, stride: int, idle_budget: int
 
 
 @inlined
-def _gather(job: Job, first: int, width: int) -> None:
+def _gather(job: Job, width: int) -> None:
     """Copy queued replicates into `job.group`, and mark any spare lanes as stopped."""
     for lane in range(LANES):
-        column = job.queue[first + min(lane, width - 1)]
+        column = job.lane_column[lane]
         for row in range(job.height):
             job.group[row * LANES + lane] = job.state[row * job.stride + column]
         if lane >= width:
@@ -123,20 +127,12 @@ def _gather(job: Job, first: int, width: int) -> None:
 
 
 @inlined
-def _scatter(job: Job, first: int, width: int) -> None:
+def _scatter(job: Job, width: int) -> None:
     """Copy `job.group` back to the columns that it was gathered from."""
     for lane in range(width):
-        column = job.queue[first + lane]
+        column = job.lane_column[lane]
         for row in range(job.fields):
             job.state[row * job.stride + column] = job.group[row * LANES + lane]
-
-
-@inlined
-def _record_row(job: Job, stop: int) -> None:
-    size = (job.fields - job.first_count) * job.stride
-    rows = offset_by(job.rows, job.stop_row[stop] * size)
-    for at in range(0, size, LANES):
-        store(rows, at, load(job.state, job.first_count * job.stride + at))
 
 
 @inlined

@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from hivstoch.engine.kernels.primitives.structs import inlined
+
 LANES = 16
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _ELEMENTS = {types.float64: _F64, types.int64: _I64, types.boolean: ir.IntType(1)}
@@ -149,6 +151,15 @@ def _extreme(sign: str) -> Any:
     return _lanewise([_REAL, _REAL], _REAL, form)
 
 
+def _quick_extreme(sign: str) -> Any:
+    """Return a minimum or maximum of one instruction, in which a NaN gives the second argument."""
+    return _lanewise(
+        [_REAL, _REAL],
+        _REAL,
+        lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b),
+    )
+
+
 def _recast(element: Any) -> Callable[..., Any]:
     def form(builder: Any, value: Any) -> Any:
         is_vector = isinstance(value.type, ir.VectorType)
@@ -162,6 +173,7 @@ sin, cos, floor, ceil = _math("sin"), _math("cos"), _math("floor"), _math("ceil"
 power, tanh = _math("pow", 2), _lanewise([_REAL], _REAL, _tanh)
 fma = _math("fma", 3)  # a*b + c with one rounding, on every processor alike
 lesser, greater = _extreme("<"), _extreme(">")
+larger, smaller = _quick_extreme(">"), _quick_extreme("<")
 where = _lanewise([_BIT, _REAL, _REAL], _REAL, _B.select)
 negate = _lanewise([_BIT], _BIT, _B.not_)
 shift_down = _lanewise([_WORD, _WORD], _WORD, _B.lshr)  # fills with zeros, where >> copies the sign
@@ -196,6 +208,32 @@ def store(typing: Any, pointer: Any, offset: Any, values: Any) -> Any:
 
 
 @intrinsic
+def filled(typing: Any, value: Any) -> Any:
+    """A vector with this value in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _widen(context, builder, args[0], types.float64, REALS)
+
+    return REALS(types.float64), build
+
+
+@intrinsic
+def lane_of(typing: Any, values: Any, lane: Any) -> Any:
+    """The value in one lane."""
+    return types.float64(REALS, types.int64), lambda _, b, __, args: b.extract_element(*args)
+
+
+@intrinsic
+def with_lane(typing: Any, values: Any, lane: Any, value: Any) -> Any:
+    """`values`, with `value` in one lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_element(args[0], args[2], args[1])
+
+    return REALS(REALS, types.int64, types.float64), build
+
+
+@intrinsic
 def bitmap(typing: Any, mask: Any) -> Any:
     """A mask as an integer, lane 0 in the lowest bit."""
 
@@ -203,6 +241,27 @@ def bitmap(typing: Any, mask: Any) -> Any:
         return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), _I64)
 
     return types.int64(MASK), build
+
+
+@intrinsic
+def mask_of(typing: Any, bits: Any) -> Any:
+    """The mask that has this bitmap."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        narrow = builder.trunc(args[0], ir.IntType(LANES))
+        return builder.bitcast(narrow, context.get_value_type(MASK))
+
+    return MASK(types.int64), build
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set, in a number that is not zero."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), build
 
 
 @intrinsic
@@ -223,3 +282,9 @@ def align_stack(typing: Any) -> Any:
         builder.asm(ir.FunctionType(ir.VoidType(), [line.type]), "", "r", [line], side_effect=True)
 
     return types.void(), build
+
+
+@inlined
+def store_where(mask: Any, pointer: Any, offset: int, values: Any) -> None:
+    """Like `store`, in some lanes."""
+    store(pointer, offset, where(mask, values, load(pointer, offset)))

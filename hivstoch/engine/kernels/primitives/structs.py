@@ -24,6 +24,9 @@ _NUMBA_TYPES = {int: types.int64, float: types.float64, Floats: FLOATS, Ints: IN
 OPTIONS = {"error_model": "numpy"}
 compiled = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
+# numba compiles a function again inside each of its callers. One with a single caller and large
+# callees is pasted into that caller first, which saves seconds.
+pasted = njit(inline="always", **OPTIONS)
 
 
 class StructType(types.Type):
@@ -88,6 +91,15 @@ def _read_field(context: Any, builder: Any, struct: StructType, value: Any, fiel
     loaded = builder.load(builder.bitcast(builder.gep(value, [offset]), kind.as_pointer()))
     loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
     return loaded
+
+
+def struct_at(kind: type[Struct]) -> Any:
+    """Return a function with which kernels cast an address to this kind of struct."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+    return intrinsic(lambda _, address: (kind.numba_type(address), build))
 
 
 @intrinsic
