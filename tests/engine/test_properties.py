@@ -110,7 +110,7 @@ def test_totals_are_conserved_and_no_count_is_negative(drawn):
 def test_the_number_of_workers_changes_nothing(method, monkeypatch):
     firsts, started = set(), chunks.streams
     monkeypatch.setattr(chunks, "streams", lambda *a: firsts.add(a[2]) or started(*a))
-    size = 3500 if method == "exact" else 700
+    size = 700 if method == "agents" else 3500
     one, *more = (
         hs.run("screening", until=2, method=method, replicates=size, seed=3, workers=n)
         for n in (1, 2, 5)
