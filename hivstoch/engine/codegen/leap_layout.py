@@ -1,6 +1,8 @@
 """Lays a system out for the tau-leap: the tape of its hazards, and who changes what."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,12 @@ from hivstoch.expressions.tree import COMPARISONS, ONE, ZERO, Expr, call, name, 
 from hivstoch.model.elements import Event
 from hivstoch.model.system import System
 
+_SWITCHES = frozenset({*COMPARISONS, "min", "max", "abs"})
+_CURVES = frozenset({"^", "exp", "log", "sqrt", "tanh", "sin", "cos", "floor", "ceil"})
 _BESIDE_VALUES = ("influence", "slope", "variance", "turnover")
 _FOR_CELLS = ("exit_hazard", "is_fast", "saved")
 _FOR_OUTPUTS = (
-    *("hazard", "weight", "time_slope", "rate", "critical_rate", "critical_slope", "is_critical"),
+    *("hazard", "weight", "extra_slope", "rate", "critical_rate", "critical_slope", "is_critical"),
     *("stage_hazard", "fired"),
 )
 
@@ -52,14 +56,18 @@ class LeapLayout(Layout):
                 return self.split_rate(event, call("*", name(key), rest), {key})
         return self.split_rate(event, rate, ())
 
+    def _of_state(self, trees: Sequence[Expr], ops: frozenset[str]) -> list[Expr]:
+        """Return the parts of `trees` that apply one of `ops` to something that reads the state."""
+        nodes = walk(*(tree for tree in trees if tree.ops & ops))
+        return [node for node in nodes if node.op in ops and not node.names.isdisjoint(self.row)]
+
     def _distances(self, rates: list[Expr]) -> list[Expr]:
-        """Return left minus right for each comparison of the state, which no leap may cross."""
-        tests = walk(*(tree for tree in rates if tree.ops & COMPARISONS), *self.conditions)
-        found = {
-            node.args[0] - node.args[1]: None
-            for node in tests
-            if node.op in COMPARISONS and not node.names.isdisjoint(self.row)
-        }
+        """Return the distance to each jump or kink in a rate or trigger, which no leap crosses."""
+        found: dict[Expr, None] = {}
+        for node in self._of_state([*rates, *self.conditions], _SWITCHES):
+            sides = (*node.args, ZERO) if node.op == "abs" else node.args
+            gaps = (left - right for left, right in combinations(sides, 2))
+            found |= dict.fromkeys(gap for gap in gaps if not gap.names.isdisjoint(self.row))
         for total, thresholds in zip(self.monitored, self.thresholds, strict=True):
             found |= dict.fromkeys([total, *(total - threshold for threshold in thresholds)])
         return list(found)
@@ -80,7 +88,7 @@ class LeapLayout(Layout):
         cell = {key: k for k, key in enumerate((*system.compartments, *system.counters))}
         changers: list[dict[int, int]] = [{} for _ in cell]
         exits: list[list[int]] = [[] for _ in cell]
-        guarded = set()
+        guarded, batched = set(), set()
         changes = [{k: step for k, step in change.items() if step} for change in system.changes]
         for j, (event, source, change) in enumerate(
             zip(system.events, self._sources, changes, strict=True)
@@ -91,9 +99,16 @@ class LeapLayout(Layout):
                 exits[cell[source.id]].append(j * LANES)
             taken = (key for key in change if change[key] < 0 and key in self.people)
             guarded |= {*dict(event.reactants), *taken} - {source.id}
+        for change in changes:
+            entered = {key: step for key, step in change.items() if step > 0 and exits[cell[key]]}
+            batched |= set(entered) if sum(entered.values()) > 1 else set()
+        never_fast = guarded | batched
         moving, is_moving = program.moved_by([self.row[key] for key in cell])
         outputs = program.outputs * LANES
-        timed = [k for k, tree in enumerate(self._bounded) if "t" in tree.names]
+        has_curves = self._of_state(self._bounded, _CURVES)
+        curved = {k for k, tree in enumerate(self._bounded) if has_curves and tree.ops & _CURVES}
+        sampled = sorted(curved | {k for k, tree in enumerate(self._bounded) if "t" in tree.names})
+        read = set().union(*{tree.names for tree in (*self._bounded, *self._sources)})
         pulses = zip(self._pulses, outputs[len(outputs) - len(self._pulses) :], strict=True)
         return {
             "events": len(changes),
@@ -103,8 +118,9 @@ class LeapLayout(Layout):
             "first_constant": self.fields * LANES,
             "one": one * LANES,
             "output": outputs,
-            "timed_outputs": len(timed),
-            "timed": np.array(timed, np.int64),
+            "samples": len(sampled),
+            "sampled": np.array(sampled, np.int64),
+            "sampled_cells": len(cell) * bool(curved),
             "pulses": len(self._pulses),
             "pulse": np.array(list(pulses), np.int64),
             "moving_instructions": len(moving),
@@ -117,6 +133,8 @@ class LeapLayout(Layout):
             **ragged("changer", [list(some) for some in changers]),
             "changer_step": np.array([step for some in changers for step in some.values()], float),
             **ragged("exit", exits),
+            "is_read": np.array([key in read for key in cell], np.int64),
+            "can_be_fast": np.array([key not in never_fast for key in cell], np.int64),
             "is_guarded": np.array([key in guarded for key in cell], np.int64),
         }
 

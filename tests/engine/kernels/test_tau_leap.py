@@ -190,3 +190,28 @@ def test_a_replicate_does_not_depend_on_its_neighbours(method):
     together = paths(0, 70)
     assert (paths(37, 1) == together[..., 37:38]).all()
     assert (paths(5, 21) == together[..., 5:26]).all()
+
+
+@pytest.mark.parametrize(
+    ("rate", "mean"),
+    [
+        ("max(0, X - 6e5)/100", 4e5**2 / 2 / 5e7),
+        ("min(X, 1e6 - X)/100", 5e5**2 / 5e7),
+        ("abs(X - 3e5)/100", (3e5**2 + 7e5**2) / 2 / 5e7),
+        ("1e4/(1 + exp((X - 7.3e5)/1e3))", 1e4 * 7.3e5 / 5e5),
+        ("1e3 + X*X*X/1e14", 2e3 + 1e24 / 4 / 1e14 / 5e5),
+    ],
+)
+def test_a_turn_in_a_rate_that_its_slope_does_not_foretell(rate, mean):
+    """X rises steadily to about a million, so the mean of Y is the rate's integral."""
+    result = leaped(
+        model({"X": 0, "Y": 0}, {"-> X": "5e5", "-> Y": f"max(0, {rate})"}, until=2), 500
+    )
+    sample = values(result, "Y")
+    assert abs(sample.mean() - mean) < 0.005 * mean + 4.5 * sample.std() / np.sqrt(len(sample))
+
+
+def test_people_who_enter_together_are_not_passed_through_apart():
+    """Batches of three double the variance of the count at equilibrium."""
+    document = model({"Q": 0, "G": 1e6}, {"-> 3 Q": "5000", "Q ->": "500*Q", "G ->": "0.01*G"}, 0.2)
+    assert moments_agree(values(leaped(document), "Q"), 30, np.sqrt(60), **SLACK)

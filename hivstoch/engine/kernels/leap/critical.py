@@ -173,7 +173,7 @@ def time_to_critical(leap: Leap, longest: Any) -> Any:
     first = last = filled(0.0)
     for event in range(leap.events):
         at, source = event * LANES, leap.source[event]
-        slope = load(leap.slope, leap.output[event]) + load(leap.time_slope, at)
+        slope = load(leap.slope, leap.output[event]) + load(leap.extra_slope, at)
         slope = slope * load(leap.values, source) + load(leap.hazard, at) * load(leap.slope, source)
         store(leap.critical_slope, at, where(load(leap.is_critical, at) != 0.0, slope, 0.0))
         first, last = first + load(leap.critical_rate, at), last + _critical_rate(leap, at, longest)

@@ -49,7 +49,7 @@ def mark_fast(leap: Leap, slowest: Any) -> Any:
         excess = count * leaving - inflow  # within 5 sd of equilibrium, it is not still draining
         is_settled = excess * excess <= 25.0 * leaving * (inflow + leaving)
         is_unseen = load(leap.influence, at) * (count + 1.0) <= MOST_INFLUENCE
-        is_fast = is_settled & is_unseen & (leaving > 0.0) & (leap.is_guarded[cell] == 0)
+        is_fast = is_settled & is_unseen & (leaving > 0.0) & (leap.can_be_fast[cell] != 0)
         store(leap.is_fast, at, where(is_fast, 1.0, 0.0))
         fastest = larger(where(is_fast, leaving, 0.0), fastest)
         others = larger(where(is_fast, 0.0, leaving), others)

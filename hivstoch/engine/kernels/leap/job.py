@@ -23,8 +23,9 @@ class Leap(LaneTape):
     first_constant: int  # likewise
     one: int  # likewise
     output: Ints  # where the hazards, distances, monitored totals and triggers are in `values`
-    timed_outputs: int
-    timed: Ints  # the numbers of the hazards and distances that change with time
+    samples: int
+    sampled: Ints  # the numbers of the hazards and distances that are tried along a leap
+    sampled_cells: int  # all, or none if only the clock need move for that
     pulses: int
     pulse: Ints  # pairs: an event whose rate may pulse in a window, and where its bound is
     moving_instructions: int
@@ -41,7 +42,9 @@ class Leap(LaneTape):
     changer_step: Floats  # beside `changer`, with one value to an item: by how much
     exit_from: Ints
     exit: Ints  # for each cell: the events whose source it is
+    is_read: Ints  # for each cell: whether a rate, a trigger or a monitored total reads it
     is_guarded: Ints  # for each cell: whether an event needs its people, other than as a source
+    can_be_fast: Ints  # for each cell: whether it is not guarded, and people enter it singly
 
     # Beside `values`. For a cell, the last three are its net flow, its variance and its gross flow.
     influence: Floats  # the largest relative change in a hazard or distance, for a change of one
@@ -58,7 +61,7 @@ class Leap(LaneTape):
     # For each event, and the first three then for each distance
     hazard: Floats  # or the distance, at the start of the leap
     weight: Floats  # turns a change in that into a relative one
-    time_slope: Floats  # its change in unit time, with time alone
+    extra_slope: Floats  # what sampling adds to its `slope`
     rate: Floats  # the propensity if the event leaps, else 0
     critical_rate: Floats  # the propensity if it is critical, else 0
     critical_slope: Floats

@@ -30,7 +30,7 @@ from hivstoch.engine.kernels.leap.critical import (
 from hivstoch.engine.kernels.leap.fast_compartments import mark_fast
 from hivstoch.engine.kernels.leap.job import Leap, leap_at
 from hivstoch.engine.kernels.leap.stages import take_leap
-from hivstoch.engine.kernels.leap.tau_selection import RELAXATION, select_tau, within_time_bounds
+from hivstoch.engine.kernels.leap.tau_selection import RELAXATION, select_tau, within_curvature
 from hivstoch.engine.kernels.primitives.samplers import uniform
 from hivstoch.engine.kernels.primitives.simd import (
     LANES,
@@ -153,8 +153,8 @@ def _leap(leap: Leap, live: Any, limit: Any) -> tuple[int, int]:
     if bitmap(pays) == 0:
         return 0, 0
     longest = where(pays, select_tau(leap, left, care), 0.0)
-    if leap.timed_outputs:
-        longest = within_time_bounds(leap, longest, break_even / leaping, care)
+    if leap.samples:
+        longest = within_curvature(leap, longest, break_even / leaping, care)
     pays = pays & (leaping * longest > break_even)
     if bitmap(pays) == 0:
         return 0, 0

@@ -36,6 +36,8 @@ COUNT_DRIFT = 0.15  # DRIFT for a count
 DRAIN = 0.075  # and for a small count that little enters, whose error builds up
 DISTANCE_DRIFT = 0.25  # and for a distance
 SMALL_COUNT = 100.0  # the change in a source's count is measured against at least this many
+FILLING_COUNT = 25.0  # or this many while it fills, since those further on then depend on its past
+_ONE_WAY = 0.6  # net over gross flow, if a quarter as many go one way as the other
 TIME_CHANGE = 0.1  # a propensity's relative change with time alone
 TIME_CURVATURE = 0.0015  # its departure from a straight line; the error is a third of this
 
@@ -53,13 +55,15 @@ def select_tau(leap: Leap, longest: Any, care: Any) -> Any:
     for cell in range(leap.cells):
         at = leap.first_cell + cell * LANES
         leaving, influence = load(leap.exit_hazard, at), load(leap.influence, at)
-        own = where(leaving > 0.0, 1.0 / larger(load(leap.values, at), SMALL_COUNT), 0.0)
-        net = fabs(load(leap.slope, at)) * larger(own, influence)
-        inverse_tau = larger(net * (1.0 / COUNT_DRIFT), inverse_tau)
+        count, flow, net = load(leap.values, at), load(leap.turnover, at), load(leap.slope, at)
+        if leap.is_read[cell]:
+            influence = larger(1.0 / larger(count, SMALL_COUNT), influence)
+        inverse_tau = larger(fabs(net) * influence * (1.0 / COUNT_DRIFT), inverse_tau)
         noise = larger(load(leap.variance, at) * influence * influence, noise)
-        flow, net = load(leap.turnover, at), load(leap.slope, at)
-        is_draining = net < -0.6 * flow  # under a quarter as many enter as leave
-        turnover = larger(where(is_draining, RELAXATION / DRAIN, 2.0) * leaving, turnover)
+        is_filling = (net > _ONE_WAY * flow) & (leaving > 0.0) & (count < SMALL_COUNT)
+        drift = larger(where(is_filling, net / larger(count, FILLING_COUNT), 0.0), drift)
+        relaxing = where(net < -_ONE_WAY * flow, RELAXATION / DRAIN, 2.0) * leaving
+        turnover = larger(relaxing, turnover)
     for event in range(leap.events):
         at, weight, source = (
             leap.output[event],
@@ -97,12 +101,15 @@ def _for_vast_counts(leap: Leap, event: int, drift: Any) -> Any:
 
 
 @pasted
-def within_time_bounds(leap: Leap, step: Any, shortest: Any, care: Any) -> Any:
-    """Return `step`, halved until nothing changes much with time alone. Fills in `time_slope`.
+def within_curvature(leap: Leap, step: Any, shortest: Any, care: Any) -> Any:
+    """Return `step`, halved until what is `sampled` changes little, and nearly in a straight line.
 
-    It is not halved below `shortest`. The tape is left at another time than the clock's.
+    That is whatever changes with time, or through a function whose slope may give no warning of a
+    turn. Fills in `extra_slope`. It is not halved below `shortest`, and the tape is left stale.
     """
     now = load(leap.values, CLOCK * LANES)
+    for at in range(leap.first_cell, leap.first_cell + leap.sampled_cells * LANES, LANES):
+        store(leap.saved, at, load(leap.values, at))
     most = where(care > 1.0, DRIFT / care, TIME_CHANGE)
     for k in range(leap.pulses):  # a pulse may lie in this window, where samples could miss it
         at, bound = leap.pulse[2 * k] * LANES, load(leap.values, leap.pulse[2 * k + 1])
@@ -110,29 +117,42 @@ def within_time_bounds(leap: Leap, step: Any, shortest: Any, care: Any) -> Any:
         rise = (bound / count - load(leap.hazard, at)) * load(leap.weight, at)
         step = where(rise <= 10.0 * TIME_CHANGE, step, 0.0)
     while True:
-        store(leap.values, CLOCK * LANES, now + step)
+        _move_to(leap, now, step)
         run_lanes(leap, leap.constants, leap.instructions)
-        for k in range(leap.timed_outputs):
-            at = leap.timed[k] * LANES
-            change = load(leap.values, leap.output[leap.timed[k]]) - load(leap.hazard, at)
-            store(leap.time_slope, at, where(step > 0.0, change / step, 0.0))
-        store(leap.values, CLOCK * LANES, now + 0.5 * step)
+        for k in range(leap.samples):
+            at = leap.sampled[k] * LANES
+            change = load(leap.values, leap.output[leap.sampled[k]]) - load(leap.hazard, at)
+            store(leap.extra_slope, at, where(step > 0.0, change / step, 0.0))
+        _move_to(leap, now, 0.5 * step)
         run_lanes(leap, leap.constants, leap.instructions)
         is_smooth = step >= 0.0
-        for k in range(leap.timed_outputs):
-            is_smooth = is_smooth & _changes_little(leap, leap.timed[k], step, most)
+        for k in range(leap.samples):
+            is_smooth = is_smooth & _changes_little(leap, leap.sampled[k], step, most)
         is_halved = negate(is_smooth) & (step > shortest)
         if bitmap(is_halved) == 0:
-            store(leap.values, CLOCK * LANES, now)
-            return where(is_smooth, step, 0.0)
+            break
         step = where(is_halved, 0.5 * step, step)
+    _move_to(leap, now, filled(0.0))
+    for k in range(leap.samples if leap.sampled_cells else 0):
+        at, slope = leap.sampled[k] * LANES, load(leap.slope, leap.output[leap.sampled[k]])
+        store(leap.extra_slope, at, load(leap.extra_slope, at) - slope)
+    return where(is_smooth, step, 0.0)
+
+
+@inlined
+def _move_to(leap: Leap, now: Any, after: Any) -> None:
+    """Set the clock, and the counts that are sampled along their mean drift."""
+    store(leap.values, CLOCK * LANES, where(after > 0.0, now + after, now))
+    for at in range(leap.first_cell, leap.first_cell + leap.sampled_cells * LANES, LANES):
+        count = load(leap.saved, at)
+        store(leap.values, at, where(after > 0.0, count + load(leap.slope, at) * after, count))
 
 
 @inlined
 def _changes_little(leap: Leap, index: int, step: Any, most: Any) -> Any:
     """Test a hazard or a distance, with the tape at the middle of the step."""
     at, weight = index * LANES, load(leap.weight, index * LANES)
-    change = load(leap.time_slope, at) * step
+    change = load(leap.extra_slope, at) * step
     if index >= leap.events:
         return fabs(change) * weight <= DISTANCE_DRIFT
     curvature = fabs(load(leap.values, leap.output[index]) - load(leap.hazard, at) - 0.5 * change)
