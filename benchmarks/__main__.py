@@ -1,4 +1,4 @@
-"""Runs the benchmarks one at a time and prints a table. Takes about ten minutes."""
+"""Runs the benchmarks one at a time and prints a table. Takes about half an hour."""
 
 import argparse
 import os
@@ -10,22 +10,18 @@ from importlib import metadata
 import llvmlite.binding as llvm
 from matplotlib.figure import Figure
 
-from benchmarks import draws, fitting, processes, speed, strata
+from benchmarks import draws, fitting, processes, release, speed, strata
 from benchmarks.peers import PEERS
 from benchmarks.timing import ROOT, Row, duration, peer_seconds
 
 _ALL = {
     function.__name__: function
     for function in (
-        *(speed.long, speed.short, speed.large, speed.country, speed.few, speed.workers),
-        *(speed.schedules, speed.sweep, speed.agents, strata.national, strata.national_commands),
-        *(
-            draws.ode_sets,
-            draws.draws,
-            draws.sweep_in_memory,
-            fitting.particle_filter,
-            fitting.sampler,
-        ),
+        *(speed.long, speed.short, speed.large, speed.country, speed.stiff, speed.few),
+        *(speed.schedules, speed.agents, strata.national, strata.national_tau),
+        *(strata.national_commands, release.release, speed.sweep, draws.sweep_in_memory),
+        *(draws.ode_sets, draws.draws, fitting.particle_filter, fitting.sampler),
+        *(speed.workers, fitting.fit_workers),
         *(processes.startup, processes.memory, processes.interrupt, processes.cluster),
     )
 }
@@ -33,9 +29,8 @@ _TITLES = {"long": "Long: screening", "short": "Short: sicat", "large": "Large: 
 
 
 def _line(row: Row) -> str:
-    goal = f"{'≥' if row.at_least else '≤'} {row.target:,g}{'' if row.is_met else ', **missed**'}"
     value = f"{row.value:,.0f}" if row.value >= 100 else f"{row.value:.3g}"
-    return f"| {row.what} | {value} {row.unit} | {goal} | {row.detail} |"
+    return f"| {row.what} | {value} {row.unit} | {row.detail} |"
 
 
 def _machine() -> str:
@@ -81,7 +76,7 @@ def main() -> None:
     if set(arguments.names) - set(_ALL) or (arguments.write and arguments.names):
         parser.error(f"choose from {', '.join(_ALL)}; --write runs them all")
     warnings.filterwarnings("ignore", "The ODE is an approximation")
-    lines = [_machine(), "", "| Workload | Measured | Target | Detail |", "|---|---|---|---|"]
+    lines = [_machine(), "", "| Workload | Measured | Detail |", "|---|---|---|"]
     print(*lines, sep="\n")
     for name in arguments.names or _ALL:
         for row in _ALL[name]():

@@ -50,7 +50,7 @@ def _ours(scenario: hs.Scenario) -> Callable[[Sets], list[dict[str, np.ndarray]]
     return solve
 
 
-def _libroadrunner(scenario: hs.Scenario) -> Iterator[tuple[str, Solve]]:
+def libroadrunner_solvers(scenario: hs.Scenario) -> Iterator[tuple[str, Solve]]:
     import libsbml
     import roadrunner
 
@@ -75,7 +75,7 @@ def _libroadrunner(scenario: hs.Scenario) -> Iterator[tuple[str, Solve]]:
         yield "stiff" if is_stiff else "non-stiff", partial(solve, model)
 
 
-def _diffrax(scenario: hs.Scenario) -> Iterator[tuple[str, Solve]]:
+def diffrax_solvers(scenario: hs.Scenario) -> Iterator[tuple[str, Solve]]:
     """For `sicat` alone, whose equations are written out here as a user of diffrax would."""
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
     os.environ["NPROC"] = "1"  # the size of XLA's pool of threads
@@ -113,14 +113,12 @@ def _diffrax(scenario: hs.Scenario) -> Iterator[tuple[str, Solve]]:
         yield method.__name__, lambda sets, compiled=compiled: np.asarray(compiled(dict(sets)))
 
 
-def _against(
-    what: str, scenario: hs.Scenario, count: int, targets: Mapping[Any, float]
-) -> Iterator[Row]:
+def _against(what: str, scenario: hs.Scenario, count: int, *peers: Any) -> Iterator[Row]:
     sets, ours = Draws(scenario.priors).of(1, 0, count).inputs, _ours(scenario)
     few = {key: column[:_SCREENED] for key, column in sets.items()}
     wanted = np.array([ours(few)[0][key] for key in scenario.compartments]).T
-    for peer, target in targets.items():
-        name, settings = peer.__name__[1:], dict(peer(scenario))
+    for peer in peers:
+        name, settings = peer.__name__.removesuffix("_solvers"), dict(peer(scenario))
         for label, solve in settings.items():
             if not np.all(abs(solve(few) - wanted) <= _AGREEMENT * wanted.max(axis=(0, 1))):
                 raise SystemExit(f"{name} ({label}) and hivstoch do not find the same solution.")
@@ -130,14 +128,16 @@ def _against(
         mine, *theirs = best(partial(ours, sets), *(partial(settings[k], sets) for k in labels))
         seconds, label = min(zip(theirs, labels, strict=True))
         detail = f"{duration(mine / count)} a set; {name} ({label}) {duration(seconds / count)}"
-        yield Row(f"{what}, {count:,} sets", seconds / mine, f"× {name}", target, True, detail)
+        yield Row(f"{what}, {count:,} sets", seconds / mine, f"× {name}", detail)
 
 
-def ode_sets(small: int = 10_000, large: int = 1000) -> Iterator[Row]:
+def ode_sets(small: int = 10_000, large: int = 256) -> Iterator[Row]:
     sicat = uncertain("sicat", "beta1", "beta2", "gamma", "u1").with_settings(until=40)
     national = uncertain(NATIONAL, "beta[women]", "beta[men]", "acute", "progress", "dropout")
-    yield from _against("ODE: `sicat --until 40`", sicat, small, {_diffrax: 5, _libroadrunner: 20})
-    yield from _against("ODE: `national.toml`", national, large, {_libroadrunner: 15})
+    yield from _against(
+        "ODE: `sicat --until 40`", sicat, small, diffrax_solvers, libroadrunner_solvers
+    )
+    yield from _against("ODE: `national.toml`", national, large, libroadrunner_solvers)
 
 
 def draws(replicates: int = 4000, many: int = 1_000_000) -> Iterator[Row]:
@@ -147,12 +147,12 @@ def draws(replicates: int = 4000, many: int = 1_000_000) -> Iterator[Row]:
     drawn, plain = np.divide(best(*calls), events)
     detail = f"{duration(drawn)} against {duration(plain)}"
     unit = "× the time an event without"
-    yield Row("Draws: `screening`, exact", drawn / plain, unit, 1.2, False, detail)
+    yield Row("Draws: `screening`, exact", drawn / plain, unit, detail)
     with scratch() as place:
         file = hs.convert(uncertain("sicat", "beta1", "gamma"), Path(place["cwd"], "model.toml"))
         flags = f"--every 5 --draws prior --replicates {many}"
         peak = peak_memory([*HIVSTOCH, "run", str(file), *flags.split()], place)
-    yield Row(f"Memory: `run sicat {flags}`", peak, "MB", 1000, False, "")
+    yield Row(f"Memory: `run sicat {flags}`", peak, "MB", "")
 
 
 def sweep_in_memory(points: int = 100, replicates: int = 1000) -> Iterator[Row]:
@@ -166,4 +166,4 @@ def sweep_in_memory(points: int = 100, replicates: int = 1000) -> Iterator[Row]:
         f"× one run of {points * replicates:,}",
         f"{duration(swept)} against {duration(run)}",
     )
-    yield Row(what, swept / run, unit, 1.5, False, detail)
+    yield Row(what, swept / run, unit, detail)

@@ -87,7 +87,7 @@ def particle_filter(particles: int = 5000) -> Iterator[Row]:
     mine, peer = best(ours, theirs)
     detail = f"{duration(mine / FILTERS)} a filter; pypomp {duration(peer / FILTERS)}"
     what = f"Filter: Consett, exact, {particles:,} particles"
-    yield Row(what, mine / peer, "× pypomp's time in daily steps", 2, False, detail)
+    yield Row(what, mine / peer, "× pypomp's time in daily steps", detail)
 
 
 def _emcee(scenario: hs.Scenario, start: np.ndarray) -> tuple[np.ndarray, float]:
@@ -135,4 +135,17 @@ def sampler(fits: int = 16) -> Iterator[Row]:
     size = runs * np.min(spread**2 / draws.mean(axis=1).var(axis=0, ddof=1))
     detail = f"{size:,.0f} in {duration(mine)}; emcee {their_size:,.0f} in {duration(peer)}"
     ratio = size / mine / (their_size / peer)
-    yield Row("Fit: `school`", ratio, "× emcee's effective samples a second", 20, True, detail)
+    yield Row("Fit: `school`", ratio, "× emcee's effective samples a second", detail)
+
+
+def fit_workers() -> Iterator[Row]:
+    outbreak = hs.load(SCHOOL.with_name("small-outbreak.toml"))
+    cape_verde = hs.load(ROOT / "scenarios" / "cape-verde.toml")
+    for what, scenario, method in (
+        ("a fit of Cape Verde by the ODE", cape_verde, "ode"),
+        ("a fit of a small outbreak by particle filter", outbreak, "exact"),
+    ):
+        calls = (partial(hs.fit, scenario, method=method, seed=1, workers=n) for n in (1, 2))
+        one, two = best(*calls, rounds=2)
+        detail = f"{duration(two)} against {duration(one)}"
+        yield Row(f"Two workers: {what}", one / two, "× one", detail)

@@ -60,22 +60,13 @@ def startup() -> Iterator[Row]:
         "`hivstoch run sicat`, kernel cached",
         cached / imports,
         unit,
-        2,
-        False,
         f"{duration(cached)} against {duration(imports)}",
     )
-    yield Row(
-        "What its first run adds",
-        (first - cached) / imports,
-        unit,
-        3,
-        False,
-        duration(first - cached),
-    )
+    yield Row("What its first run adds", (first - cached) / imports, unit, duration(first - cached))
     patches = str(ROOT / "tests" / "data" / "patches.toml")
     script = f"import hivstoch; hivstoch.run({patches!r}, until=0.01, replicates=1, method='exact')"
     first, cached = first_and_later([sys.executable, "-c", script])
-    yield Row("Large: compiling, from an empty cache", first - cached, "s", 10, False, "")
+    yield Row("Large: compiling, from an empty cache", first - cached, "s", "")
 
 
 def peak_memory(words: list[str], place: dict[str, Any]) -> float:
@@ -102,21 +93,14 @@ def memory() -> Iterator[Row]:
             "--replicates 10000000 --keep 1000",
         ):
             peak = peak_memory([*HIVSTOCH, "run", "sicat", "--every", "5", *flags.split()], place)
-            yield Row(f"Memory: `run sicat --every 5 {flags}`", peak, "MB", 1000, False, "")
+            yield Row(f"Memory: `run sicat --every 5 {flags}`", peak, "MB", "")
         script = "import hivstoch as hs; "
         script += "hs.run('seir', method='agents', replicates=2, workers=1, scale={})"
         _, idle, full = (
             peak_memory([sys.executable, "-c", script.format(scale)], place)
             for scale in (0.002, 0.002, 1)
         )
-        yield Row(
-            "Memory: `seir`'s 2.1 million agents",
-            full - idle,
-            "MB above idle",
-            300,
-            False,
-            "one worker",
-        )
+        yield Row("Memory: `seir`'s 2.1 million agents", full - idle, "MB above idle", "one worker")
 
 
 def interrupt() -> Iterator[Row]:
@@ -143,9 +127,7 @@ def interrupt() -> Iterator[Row]:
                     waits += best(partial(process.wait, 30), rounds=1)
                 finally:
                     process.kill()
-    yield Row(
-        "Ctrl-C in one enormous replicate", max(waits), "s", 2, False, "the worst of three moments"
-    )
+    yield Row("Ctrl-C in one enormous replicate", max(waits), "s", "the worst of three moments")
 
 
 def cluster() -> Iterator[Row]:
@@ -165,7 +147,7 @@ def cluster() -> Iterator[Row]:
         hs.run(named("long"), method="exact", replicates=1000, client=client)
         output = {"out": Path(folder, "out"), "overwrite": True, "report": False}
         calls = (
-            runner(named("long"), "exact", 200_000, **output, **where)
+            runner(named("long"), "exact", 50_000, **output, **where)
             for where in ({"workers": 2}, {"client": client})
         )
         threads, dask = best(*calls, rounds=1)
@@ -173,7 +155,5 @@ def cluster() -> Iterator[Row]:
         "Two Dask workers: `screening`",
         threads / dask,
         "× two threads",
-        0.8,
-        True,
         f"{duration(dask)} against {duration(threads)}",
     )

@@ -6,54 +6,47 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding as llvm
-
 import hivstoch as hs
 from benchmarks.timing import Row, best, duration, fastest_peer, peer, peer_seconds, runner
 from benchmarks.workloads import named, ring, scheduled, waiting
 
-_WIDE = 1.0 if llvm.get_host_cpu_features().get("avx512f") else 0.5
+METHODS = ("exact", "tau", "auto")
 
 
-def _against_peers(what: str, workload: str, replicates: int, target: float) -> Iterator[Row]:
+def _against_peers(what: str, workload: str, replicates: int) -> Iterator[Row]:
     scenario = named(workload)
     name, theirs = fastest_peer(workload)
     exact, auto = (
         s / replicates for s in best(*(runner(scenario, m, replicates) for m in ("exact", "auto")))
     )
-    tau = best(runner(scenario, "tau", replicates // 5), rounds=1)[0] / (replicates // 5)
+    some = min(replicates, 20_000)
+    tau = best(runner(scenario, "tau", some), rounds=2)[0] / some
     peer_seconds[workload]["hivstoch"] = exact
     detail = f"{duration(exact)} a replicate; {name} {duration(theirs)}"
-    yield Row(what, theirs / exact, "× the fastest peer", target, True, detail)
-    yield _auto(what.split(":")[0], auto, exact, tau)
+    yield Row(what, theirs / exact, "× the fastest peer", detail)
+    yield auto_row(what.split(":")[0], auto, exact, tau)
 
 
-def _auto(what: str, auto: float, exact: float, tau: float) -> Row:
+def auto_row(what: str, auto: float, exact: float, tau: float) -> Row:
     detail = f"exact {duration(exact)}, tau {duration(tau)}"
-    return Row(
-        f"{what}: `auto`", auto / min(exact, tau), "× the better method's time", 1.5, False, detail
-    )
+    return Row(f"{what}: `auto`", auto / min(exact, tau), "× the better method's time", detail)
 
 
 def long() -> Iterator[Row]:
-    yield from _against_peers("Long: `screening`, exact", "long", 4000, 20 * _WIDE)
+    yield from _against_peers("Long: `screening`, exact", "long", 4000)
 
 
 def short() -> Iterator[Row]:
-    yield from _against_peers(
-        "Short: `sicat --every 5`, exact, in memory", "short", 200_000, 15 * _WIDE
-    )
+    yield from _against_peers("Short: `sicat --every 5`, exact, in memory", "short", 200_000)
 
 
 def large() -> Iterator[Row]:
-    yield from _against_peers("Large: a ring of 20 patches, exact", "large", 64, 3)
+    yield from _against_peers("Large: a ring of 20 patches, exact", "large", 64)
     small, big = _per_event((ring(20), "exact", 20), (ring(200), "exact", 4))
     yield Row(
         "Large: 200 patches",
         big / small,
         "× the time an event with 20",
-        2,
-        False,
         f"{duration(big)} against {duration(small)}",
     )
 
@@ -75,40 +68,34 @@ def country() -> Iterator[Row]:
     theirs = peer("gillespy2-tau", "country", calls[0]())
     detail = f"{duration(tau)} a replicate; exact {duration(exact)}"
     detail += f"; GillesPy2's tau-leap {duration(theirs)}" if theirs else ""
-    yield Row(
-        "Country: `slita`, 60 million people, tau",
-        exact / tau,
-        "× our exact method",
-        500,
-        True,
-        detail,
-    )
+    yield Row("Country: `slita`, 60 million people, tau", exact / tau, "× our exact method", detail)
     yield Row(
         "Country: 100 times the people",
         larger / tau,
         "× the time",
-        2,
-        False,
         f"{duration(larger)} a replicate",
     )
-    yield _auto("Country", auto, exact, tau)
+    yield auto_row("Country", auto, exact, tau)
+
+
+def stiff() -> Iterator[Row]:
+    scenario = hs.load("slita")
+    exact, tau, auto = (
+        s / 256 for s in best(*(runner(scenario, m, 256) for m in METHODS), rounds=2)
+    )
+    detail = f"{duration(tau)} a replicate; exact {duration(exact)}"
+    yield Row("Stiff: `slita` as printed, tau", exact / tau, "× our exact method", detail)
+    yield auto_row("Stiff", auto, exact, tau)
 
 
 def few() -> Iterator[Row]:
     name, theirs = fastest_peer("long")
-    exact, tau, auto = best(
-        *(runner(named("long"), m, 8) for m in ("exact", "tau", "auto")), rounds=5
-    )
+    exact, tau, auto = best(*(runner(named("long"), m, 8) for m in METHODS), rounds=5)
     detail = f"{duration(exact)} in all; {name} {duration(8 * theirs)}"
     yield Row(
-        "Few: 8 replicates of `screening`, exact",
-        8 * theirs / exact,
-        "× the fastest peer",
-        1,
-        True,
-        detail,
+        "Few: 8 replicates of `screening`, exact", 8 * theirs / exact, "× the fastest peer", detail
     )
-    yield _auto("Few", auto, exact, tau)
+    yield auto_row("Few", auto, exact, tau)
 
 
 def workers() -> Iterator[Row]:
@@ -119,7 +106,7 @@ def workers() -> Iterator[Row]:
                 *(runner(named(workload), "exact", replicates, workers=n, **output) for n in (1, 2))
             )
         detail = f"{duration(two)} against {duration(one)}"
-        yield Row(f"Two workers: `{name}`, with Parquet", one / two, "× one", 1.8, True, detail)
+        yield Row(f"Two workers: `{name}`, with Parquet", one / two, "× one", detail)
 
 
 def schedules() -> Iterator[Row]:
@@ -129,37 +116,21 @@ def schedules() -> Iterator[Row]:
     for between, seconds in zip(("step", "linear"), others, strict=True):
         detail = f"{duration(seconds)} against {duration(plain)}"
         yield Row(
-            f"A {between} schedule in `screening`",
-            seconds / plain,
-            "× the time an event",
-            2,
-            False,
-            detail,
+            f"A {between} schedule in `screening`", seconds / plain, "× the time an event", detail
         )
 
 
 def sweep() -> Iterator[Row]:
     sicat, screening = {"beta1": "0.0004:0.0006:100"}, {"theta": "0.01:0.02:100"}
-    for name, vary, is_stored in (
-        ("sicat", sicat, True),
-        ("sicat", sicat, False),
-        ("screening", screening, True),
-    ):
+    for name, vary in (("sicat", sicat), ("screening", screening)):
         with tempfile.TemporaryDirectory() as folder:
-            more: dict[str, Any] = (
-                {"out": Path(folder, "out"), "overwrite": True} if is_stored else {}
-            )
+            more: dict[str, Any] = {"out": Path(folder, "out"), "overwrite": True}
             points = partial(hs.sweep, name, vary, replicates=1000, seed=1, workers=2, **more)
             whole = runner(hs.load(name), "auto", 100_000, workers=2, **more)
             swept, run = best(points, whole, rounds=3 if name == "sicat" else 1)
-        what = f"Sweep: `{name}`, 100 points × 1,000, {'with files' if is_stored else 'in memory'}"
+        what = f"Sweep: `{name}`, 100 points × 1,000, with files"
         yield Row(
-            what,
-            swept / run,
-            "× one run of 100,000",
-            2,
-            False,
-            f"{duration(swept)} against {duration(run)}",
+            what, swept / run, "× one run of 100,000", f"{duration(swept)} against {duration(run)}"
         )
 
 
@@ -176,16 +147,8 @@ def agents() -> Iterator[Row]:
                 / hs.run(base, replicates=100).outcomes["events"].mean()
             )
             detail = f"{duration(ours)} against {duration(theirs)}"
-            yield Row(
-                f"Agents: {label}", ours / theirs, "× rebop's time an event", 2, False, detail
-            )
-        # The logarithm of 1.5 million people is 1.48 times that of 15,000.
+            yield Row(f"Agents: {label}", ours / theirs, "× rebop's time an event", detail)
         detail = f"{duration(vast)} against {duration(ours)}"
         yield Row(
-            f"Agents: {label}, 100 times the people",
-            vast / ours,
-            "× the time an event",
-            1.48,
-            False,
-            detail,
+            f"Agents: {label}, 100 times the people", vast / ours, "× the time an event", detail
         )

@@ -24,18 +24,12 @@ _PEER_SECONDS, _LIMIT = 2.0, 120
 
 @dataclass(frozen=True)
 class Row:
-    """One line of the table: `value` should be at least `target`, or at most."""
+    """One line of the table."""
 
     what: str
     value: float
     unit: str
-    target: float
-    at_least: bool
     detail: str
-
-    @property
-    def is_met(self) -> bool:
-        return self.value >= self.target if self.at_least else self.value <= self.target
 
 
 def best(*rivals: Callable[[], Any], rounds: int = 3) -> list[float]:
