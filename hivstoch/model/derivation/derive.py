@@ -91,7 +91,7 @@ def _read(structure: Structure, signs: Signs) -> Reading:
         doubt = flow.doubt or _bracket_doubt(algebra, flow)
         if doubt := doubt or (Doubt.GAIN_AND_LOSS if _place(flow) in parted else None):
             noted[doubt].append((str(substitute(flow.term.origin, back)).lstrip("-"), text))
-        for atom in flow.term.powers.keys() & algebra.reversed.keys():
+        for atom in (atom for atom in flow.term.powers if atom in algebra.reversed):
             has_one = any(term.size == 1 and not term.powers for term in algebra.brackets[atom])
             is_share = has_one and bool(flow.reactants and flow.products)
             way = move_text(products, reactants) if is_share else text

@@ -212,8 +212,9 @@ class Family:
                     self._book(side, gain, count=2)
 
     def _match_share(self, gain: Entry) -> bool:
-        """p*f is taken to be a share of f while p is at most 1."""
-        for key in self.losses.keys() - {gain.compartment} if self.shape.powers else ():
+        """p*f is taken to be a share of f while p is at most 1, from the first equation that fits."""
+        sources = [key for key in self.losses if key != gain.compartment]
+        for key in sources if self.shape.powers else ():
             left = self._left(key, [gain.term])
             cuts = [term for term in left if term.number < 0]
             related = cuts + [t for t in left if any(is_share_of(cut, t) for cut in cuts)]

@@ -157,7 +157,7 @@ class TermTable:
         """Multiply out a difference if that finds partners, or if it is births less deaths."""
         for family, entries in list(self._families.items()):
             for entry in entries:
-                for atom in entry.term.powers.keys() & self.algebra.brackets.keys():
+                for atom in [atom for atom in entry.term.powers if atom in self.algebra.brackets]:
                     if entry.term.powers[atom] == 1 and self._is_alone(family, entry):
                         parts = self._opened(entry, atom)
                         is_found = self._rewrite([entry], parts, if_better=True)

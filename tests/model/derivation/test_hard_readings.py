@@ -173,3 +173,13 @@ def test_a_bracket_that_is_positive_as_typed_is_not_called_reversed():
     assert (event.reactants, event.products) == ((("X", 1),), (("Y", 1),))
     with pytest.raises(hs.InputError, match="A share lies between 0 and 1"):
         read({"X": "(k - 1)*X", "Y": "(1 - k)*X"}, 2)
+
+
+@pytest.mark.parametrize(("first", "second"), ["TV", "VT", "AB", "BA", "XY", "YX", "UW", "WU"])
+def test_a_share_of_two_equal_losses_comes_from_the_first_equation(first, second):
+    """Several names are tried, since the order of a set of names differs between processes."""
+    meeting = f"b*{first}*{second}"
+    equations = {first: f"-{meeting}", second: f"-{meeting}", "I": f"p*{meeting} - I"}
+    model = {"parameters": {"b": 0.01, "p": 0.3}, "initial": dict.fromkeys(equations, 50)}
+    moves = {event.move for event in hs.load(model | {"equations": equations}).events}
+    assert moves == {f"{first} -> I", f"{first} ->", f"{second} ->", "I ->"}
