@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hivstoch.engine.seeding import prior_shares
-from hivstoch.errors import DrawError, InputError, suggest
+from hivstoch.errors import DrawError, InputError, few_values, suggest
 from hivstoch.expressions.evaluate import evaluate
 from hivstoch.expressions.lexer import plain
 from hivstoch.expressions.tree import name, substitute
@@ -54,8 +54,7 @@ class Drawn:
             own = {key: float(column[draw]) for key, column in self.inputs.items()}
             blamed = [key for key in own if drawn_name(key) in sources] or list(own)
             blamed = [key for key in blamed if own[key] < 0] or blamed
-            shown = list(dict.fromkeys([*blamed, *own]))[:12]
-            values = ", ".join(f"{key} = {own[key]:.6g}" for key in shown)
+            values = few_values({key: own[key] for key in (*blamed, *own)})
             if self.is_point:
                 raise InputError(f"With {values}: {error.written}") from None
             advice = (

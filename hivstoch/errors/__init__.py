@@ -4,7 +4,7 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import takewhile
 from traceback import walk_stack
 from typing import Any
@@ -118,14 +118,30 @@ def whole_number(label: str, value: object, least: int, most: float = float("inf
     raise InputError(f"{label} must be a whole number {span}, not {value!r}.")
 
 
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """Return a sentence that names the nearest of `known`, or '' if none is near."""
+    by_case = {option.casefold(): option for option in known}
+    near = difflib.get_close_matches(word.casefold()[:100], by_case, n=1, cutoff=0.6)
+    return f" Did you mean '{by_case[near[0]]}'?" if near else ""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return a sentence that names the nearest of `known`, or lists them if few; else ''."""
     options = list(known)
-    by_case = {option.casefold(): option for option in options}
-    near = difflib.get_close_matches(word.casefold()[:100], by_case, n=1, cutoff=0.6)
-    if near:
-        return f" Did you mean '{by_case[near[0]]}'?"
+    if near := did_you_mean(word, options):
+        return near
     return f" Choose from: {', '.join(options)}." if 0 < len(options) <= 16 else ""
+
+
+def few(items: Sequence[str], most: int = 8) -> str:
+    """Return the first items and the number of the rest, as in 'a, b and 3 more'."""
+    listed, rest = ", ".join(items[:most]), len(items) - most
+    return f"{listed} and {rest:,} more" if rest > 0 else listed
+
+
+def few_values(values: Mapping[str, float]) -> str:
+    """Return the first twelve names with their values, as in 'beta = 0.3, mu = 0.02'."""
+    return ", ".join(f"{key} = {value:.6g}" for key, value in list(values.items())[:12])
 
 
 class Absent(InputError, AttributeError):

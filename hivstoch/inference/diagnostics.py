@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtr, ndtri
 
+from hivstoch.errors import few
 from hivstoch.inference.likelihood import log_mean
 from hivstoch.inference.smc import Population
 from hivstoch.model.distributions.priors import Prior
 from hivstoch.model.scenario import Scenario
 from hivstoch.text.numbers import rounded
 
-MOST_R_HAT, _MOST_EVIDENCE_ERROR = 1.05, 0.5
+_MOST_R_HAT, _MOST_EVIDENCE_ERROR = 1.05, 0.5
 _FEW_INFECTED = 500
 
 
@@ -37,10 +38,10 @@ def disagreement(runs: Sequence[Population], r_hats: Mapping[str, float]) -> str
     """Return how the runs show that they have not converged, or '' if they agree."""
     if any(run.temperature < 1 for run in runs):
         return "a run of the sampler did not reach the posterior"
-    if apart := [key for key, value in r_hats.items() if not value < MOST_R_HAT]:
+    if apart := [key for key, value in r_hats.items() if not value < _MOST_R_HAT]:
         worst = max(r_hats[key] for key in apart)
         return (
-            f"its {len(runs)} independent runs disagree about {_listed(apart)} (R-hat up to "
+            f"its {len(runs)} independent runs disagree about {few(apart)} (R-hat up to "
             f"{worst:.3g})"
         )
     evidences = np.array([run.log_evidence for run in runs])
@@ -79,7 +80,7 @@ def on_posterior(priors: Mapping[str, Prior], scores: np.ndarray) -> Iterator[st
                 )
     if unchanged:
         yield (
-            f"The posterior is just the prior for {_listed(unchanged)}: the data say little about "
+            f"The posterior is just the prior for {few(unchanged)}: the data say little about "
             f"{'it' if len(unchanged) == 1 else 'each of these alone'}."
         )
 
@@ -97,7 +98,7 @@ def on_misfit(predictive: pd.DataFrame) -> Iterator[str]:
     outside, total = counts.sum()
     poor = counts.index[bdtrc(counts["sum"] - 1, counts["size"], 0.05) < 0.01 / len(counts)]
     if len(poor) or bdtrc(outside - 1, total, 0.05) < 0.01:
-        where = f", above all in {_listed(list(poor))}" * (0 < len(poor) < len(counts))
+        where = f", above all in {few(list(poor))}" * (0 < len(poor) < len(counts))
         yield (
             f"{outside:,} of the {total:,} observed values lie outside their 95% predictive "
             f"band{where}, where about {0.05 * total:.2g} should. The model or its noise does not "
@@ -117,7 +118,3 @@ def on_size(scenario: Scenario, most_infected: float, is_of_infected: bool) -> I
             "course, which the ODE leaves out, so the fit is likely overconfident. Fit it by a "
             "particle filter, with --method exact."
         )
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:8]) + f" and {len(names) - 8:,} more" * (len(names) > 8)

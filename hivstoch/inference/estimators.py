@@ -13,7 +13,7 @@ from hivstoch.engine.methods import METHODS
 from hivstoch.engine.seeding import streams
 from hivstoch.engine.solver import Solver
 from hivstoch.ensemble.executors import Pool
-from hivstoch.errors import DrawError, InputError, suggest
+from hivstoch.errors import DrawError, InputError, did_you_mean, few_values
 from hivstoch.inference.data import Data, Recorded, Series
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.system import System
@@ -112,7 +112,7 @@ class Estimator:
                     raise InputError(error.written) from None
                 found.is_invalid[valid[error.draws]] = True
                 first = np.argmax(error.draws)
-                values = ", ".join(f"{k} = {v[first]:.6g}" for k, v in list(some.items())[:12])
+                values = few_values({key: column[first] for key, column in some.items()})
                 found.problem = found.problem or f"With {values}: {error.written}"
                 continue
             for key in vars(found).keys() - {"problem"}:
@@ -214,10 +214,10 @@ def estimator(
     """Return the estimator for a scenario in which the names in `typical` are drawn."""
     usable = [key for key, entry in METHODS.items() if not entry.follows_individuals]
     if method not in usable:
-        hint = suggest(method, usable) if method not in (*METHODS, "auto") else ""
+        hint = did_you_mean(method, usable) if method not in (*METHODS, "auto") else ""
         raise InputError(
             f"The likelihood cannot use the method '{str(method)[:40]}'. Use ode, or for a "
-            f"particle filter exact or tau.{hint if 'mean' in hint else ''}"
+            f"particle filter exact or tau.{hint}"
         )
     data = Data(scenario)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from hivstoch.errors import Absent
+from hivstoch.errors import Absent, few
 from hivstoch.errors.wording import for_reader
 from hivstoch.model.scenario import Scenario
 from hivstoch.text.table import Table
@@ -107,5 +107,4 @@ def drawn_from(facts: Mapping[str, Any]) -> list[str]:
     """Return the sentence that says which values were drawn, if any were."""
     if not (names := facts.get("draws", {}).get("names")):
         return []
-    listed = ", ".join(names[:8]) + f" and {len(names) - 8:,} more" * (len(names) > 8)
-    return [f"Each replicate has its own {listed}, from {facts['draws']['from']}."]
+    return [f"Each replicate has its own {few(names)}, from {facts['draws']['from']}."]

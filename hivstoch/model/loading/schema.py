@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError
 
 from hivstoch import limits
-from hivstoch.errors import suggest
+from hivstoch.errors import did_you_mean, suggest
 from hivstoch.model.strata.subscripts import Strata
 
 Method = Literal["auto", "exact", "tau", "agents", "ode"]
@@ -368,7 +368,7 @@ def _value_hint(path: Path, given: Any) -> str:
     if path == ("infection_events",) and isinstance(given, str):
         return f" Write: infection_events = {json.dumps([given[:200]], ensure_ascii=False)}"
     if path == ("run", "method") and isinstance(given, str):
-        return suggest(given, METHODS) if "mean" in suggest(given, METHODS) else ""
+        return did_you_mean(given, METHODS)
     return ""
 
 

@@ -9,7 +9,7 @@ from hivstoch.errors import InputError
 from hivstoch.expressions.lexer import plain
 from hivstoch.expressions.written_numbers import Convention, is_empty, readings
 from hivstoch.model.tables.sheets import address, read_sheets
-from hivstoch.model.tables.table import Table, cell_of
+from hivstoch.model.tables.table import Table, cell_of, check_quotes
 
 _HEADER_WITHIN = 50  # rows
 
@@ -27,10 +27,7 @@ def read_draws(path: Path, is_name: Callable[[str], bool]) -> list[tuple[str, np
     (names, _), table = max(best, key=lambda pair: pair[0])
     if table.sheet.name and names and sum(bool(score[0]) for score, _ in best) > 1:
         raise InputError(f"{path.name} has draws in more than one sheet. Keep one.")
-    if table.sheet.open_quote:
-        raise InputError(
-            f"{path.name}: row {table.sheet.open_quote} opens a quote and never closes it."
-        )
+    check_quotes([table.sheet], path.name)
     header = table.sheet.rows[table.header][1]
     columns = {k: _heading(cell) for k, cell in enumerate(header) if not is_empty(cell)}
     cells = (cell_of(row, k) for _, row in table.body for k in columns)

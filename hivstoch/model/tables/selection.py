@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import product
 from typing import Any
 
-from hivstoch.errors import InputError, suggest
+from hivstoch.errors import InputError, did_you_mean, few, suggest
 from hivstoch.expressions.written_numbers import is_empty, readings
 from hivstoch.model.strata.rules import Rule
 from hivstoch.model.strata.subscripts import Cell, Shape, Strata
@@ -16,7 +16,6 @@ from hivstoch.model.tables.sheets import Row, Sheet, address
 from hivstoch.model.tables.table import Table, cell_of, heading_key, text_of
 
 _FOOTNOTE_MARKS = "*†‡_."
-_LISTED = 8  # values in a note
 
 
 @dataclass
@@ -42,12 +41,6 @@ class Request:
 
     def levels_text(self, cell: Cell) -> str:
         return self.strata.cell_name("", self.axes, cell)[1:-1]
-
-
-def few(items: Sequence[str]) -> str:
-    return ", ".join(items[:_LISTED]) + f" and {len(items) - _LISTED:,} more" * (
-        len(items) > _LISTED
-    )
 
 
 @lru_cache(maxsize=4096, typed=True)
@@ -148,8 +141,8 @@ class Levels:
     def complaint(self) -> str:
         """Return which of the table's levels the model lacks, and what a lone one may mean."""
         verb = "are not levels" if len(self.unknown) > 1 else "is not a level"
-        near = suggest(next(iter(self.unknown)), map(text_of, self._names.values()))
-        is_slip = len(self.unknown) == 1 and "mean" in near and not near.split("'")[1][0].isdigit()
+        near = did_you_mean(next(iter(self.unknown)), map(text_of, self._names.values()))
+        is_slip = len(self.unknown) == 1 and bool(near) and not near.split("'")[1][0].isdigit()
         return f"{few([*map(repr, self.unknown)])} {verb} of {self.stratum}.{near * is_slip}"
 
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from hivstoch.errors import InputError
+from hivstoch.errors import InputError, few
 from hivstoch.expressions.tree import number_text
 from hivstoch.expressions.written_numbers import Convention, is_missing, readings, split_bound
 from hivstoch.model.distributions.observations import ARGUMENTS
 from hivstoch.model.strata.subscripts import Cell
-from hivstoch.model.tables.selection import Request, Selection, comparable, few
+from hivstoch.model.tables.selection import Request, Selection, comparable
 from hivstoch.model.tables.sheets import Row, address
 from hivstoch.model.tables.table import Table, cell_of, find_table, text_of
 from hivstoch.model.tables.times import Times, find_wide, heading_times, time_column

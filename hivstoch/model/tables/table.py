@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
-from hivstoch.errors import InputError, suggest
+from hivstoch.errors import InputError, did_you_mean, suggest
 from hivstoch.expressions.lexer import plain
 from hivstoch.expressions.written_numbers import is_empty, readings, split_bound
 from hivstoch.model.tables.dates import is_date
@@ -56,21 +56,22 @@ def find_table(sheets: list[Sheet], column: str, label: str) -> "Table":
         if (header := _header(sheet, column)) is not None
     ]
     if not tables:
-        _check_quotes(sheets, label)
+        check_quotes(sheets, label)
         raise InputError(f"{label} has no column {column[:80]!r}.{_column_hint(sheets, column)}")
     return best_table(tables, label, "that column")
 
 
 def best_table(tables: Sequence["Table"], label: str, what: str) -> "Table":
     """Return a text file's table by the delimiter that fits best, or a workbook's only one."""
-    _check_quotes([table.sheet for table in tables], label)
+    check_quotes([table.sheet for table in tables], label)
     if len(tables) > 1 and tables[0].sheet.name:
         names = ", ".join(repr(table.sheet.name) for table in tables)
         raise InputError(f"{label} has {what} in the sheets {names}. Choose one with `sheet`.")
     return max(tables, key=lambda table: sum(filled(row) > 1 for _, row in table.body))
 
 
-def _check_quotes(sheets: Sequence[Sheet], label: str) -> None:
+def check_quotes(sheets: Sequence[Sheet], label: str) -> None:
+    """Raise if a quote is left open in any of the sheets."""
     for sheet in (sheet for sheet in sheets if sheet.open_quote):
         raise InputError(f"{label}: row {sheet.open_quote} opens a quote and never closes it.")
 
@@ -102,8 +103,7 @@ def _column_hint(sheets: list[Sheet], column: str) -> str:
             "years are columns, leave out `column`."
         )
     number, names = max(headers, key=lambda header: len(header[1]))
-    near = suggest(column, names)
-    return f" Row {number} has: {', '.join(names[:20])}.{near if 'mean' in near else ''}"
+    return f" Row {number} has: {', '.join(names[:20])}.{did_you_mean(column, names)}"
 
 
 @dataclass(frozen=True)

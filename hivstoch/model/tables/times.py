@@ -4,10 +4,10 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from hivstoch.errors import InputError
+from hivstoch.errors import InputError, few
 from hivstoch.expressions.written_numbers import Convention, is_missing, readings
 from hivstoch.model.tables.dates import NO_TIME_ZERO, Dates, is_date
-from hivstoch.model.tables.selection import Request, few
+from hivstoch.model.tables.selection import Request
 from hivstoch.model.tables.sheets import Sheet, address
 from hivstoch.model.tables.table import HEADER_WITHIN, Table, best_table, filled, text_of
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from hivstoch.errors import InputError
+from hivstoch.errors import InputError, few_values
 from hivstoch.expressions.tree import Expr, name, substitute
 from hivstoch.model.flatten import flatten
 from hivstoch.model.scenario import Scenario
@@ -41,7 +41,7 @@ def drawn_system(
     try:
         built = scenario.keeping_events(scenario.merged(document, changes))
     except InputError as error:
-        values = ", ".join(f"{key} = {value:.6g}" for key, value in list(typical.items())[:12])
+        values = few_values(typical)
         raise InputError(f"With values from the middle of the draws ({values}): {error}") from None
     return flatten(prepare(built), drawn=drawn), built
 
