@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hivstoch import limits
+from hivstoch.engine.kernels.primitives.simd import LANES
 from hivstoch.engine.method_selection import ode_beside, solver_for
 from hivstoch.engine.methods import METHODS
 from hivstoch.engine.seeding import streams
@@ -23,6 +24,7 @@ from hivstoch.model.uncertainty.typical import drawn_system, without_monitoring
 
 _MOST_CELLS = 2_500_000  # rows by variables by replicates, in one task
 _MOST_DRAWS, _MOST_PARTICLES = 1024, 16_384  # likewise
+_MOST_RATES = 20_000  # events by draws, in one task under the ODE
 _MOST_EXACT_COUNT = 1e8  # a particle with more people than this has run away
 
 
@@ -75,26 +77,23 @@ class Estimator:
     def evaluate(
         self, pool: Pool, inputs: Inputs, keys: np.ndarray, in_detail: bool = False
     ) -> Evaluation:
-        """Return the evaluation of some draws. Each one's random numbers depend on its key
-        alone."""
-        solver = self.solver
-        replicates = _MOST_CELLS // (
-            len(solver.rows.times) * len(solver.layout.names) + solver.layout.height
-        )
-        size = max(min(replicates, _MOST_PARTICLES) // self.particles, 1) if self.particles else 0
-        size = (
-            size
-            or int(
-                np.clip(min(replicates, 20_000 / (len(solver.system.events) + 1)), 16, _MOST_DRAWS)
-            )
-            // 16
-            * 16
-        )
+        """Return the evaluation of some draws. Each one's likelihood depends on no key but its
+        own."""
+        size = self._draws_per_task()
         tasks = (
             ({key: column[at : at + size] for key, column in inputs.items()}, keys[at : at + size])
             for at in range(0, len(keys), size)
         )
         return Evaluation.joined(pool.map(partial(self._task, in_detail), tasks))
+
+    def _draws_per_task(self) -> int:
+        solver = self.solver
+        cells = len(solver.rows.times) * len(solver.layout.names) + solver.layout.height
+        replicates = _MOST_CELLS // cells
+        if self.particles:
+            return max(min(replicates, _MOST_PARTICLES) // self.particles, 1)
+        draws = min(replicates, _MOST_RATES // (len(solver.system.events) + 1), _MOST_DRAWS)
+        return max(draws // LANES, 1) * LANES
 
     def _task(
         self, in_detail: bool, task: tuple[Inputs, np.ndarray], cancel: np.ndarray

@@ -22,6 +22,7 @@ from hivstoch.inference.optimum import best
 from hivstoch.inference.result import Fit
 from hivstoch.inference.sampling import (
     MOST_PARTICLES,
+    RESULT,
     RUNS,
     Sampler,
     Target,
@@ -29,7 +30,7 @@ from hivstoch.inference.sampling import (
     enough_particles,
     no_likelihood,
 )
-from hivstoch.inference.smc import Population
+from hivstoch.inference.smc import Population, random_keys
 from hivstoch.model.files.run_record import PRIOR
 from hivstoch.model.scenario import Scenario
 from hivstoch.model.strata.subscripts import bare
@@ -39,7 +40,6 @@ from hivstoch.storage.writer import Folder
 
 _SAMPLES, _FILTERED_SAMPLES, _FEWEST = 2000, 1000, 50  # the last is for each run
 _MOST_PREDICTED, _MOST_FOR_R0 = 2000, 200  # draws
-_PURPOSE = RUNS + 2
 
 
 def fit(
@@ -99,7 +99,7 @@ def _result(
 ) -> Fit:
     # The runs take turns, so that any few consecutive draws are spread over all of them.
     orders = [
-        np.resize(target.random(_PURPOSE, k).permutation(len(run.scores)), count)
+        np.resize(target.random(RESULT, k).permutation(len(run.scores)), count)
         for k, run in enumerate(runs)
     ]
     scores, logs, states = (
@@ -159,7 +159,7 @@ def _predictive(target: Target, scores: np.ndarray) -> pd.DataFrame:
     A filter's prediction has seen the data before it, so it comes with one that has seen none.
     """
     model = target.model
-    keys = target.random(_PURPOSE, RUNS).integers(2**63, size=len(scores), dtype=np.uint64)
+    keys = random_keys(target.random(RESULT, RUNS), len(scores))
     found, table = target.evaluate(scores, keys, True), model.data.table()
     table.insert(1, "name", table["observation"].map(bare))
     bands = {"": found.predicted, "model_": found.expected}

@@ -7,10 +7,9 @@ from scipy.optimize import differential_evolution, minimize
 from scipy.special import ndtr, ndtri
 
 from hivstoch.inference.likelihood import FILTERS, log_mean
-from hivstoch.inference.sampling import RUNS, Target
+from hivstoch.inference.sampling import OPTIMUM, Target
 from hivstoch.inference.smc import MOST_SCORE
 
-_PURPOSE = RUNS + 1
 _WORST = 1e100  # stands for a likelihood of zero, since scipy needs finite values
 _STEP = 1e-3  # of a finite difference, in posterior sds
 _CANDIDATES = 24
@@ -30,7 +29,7 @@ def _among_draws(target: Target, scores: np.ndarray, logs: np.ndarray) -> tuple[
     _, distinct = np.unique(scores, axis=0, return_index=True)
     points = scores[distinct[np.argsort(-logs[distinct])[:_CANDIDATES]]]
     for turn, (filters, kept) in enumerate(((FILTERS, 6), (4 * FILTERS, 1), (4 * FILTERS, 1))):
-        estimates = log_mean(target.repeated(points, filters, _PURPOSE, turn))[0]
+        estimates = log_mean(target.repeated(points, filters, OPTIMUM, turn))[0]
         points = points[np.argsort(-estimates)[:kept]]
     return points[0], float(estimates[0])
 
@@ -79,7 +78,7 @@ def _by_evolution(target: Target, scores: np.ndarray, logs: np.ndarray) -> tuple
         polish=False,
         vectorized=True,
         updating="deferred",
-        rng=target.random(_PURPOSE),
+        rng=target.random(OPTIMUM),
     )
     climbed = minimize(
         cost_and_slopes,

@@ -24,9 +24,11 @@ from hivstoch.storage.ownership import CHECKPOINT
 from hivstoch.storage.writer import Folder
 
 RUNS = 4
+# The first number of a purpose in `Target.random`. Those below RUNS belong to the runs.
+_PILOT, OPTIMUM, RESULT = range(RUNS, RUNS + 3)
 _MOST_STAGES = 300
 _SAVE_SECONDS = 2.0
-_PILOT, _PILOT_DRAWS, _FEWEST_PARTICLES, MOST_PARTICLES = RUNS, 96, 64, 8192
+_PILOT_DRAWS, _FEWEST_PARTICLES, MOST_PARTICLES = 96, 64, 8192
 _WANTED_VARIANCE = 1.0  # of a filter's log-likelihood (Doucet et al. 2015, Biometrika 102:295)
 
 
@@ -54,7 +56,7 @@ class Target:
 
     def repeated(self, scores: np.ndarray, times: int, *purpose: int) -> np.ndarray:
         """Return several independent estimates of each point's log-likelihood, in a row."""
-        keys = self.random(*purpose).integers(2**63, size=len(scores) * times, dtype=np.uint64)
+        keys = smc.random_keys(self.random(*purpose), len(scores) * times)
         return self.evaluate(np.repeat(scores, times, axis=0), keys).log_likelihood.reshape(
             -1, times
         )

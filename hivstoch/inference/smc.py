@@ -44,7 +44,8 @@ class Population:
 Stage = Generator[Request, Reply, Population]
 
 
-def _keys(random: np.random.Generator, count: int) -> np.ndarray:
+def random_keys(random: np.random.Generator, count: int) -> np.ndarray:
+    """Return a seed for each of `count` estimates of the likelihood."""
     return random.integers(2**63, size=count, dtype=np.uint64)
 
 
@@ -53,7 +54,7 @@ def from_prior(size: int, dimensions: int, random: np.random.Generator) -> Stage
     found: list[tuple[np.ndarray, ...]] = []
     while len(found) < _MOST_TRIES and sum(len(part[0]) for part in found) < size / 2:
         scores = random.standard_normal((size, dimensions))
-        logs, state = yield scores, _keys(random, size)
+        logs, state = yield scores, random_keys(random, size)
         found.append(tuple(part[logs > -np.inf] for part in (scores, logs, state)))
     scores, logs, state = map(np.concatenate, zip(*found, strict=True))
     share = len(logs) / (size * len(found))
@@ -129,7 +130,10 @@ def _moved(start: Population, memory: float, most_steps: int, random: np.random.
             correction[half] = mixture.log_density(own) - mixture.log_density(proposed[half])
         inside = np.flatnonzero(np.abs(proposed).max(axis=1) < MOST_SCORE)
         new_logs, new_state = np.full(size, -np.inf), state.copy()
-        new_logs[inside], new_state[inside] = yield proposed[inside], _keys(random, size)[inside]
+        new_logs[inside], new_state[inside] = yield (
+            proposed[inside],
+            random_keys(random, size)[inside],
+        )
         prior = (scores**2 - proposed**2).sum(axis=1) / 2
         ratio = start.temperature * (new_logs - logs) + prior + correction * is_fresh
         is_accepted = np.log(random.random(size)) < ratio

@@ -40,7 +40,7 @@ _MEAN: dict[str, Any] = {"color": "#08306b", "lw": 1.6}
 _MEDIAN: dict[str, Any] = {"color": BLUE, "lw": 0.9, "linestyle": (0, (1, 1.2))}
 _PATH: dict[str, Any] = {"color": GREY, "lw": 0.45}
 _ODE_EDGE: dict[str, Any] = {"color": RED, "lw": 0.6}
-_ODE_KEY: dict[str, Any] = {"facecolor": "#d6dde0", "edgecolor": RED, "lw": 0.6}  # as over _OUTER
+_ODE_KEY: dict[str, Any] = {"facecolor": "#d6dde0", "edgecolor": RED, "lw": 0.6}  # as over OUTER
 _WITH_DRAWS = (
     " The thin red lines hold 95% of the ODEs of the draws: that much of the spread is uncertainty "
     "about the values, and what lies beyond them is chance."
