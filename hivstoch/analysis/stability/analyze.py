@@ -13,12 +13,12 @@ from hivstoch.analysis.stability.equilibria import (
     population_bound,
 )
 from hivstoch.analysis.stability.exact_waits import with_exact_waits
-from hivstoch.analysis.stability.large_models import LARGE, MOST_SEARCHED, sensitivities
 from hivstoch.analysis.stability.next_generation import NextGeneration, next_generation
-from hivstoch.analysis.stability.published_claims import check_claims
 from hivstoch.analysis.stability.result import Analysis
-from hivstoch.analysis.stability.sensitivity import R0Function
-from hivstoch.analysis.stability.variation import Variations
+from hivstoch.analysis.stability.sensitivity.indices import R0Function
+from hivstoch.analysis.stability.sensitivity.large_models import LARGE, MOST_SEARCHED, sensitivities
+from hivstoch.analysis.stability.sensitivity.published_claims import check_claims
+from hivstoch.analysis.stability.sensitivity.variation import Variations
 from hivstoch.errors import InputError
 from hivstoch.model.flatten import flatten
 from hivstoch.model.notes import counting_notes

@@ -8,8 +8,8 @@ import numpy as np
 
 from hivstoch.analysis.stability.disease_free import origins
 from hivstoch.analysis.stability.exact_waits import competing
-from hivstoch.analysis.stability.large_models import LARGE, MOST_SEARCHED, Sensitivities
 from hivstoch.analysis.stability.next_generation import NextGeneration
+from hivstoch.analysis.stability.sensitivity.large_models import LARGE, MOST_SEARCHED, Sensitivities
 from hivstoch.analysis.stability.vector_field import is_affine
 from hivstoch.expressions.parser import parse
 from hivstoch.model.scenario import Scenario

@@ -7,13 +7,13 @@ import hivstoch as hs
 from hivstoch.analysis.stability import analyze as analysis
 from hivstoch.analysis.stability import (
     disease_free,
-    large_models,
     linearisation,
     notes,
     vector_field,
 )
 from hivstoch.analysis.stability.gradients import Gradients
 from hivstoch.analysis.stability.next_generation import r0
+from hivstoch.analysis.stability.sensitivity import large_models
 from hivstoch.errors import InputError
 from hivstoch.expressions.evaluate import derivative, evaluate
 from hivstoch.expressions.parser import parse

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from hivstoch.analysis.stability.sensitivity import R0Function
+from hivstoch.analysis.stability.sensitivity.indices import R0Function
 from hivstoch.errors import InputError
 
 

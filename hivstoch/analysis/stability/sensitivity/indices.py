@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from hivstoch.analysis.stability.exact_waits import with_exact_waits
 from hivstoch.analysis.stability.next_generation import next_generation
-from hivstoch.analysis.stability.variation import Variation
+from hivstoch.analysis.stability.sensitivity.variation import Variation
 from hivstoch.errors import InputError
 from hivstoch.model.system import System
 

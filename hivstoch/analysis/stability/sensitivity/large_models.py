@@ -11,8 +11,8 @@ from scipy.linalg import eig, lu_factor, lu_solve
 from hivstoch.analysis.stability.disease_free import disease_free
 from hivstoch.analysis.stability.linearisation import linearise
 from hivstoch.analysis.stability.next_generation import NextGeneration
-from hivstoch.analysis.stability.sensitivity import R0Function
-from hivstoch.analysis.stability.variation import Variations
+from hivstoch.analysis.stability.sensitivity.indices import R0Function
+from hivstoch.analysis.stability.sensitivity.variation import Variations
 from hivstoch.model.strata.subscripts import bare
 from hivstoch.model.system import System
 
