@@ -212,7 +212,7 @@ class Family:
                     self._book(side, gain, count=2)
 
     def _match_share(self, gain: Entry) -> bool:
-        """p*f is taken to be a share of f while p is at most 1, from the first equation that fits."""
+        """p*f is taken to be a share of f while p is at most 1. The first such f is taken."""
         sources = [key for key in self.losses if key != gain.compartment]
         for key in sources if self.shape.powers else ():
             left = self._left(key, [gain.term])
