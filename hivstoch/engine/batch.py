@@ -18,15 +18,9 @@ from hivstoch.engine.kernels.job import (
     Uniforms,
 )
 from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.engine.kernels.primitives.structs import aligned
 from hivstoch.engine.timeline import Timeline
 from hivstoch.errors import DrawError, InputError
-
-
-def aligned(*shape: int, zeroed: bool = False) -> np.ndarray:
-    """Return an array of doubles that starts on a cache line."""
-    size = int(np.prod(shape))
-    room = np.zeros(size + 8) if zeroed else np.empty(size + 8)
-    return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
 class Batch:

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from hivstoch.engine.actions import Triggers, Values, after_moves, move_amounts, new_values, of_some
-from hivstoch.engine.batch import Batch, aligned
+from hivstoch.engine.batch import Batch
 from hivstoch.engine.codegen import cache
 from hivstoch.engine.codegen.layout import Layout, Thresholds
 from hivstoch.engine.codegen.leap_layout import LeapLayout
@@ -34,6 +34,7 @@ from hivstoch.engine.kernels.job import (
 )
 from hivstoch.engine.kernels.lane_rows import COUNTS
 from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.engine.kernels.primitives.structs import aligned
 from hivstoch.engine.timeline import Timeline
 from hivstoch.errors import DrawError, RunError
 from hivstoch.expressions.evaluate import evaluator

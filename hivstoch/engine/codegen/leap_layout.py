@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.engine.batch import aligned
 from hivstoch.engine.codegen.layout import Layout, constant_index, is_constant
 from hivstoch.engine.codegen.tape import Program, ragged
 from hivstoch.engine.kernels.job import CLOCK
 from hivstoch.engine.kernels.leap.job import Leap
 from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.engine.kernels.primitives.structs import aligned
 from hivstoch.expressions.tree import COMPARISONS, ONE, ZERO, Expr, call, name, walk
 from hivstoch.model.elements import Event
 from hivstoch.model.system import System

@@ -115,7 +115,7 @@ def thinned(job: Job, event: int) -> int:
 @inlined
 def fire(job: Job, event: int) -> float:
     """Apply one event and update the propensities that depend on it. Return a status."""
-    apply_stoichiometry(job, event, 1.0)
+    apply_stoichiometry(job, event)
     job.slots[EVENTS] += 1.0
     status = check_stopping(job)
     if status != RUNNING:

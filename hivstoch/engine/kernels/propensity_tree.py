@@ -63,10 +63,10 @@ def is_propensity(value: float) -> bool:
 
 
 @inlined
-def apply_stoichiometry(job: Job, event: int, times: float) -> None:
-    """Change the counts and running totals as if `event` had fired `times` times."""
+def apply_stoichiometry(job: Job, event: int) -> None:
+    """Change the counts and running totals as `event` does."""
     for at in range(job.changed_slot_from[event], job.changed_slot_from[event + 1]):
-        job.slots[job.changed_slot[at]] += times * job.stoichiometry[at]
+        job.slots[job.changed_slot[at]] += job.stoichiometry[at]
 
 
 @inlined

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hivstoch.engine.batch import Batch, aligned
+from hivstoch.engine.batch import Batch
 from hivstoch.engine.codegen import cache
 from hivstoch.engine.codegen.layout import StateLayout, Thresholds
 from hivstoch.engine.codegen.tape import Program
@@ -14,6 +14,7 @@ from hivstoch.engine.error_codes import Cancelled
 from hivstoch.engine.kernels import runge_kutta as kernel
 from hivstoch.engine.kernels.job import BAD_RATE, ENDED, EVENTS, RUNNING, STATUS, TRIGGERED
 from hivstoch.engine.kernels.primitives.simd import LANES
+from hivstoch.engine.kernels.primitives.structs import aligned
 from hivstoch.engine.ode.driver import DORMAND_PRINCE
 from hivstoch.engine.ode.integrator import OdeError
 from hivstoch.engine.ode.solve import solve

@@ -211,6 +211,11 @@ def test_a_turn_in_a_rate_that_its_slope_does_not_foretell(rate, mean):
     assert abs(sample.mean() - mean) < 0.005 * mean + 4.5 * sample.std() / np.sqrt(len(sample))
 
 
+def test_treatment_stops_when_the_places_are_full():
+    document = model({"S": 1e7, "T": 0}, {"S -> T": "S*min(0.01, max(6e5 - T, 0)/1e6)"}, until=12)
+    assert set(values(leaped(document, 100), "T")) == {600_000}
+
+
 def test_people_who_enter_together_are_not_passed_through_apart():
     """Batches of three double the variance of the count at equilibrium."""
     document = model({"Q": 0, "G": 1e6}, {"-> 3 Q": "5000", "Q ->": "500*Q", "G ->": "0.01*G"}, 0.2)

@@ -105,7 +105,7 @@ def _limit_exits(leap: Leap, cell: int, lanes: Any) -> Any:
     for j in exits:
         taken = taken + load(leap.fired, leap.exit[j])
     count = load(leap.values, leap.first_cell + cell * LANES)
-    is_over = lanes & (taken > count) & (taken <= count + _MOST_EXCESS)
+    is_over = lanes & (taken > count) & (taken <= count + _MOST_EXCESS) & (count >= 0.0)
     while bitmap(is_over):
         pick = uniform(offset_by(leap.values, STREAM * LANES), is_over) * taken
         for j in exits:

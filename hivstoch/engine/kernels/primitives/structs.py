@@ -29,6 +29,13 @@ inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True,
 pasted = njit(inline="always", **OPTIONS)
 
 
+def aligned(*shape: int, zeroed: bool = False) -> np.ndarray:
+    """Return an array of doubles that starts on a cache line."""
+    size = int(np.prod(shape))
+    room = np.zeros(size + 8) if zeroed else np.empty(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
 class StructType(types.Type):
     def __init__(self, name: str, fields: dict[str, Any]) -> None:
         self.fields = fields
