@@ -158,11 +158,18 @@ class TermTable:
         for family, entries in list(self._families.items()):
             for entry in entries:
                 for atom in entry.term.powers.keys() & self.algebra.brackets.keys():
+                    if self._is_share_of_births(entry, atom):
+                        continue
                     if entry.term.powers[atom] == 1 and self._is_alone(family, entry):
                         parts = self._opened(entry, atom)
                         is_found = self._rewrite([entry], parts, if_better=True)
                         if not is_found and self._is_net_growth(entry, atom):
                             self._open_in_family(family, atom, Doubt.GAIN_AND_LOSS)
+
+    def _is_share_of_births(self, entry: Entry, atom: Expr) -> bool:
+        """In (1 - q)*b*(I + A), the part -q*b*A is children born elsewhere, and no loss from A."""
+        inside = self.algebra.brackets[atom]
+        return entry.is_birth and atom not in self.algebra.reversed and not is_net(inside)
 
     def _is_alone(self, family: int, entry: Entry) -> bool:
         """Whether some of a term is left as an exit or an arrival, or was joined to another."""

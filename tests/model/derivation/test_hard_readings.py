@@ -34,6 +34,17 @@ def test_a_share_of_recruits_is_a_factor():
     assert spread == pytest.approx(12.8, rel=4.5 / np.sqrt(2 * 1000))
 
 
+def test_shares_of_the_children_born_infected_are_arrivals():
+    scenario = derived(
+        I="-(a + mu)*I",
+        IT="p*b*(I + IT + IA) - mu*IT",
+        IA="(1 - p)*b*(I + IT + IA) + a*I - (mu + d)*IA",
+    )
+    births = {"-> IT": "p*b*(I + IT + IA)", "-> IA": "(1 - p)*b*(I + IT + IA)"}
+    rest = {"I -> IA": "a*I", "I ->": "mu*I", "IT ->": "mu*IT", "IA ->": "(mu + d)*IA"}
+    assert_events(scenario, births | rest)
+
+
 def test_one_death_lowers_a_total_and_its_member():
     scenario = hs.load(fault("total-population"))
     expected = {"-> N": "Q", "N ->": "mu*(N - I)", "-> I": "beta*I*(N - I)/N"}
