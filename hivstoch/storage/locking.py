@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import filelock
@@ -46,15 +46,31 @@ def locked(folder: Path) -> Iterator[Callable[[], None]]:
     try:
         yield check
     finally:
-        with suppress(OSError):
-            if not (folder / LOCK).stat().st_size:  # ours is empty
-                (folder / LOCK).unlink()
-        lock.release()
+        # On POSIX the file must go while it is held, or it could be the next run's lock that goes.
+        # Windows removes no file that is open, so there it can only go afterwards, and safely.
+        try:
+            is_done = _remove(folder / LOCK)
+        finally:
+            lock.release()
+        if not is_done:
+            _remove(folder / LOCK)
+
+
+def _remove(lock_file: Path) -> bool:
+    """Remove the lock's file, unless it is the user's own. Return False if that is refused."""
+    try:
+        if not lock_file.stat().st_size:  # ours is empty
+            lock_file.unlink()
+    except OSError as error:
+        return not isinstance(error, PermissionError)
+    return True
 
 
 def _system_lock(folder: Path) -> filelock.BaseFileLock | None:
     # filelock's own fallback is for ENOSYS alone, and never frees the lock of another machine.
-    lock = filelock.FileLock(folder / LOCK, timeout=0, fallback_to_soft=False)
+    lock = filelock.FileLock(
+        folder / LOCK, timeout=0, fallback_to_soft=False, preserve_lock_file=True
+    )
     try:
         lock.acquire()
     except OSError as error:

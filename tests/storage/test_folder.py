@@ -1,7 +1,10 @@
 import json
+import os
 import shutil
 from collections import namedtuple
+from pathlib import Path
 
+import filelock
 import pandas as pd
 import pytest
 
@@ -108,6 +111,26 @@ def test_a_second_run_cannot_enter_a_folder_in_use(folder):
     with locked(folder), pytest.raises(hs.InputError, match="Another run"):
         hs.run("sicat", out=folder, resume=True)
     assert hs.read(folder).replicates == 50
+
+
+@pytest.mark.parametrize("like_windows", [False, True])
+def test_the_lock_file_goes_while_held_or_else_just_after(like_windows, tmp_path, monkeypatch):
+    unlink, was_held = Path.unlink, []
+
+    def watched(path, **options):
+        try:
+            with filelock.FileLock(path, timeout=0, preserve_lock_file=True):
+                was_held.append(False)
+        except filelock.Timeout:
+            was_held.append(True)
+        if was_held[-1] and like_windows:
+            raise PermissionError("The file is in use.")
+        unlink(path, **options)
+
+    with locked(tmp_path):
+        monkeypatch.setattr(Path, "unlink", watched)
+    assert not list(tmp_path.iterdir())
+    assert was_held == ([True, False] if like_windows or os.name == "nt" else [True])
 
 
 @pytest.mark.parametrize(
