@@ -129,7 +129,7 @@ def _estimate(problem: ExtinctionProblem, repeats: list[_Repeat], size: int) -> 
     if spread > 1:
         notes.append(
             "The repeats of splitting disagree widely, so its interval may be too narrow. Try more "
-            "--replicates, or --estimator master."
+            "--replicates."
         )
     shares = (
         r.probability * np.searchsorted(np.sort(r.times), problem.times, "right") / len(r.times)

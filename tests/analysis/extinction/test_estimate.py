@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import hivstoch as hs
+from hivstoch.analysis.extinction import splitting
 from hivstoch.ensemble import binomial
 from tests.support import DATA, EXTINCTIONS, ROOT, case, model
 
@@ -37,6 +40,15 @@ def test_splitting_agrees_with_the_references(reference):
     assert abs(found["probability"] - reference["probability"]) < 1.5 * (
         found["high"] - found["low"]
     )
+
+
+def test_repeats_that_disagree_advise_nothing_that_a_large_model_is_refused():
+    repeats = [splitting._Repeat(p, p, np.zeros(1), 0.0, 0) for p in [1e-9] * 9 + [1e-6]]
+    (note,) = splitting._estimate(
+        SimpleNamespace(by=None, before=None, times=[1]), repeats, 100
+    ).notes
+    assert "disagree widely" in note
+    assert "master" not in note
 
 
 @pytest.mark.ci

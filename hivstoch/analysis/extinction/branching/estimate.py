@@ -194,5 +194,5 @@ def _added(system: System, action: Action, key: str, tree: Expr) -> float:
 def _not_an_addition(action: Action) -> NotApplicable:
     return NotApplicable(
         f"branching cannot answer this: {action.label} does more with the infected than add a "
-        "fixed whole number of them. Use --estimator master or simulate."
+        "fixed whole number of them. Use --estimator simulate, or master if the model is small."
     )
