@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -176,6 +177,9 @@ def deliver(
             result = compute(opened, folder)
         if not resume:
             _check_against_stored(result)
+        if caveats := result.scenario.caveats:
+            scenario = replace(result.scenario, caveats=())
+            return replace(result, scenario=scenario, notes=(*caveats, *result.notes))
         return result
 
     if out is None:

@@ -1,10 +1,9 @@
 """What the arguments `draws` and `forecast` stand for, a fit among the rest."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-from hivstoch.ensemble.draws import Draws, draws_for
+from hivstoch.ensemble.draws import Draws, draws_for, forecast_draws
 from hivstoch.errors import InputError
 from hivstoch.model.files.load import result_folder
 from hivstoch.model.files.run_record import FIT, PRIOR
@@ -19,8 +18,8 @@ def resolved(
 ) -> tuple[Draws | None, list[Scenario]]:
     """Return the draws, and the scenarios to use with them, in which a value that was set stays."""
     draws = _draws(source, scenarios, forecast)
-    states = draws.history.states if draws and draws.history else ()
-    names = [key for key in draws.names if key not in states] if draws else []
+    past = draws.history.set_before if draws and draws.history else ()
+    names = [key for key in draws.names if key not in past] if draws else []
     return draws, [scenario.keeping_set_values(names) for scenario in scenarios]
 
 
@@ -36,15 +35,11 @@ def _draws(source: Any, scenarios: Sequence[Scenario], forecast: Any) -> Draws |
         from hivstoch.inference.forecast import posterior_draws
 
         return posterior_draws(source, scenarios, bool(forecast))  # type: ignore[arg-type]
-    draws = draws_for(source, scenarios)
-    if draws and isinstance(forecast, Mapping):
-        history = History.of_argument(forecast, scenarios[0])
-        for scenario in scenarios:
-            history.check(scenario)
-        return replace(draws, what="the posterior", history=history)
+    if source is not None and isinstance(forecast, Mapping):
+        return forecast_draws(source, scenarios, History.of_argument(forecast, scenarios[0]))
     if forecast:
         raise InputError(
             "--forecast goes on from a fit's last observation, so it needs a fit, as the model or "
             "as --draws."
         )
-    return draws
+    return draws_for(source, scenarios)

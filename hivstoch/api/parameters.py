@@ -7,7 +7,7 @@ Parameters
 scenario : Scenario, str, path or dict
     A scenario, a built-in name, a TOML or SBML file, or a result folder. A folder also supplies
     the arguments that it was made with. A fit, or its folder, supplies its posterior as `draws`
-    to `run`, `compare`, `extinction` and `analyze`; the others use the scenario's own values.
+    to `run`, `compare`, `extinction` and `analyze`; the others warn that they do not use it.
 replicates : int, optional
     How many replicates to simulate. By default, as in the scenario's [run].
 method : {"auto", "exact", "tau", "agents", "ode"}, optional
@@ -50,8 +50,9 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
+from hivstoch.api.unused_fit import leaves_fit_unused, with_caveat
 from hivstoch.errors import InputError
-from hivstoch.model.files.load import result_folder
+from hivstoch.model.files.load import load, result_folder
 from hivstoch.model.files.run_record import FIT, TAKE_A_FIT, recalled
 from hivstoch.model.values import native
 from hivstoch.progress import Listener, displays, listening
@@ -75,11 +76,14 @@ def public(function: Function) -> Function:
         given = call.arguments
         for key in given.keys() - _CHECKED_ELSEWHERE:
             given[key] = _checked(signature.parameters[key], given[key])
+        is_unused = leaves_fit_unused(given["scenario"], function.__name__, given.get("draws"))
         if isinstance(fit := given["scenario"], ResultBase) and fit.kind == FIT:
             given["scenario"] = fit.scenario
             if function.__name__ in TAKE_A_FIT and given.get("draws") is None:
                 given["draws"] = fit
         given |= recalled(result_folder(given["scenario"]), function.__name__, given)
+        if is_unused:
+            given["scenario"] = with_caveat(load(given["scenario"]), function.__name__)
         with listening(displays.for_python if given.get("progress", True) else Listener):
             return function(*call.args, **call.kwargs)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hivstoch.api.draws import resolved
 from hivstoch.api.parameters import public
+from hivstoch.api.unused_fit import warn_of_alternative
 from hivstoch.ensemble.executors import Pool
 from hivstoch.ensemble.headline import endings_seen
 from hivstoch.ensemble.ode_result import OdeResult, solve_scenario
@@ -249,6 +250,8 @@ def compare(
         for other in map(native, others)
         for s in (other if isinstance(other, list | tuple) else [other])
     ]
+    for source in sources:
+        warn_of_alternative(source, draws)
     arms = [load(cast(Source, source)).with_settings(scale=scale) for source in sources]
     drawn, (base, *arms) = resolved(draws, [base, *arms], forecast)
     return deliver(

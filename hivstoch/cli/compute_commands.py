@@ -19,13 +19,14 @@ def _compute(kind: str, model: str, flags: Flags, *scenarios: "Scenario", **own:
     keyword arguments that only this command has.
     """
     from hivstoch import api, results
+    from hivstoch.api.unused_fit import leaves_fit_unused, with_caveat
     from hivstoch.cli import terminal
     from hivstoch.progress import listener
 
     arguments = inputs.arguments(model, kind, flags.arguments() | own)
     scenarios = scenarios or (inputs.scenario(model, flags.changes, flags.infected),)
-    if arguments.get("forecast"):  # --set replaces a state even with the file's own start value
-        scenarios = tuple(each.keeping_set_values(each.compartments) for each in scenarios)
+    if leaves_fit_unused(model, kind, arguments.get("draws")):
+        scenarios = (with_caveat(scenarios[0], kind),)
     arguments.pop("others", None)
     if kind not in ("ode", "likelihood") or flags.csv:
         arguments.setdefault("out", inputs.default_folder(scenarios[0].name, kind))
@@ -169,6 +170,12 @@ def compare(
 
     --set applies to each scenario that has the name.
     """
+    from hivstoch.api.unused_fit import warn_of_alternative
+
+    for name in others or ():
+        warn_of_alternative(
+            name, inputs.arguments(model, "compare", flags.arguments()).get("draws")
+        )
     scenarios = [inputs.scenario(name, None, flags.infected) for name in (model, *(others or ()))]
     if not others and not against:
         scenarios += inputs.arguments(model, "compare", {}).get("others", [])

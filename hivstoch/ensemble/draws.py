@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ from hivstoch.model.uncertainty.typical import drawn_system
 from hivstoch.text.numbers import moment
 
 _OWN_COLUMNS = ("events", "transmission_ended", "infection_ended", "r0")
+_AT_START = "{} at the start"  # in a forecast's table, the heading of a fitted value of a state
 _MOST_PATTERNS = 32  # of zeros and ones in a table, that are looked into
 
 
@@ -76,6 +77,8 @@ class Draws:
     table: Mapping[str, np.ndarray] = field(default_factory=dict)
     what: str = "the priors"
     history: History | None = None  # of a forecast, whose table also holds each draw's state
+    # In a forecast, the fitted values whose names now stand for states. They are only reported.
+    starts: Mapping[str, np.ndarray] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()
 
     @property
@@ -120,6 +123,11 @@ class Draws:
         """Return the drawn values without a forecast's states."""
         return {k: v for k, v in inputs.items() if not self.history or k not in self.history.states}
 
+    def starts_of(self, first: int, count: int) -> dict[str, np.ndarray]:
+        """Return the `starts` of replicates first, first + 1, ..."""
+        rows = np.arange(first, first + count) % (self.rows or 1)
+        return {key: column[rows] for key, column in self.starts.items()}
+
     def varied(self, scenario: Scenario) -> list[str]:
         """Return the names whose draws the scenario uses, states aside."""
         return [
@@ -130,11 +138,12 @@ class Draws:
 
     def stored(self) -> dict[str, pd.DataFrame]:
         """The table that a result keeps, by its name, so that it can be repeated."""
-        return {DRAWS: pd.DataFrame(dict(self.table))} if self.table else {}
+        starts = {_AT_START.format(key): column for key, column in self.starts.items()}
+        return {DRAWS: pd.DataFrame({**self.table, **starts})} if self.table else {}
 
     def facts(self, scenario: Scenario) -> dict[str, Any]:
         start = {"forecast_from": self.history.time} if self.history else {}
-        return {"from": self.what, "names": self.varied(scenario), **start}
+        return {"from": self.what, "names": [*self.varied(scenario), *self.starts], **start}
 
     def notes(self, scenario: Scenario) -> list[str]:
         states = self.history.states if self.history else ()
@@ -148,6 +157,10 @@ class Draws:
                 f"{moment(scenario, self.history.time)}. Changes apply from then, and counts start "
                 f"then{periods}."
             )
+            adjusted = self.history.adjusting(scenario)
+            if reset := [key for key in states if is_fixed(adjusted, key)]:
+                listed = ", ".join(reset[:8]) + ", ..." * (len(reset) > 8)
+                notes.append(f"These were set, and so start the forecast at that value: {listed}.")
         return notes
 
 
@@ -240,6 +253,28 @@ def draws_for(source: Any, scenarios: Sequence[Scenario]) -> Draws | None:
                     "its formula or its schedule is made of."
                 )
     return draws
+
+
+def forecast_draws(source: Any, scenarios: Sequence[Scenario], history: History) -> Draws:
+    """Return a forecast's draws, from a table as `Draws.stored` or `with_states` gives it."""
+    for scenario in scenarios:
+        history.check(scenario)
+    label, columns = _columns(source, lambda _: True)
+    table = dict(columns)
+    starts = {
+        key: _numbers(label, key, table.pop(heading))
+        for key in history.states
+        if (heading := _AT_START.format(key)) in table
+    }
+    draws = draws_for(table, scenarios)
+    assert draws is not None
+    return replace(draws, what="the posterior", history=history, starts=starts)
+
+
+def with_states(posterior: pd.DataFrame, states: pd.DataFrame) -> pd.DataFrame:
+    """Return a forecast's table. A fitted name that is also a state gets another heading."""
+    headings = {key: _AT_START.format(key) for key in states}
+    return pd.concat([posterior.rename(columns=headings), states], axis=1)
 
 
 def _priors(scenarios: Sequence[Scenario]) -> dict[str, Prior]:

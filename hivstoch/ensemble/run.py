@@ -82,13 +82,14 @@ def run_ensemble(
 
     def chunk(first: int, count: int, is_full: bool) -> Chunk:
         drawn = draws.of(seed, first, count) if draws else None
+        shown = values_used(scenario, draws.shown(drawn.inputs)) if draws and drawn else {}
         return Chunk(
             *(chosen.solver, seed, first, count, is_full),
             keep=kept,
             people=people,
             encode=bool(folder),
             drawn=drawn,
-            shown=values_used(scenario, draws.shown(drawn.inputs)) if draws and drawn else {},
+            shown=shown | (draws.starts_of(first, count) if draws else {}),
             ode_solver=chosen.ode_solver,
         )
 
@@ -110,7 +111,7 @@ def run_ensemble(
         "ended": pd.DataFrame({"time": chosen.solver.times, **dict(ended)}),
         **stored,
     }
-    if draws and system.drawn and draws.varied(scenario):
+    if draws and system.drawn and (draws.varied(scenario) or draws.starts):
         small["correlations"] = _correlations(scenario, chosen, draws, seed)
     tables = Tables({**{name: table.copy for name, table in small.items()}, **sink.tables()})
     facts = _facts(chosen, sink.totals, summary) | {"seed": seed, "kept": kept}
@@ -135,7 +136,7 @@ def _correlations(scenario: Scenario, chosen: Plan, draws: Draws, seed: int) -> 
         some = draws.of(seed, first, size)
         values = advanced(solver, streams(seed, (), first, size), some, np.zeros(1, np.int64))[1]
         finals.append(pd.DataFrame({f"final {key}": values[key][-1] for key in shown}))
-    inputs = {key: drawn.inputs[key] for key in draws.varied(scenario)}
+    inputs = {key: drawn.inputs[key] for key in draws.varied(scenario)} | draws.starts_of(0, count)
     return correlations(pd.DataFrame(inputs), pd.concat(finals, ignore_index=True))
 
 

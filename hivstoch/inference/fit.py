@@ -131,6 +131,7 @@ def _result(
         "evaluations": target.evaluations,
         "observations": model.data.count,
         "last_observation": model.data.times[-1],
+        "set_before": [key for key in model.states if key in scenario.set_cells],
         "seed": target.seed,
     }
     tables = {

@@ -120,6 +120,7 @@ class Scenario:
     # The cells that `set` has given a value of their own, which a table's draws do not replace
     set_cells: frozenset[str] = field(repr=False, default=frozenset())
     stored_in: Path | None = field(repr=False, default=None)  # the result folder it was read from
+    caveats: tuple[str, ...] = field(repr=False, default=())  # for the notes of its next result
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -286,7 +287,9 @@ class Scenario:
         document = self.to_dict()
         document["run"] = document.get("run", {}) | changes
         built = self.rebuild(document, self.name)
-        return replace(built, set_cells=self.set_cells, stored_in=self.stored_in)
+        return replace(
+            built, set_cells=self.set_cells, stored_in=self.stored_in, caveats=self.caveats
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scenario as plain data, laid out like a scenario file.

@@ -13,19 +13,32 @@ from hivstoch.model.scenario import Scenario
 
 @dataclass(frozen=True)
 class History:
-    """The scenario that was `fitted`, and the names whose values at `time` each draw holds."""
+    """The scenario that was `fitted`, and the names whose values at `time` each draw holds.
+
+    `set_before` are the states that were given a value before the fit. That value is part of the
+    history, so a scenario that still has it does not start the forecast from it.
+    """
 
     time: float
     fitted: Scenario
     states: tuple[str, ...]
+    set_before: tuple[str, ...] = ()
 
     def as_argument(self) -> dict[str, Any]:
-        return {"from": self.time, "fitted": self.fitted.to_dict(), "states": list(self.states)}
+        return {
+            "from": self.time,
+            "fitted": self.fitted.to_dict(),
+            "states": list(self.states),
+            "set_before": list(self.set_before),
+        }
 
     @staticmethod
     def of_argument(stored: Mapping[str, Any], like: Scenario) -> "History":
         return History(
-            stored["from"], like.rebuild(stored["fitted"], like.name), tuple(stored["states"])
+            stored["from"],
+            like.rebuild(stored["fitted"], like.name),
+            tuple(stored["states"]),
+            tuple(stored.get("set_before", ())),
         )
 
     def times(self, settings: Settings) -> np.ndarray:
