@@ -16,6 +16,7 @@ from hivstoch.engine.kernels.primitives.structs import aligned
 from hivstoch.expressions.tree import COMPARISONS, ONE, ZERO, Expr, call, name, walk
 from hivstoch.model.elements import Event
 from hivstoch.model.system import System
+from hivstoch.model.transforms.coupling import side_rates
 
 _SWITCHES = frozenset({*COMPARISONS, "min", "max", "abs"})
 _CURVES = frozenset({"^", "exp", "log", "sqrt", "tanh", "sin", "cos", "floor", "ceil"})
@@ -33,7 +34,13 @@ class LeapLayout(Layout):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         system = self.system
-        inside = [self.windows.within_window(event.rate) for event in system.events]
+        rates = [event.rate for event in system.events]
+        self._pairs = []
+        for j in range(len(rates) - 2):
+            if max(self.timed[j : j + 3]) < 2 and (sides := side_rates(system.events[j : j + 3])):
+                self._pairs.append(j)
+                rates[j : j + 3] = ZERO, *sides
+        inside = list(map(self.windows.within_window, rates))
         pairs = list(map(self._source_and_hazard, system.events, inside))
         self._sources = [count for count, _ in pairs]
         self._bounded = [hazard for _, hazard in pairs] + self._distances(inside)
@@ -51,6 +58,8 @@ class LeapLayout(Layout):
         return self.lane_height
 
     def _source_and_hazard(self, event: Event, rate: Expr) -> tuple[Expr, Expr]:
+        if rate == ZERO:
+            return self.one, ZERO
         for key, needed in event.reactants:
             if needed == 1 == -event.change.get(key, 0) and (rest := _divided(rate, name(key))):
                 return self.split_rate(event, call("*", name(key), rest), {key})
@@ -102,7 +111,10 @@ class LeapLayout(Layout):
         for change in changes:
             entered = {key: step for key, step in change.items() if step > 0 and exits[cell[key]]}
             batched |= set(entered) if sum(entered.values()) > 1 else set()
+        if self._pairs:  # limiting exits, and passing people through, would draw the sides apart
+            guarded |= {source.id for source in self._sources}
         never_fast = guarded | batched
+        is_paired = np.isin(np.arange(len(changes)), np.add.outer(self._pairs, [1, 2]))
         moving, is_moving = program.moved_by([self.row[key] for key in cell])
         outputs = program.outputs * LANES
         has_curves = self._of_state(self._bounded, _CURVES)
@@ -127,6 +139,9 @@ class LeapLayout(Layout):
             "moving": moving,
             "is_moving": is_moving,
             "source": np.array([self._position(s) * LANES for s in self._sources], np.int64),
+            "pairs": len(self._pairs),
+            "pair": np.array(self._pairs, np.int64) * LANES,
+            "is_paired": is_paired.astype(np.int64),
             **ragged("changed", [[self.row[key] * LANES for key in change] for change in changes]),
             "changed_by": np.array([step for c in changes for step in c.values()], float),
             "largest_step": max((abs(step) for c in changes for step in c.values()), default=0),

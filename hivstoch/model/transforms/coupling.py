@@ -1,6 +1,7 @@
 """Joins two systems into one, so that a single simulation runs both and records the differences."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 from hivstoch.expressions.tree import ZERO, Expr, call, joined, name, num, substitute
@@ -95,6 +96,24 @@ def coupled(base: System, other: System) -> System:
         for key, counted in joint.counters.items()
     }
     return replace(joint, events=tuple(event for event, _ in events), counters=counters)
+
+
+def side_rates(events: Sequence[Event]) -> tuple[Expr, Expr] | None:
+    """Return each side's whole rate, if these are the three that `coupled` made of one event."""
+    both, one, two = events
+    if both.rate.op != "min" or len(both.rate.args) != 2 or not side_of(one.name):
+        return None
+    a, b = both.rate.args
+    if (one.rate, two.rate) != (call("max", a - b, ZERO), call("max", b - a, ZERO)):
+        return None
+    return _unguarded(a, one), _unguarded(b, two)
+
+
+def _unguarded(rate: Expr, event: Event) -> Expr:
+    tests = [call(">=", name(key), num(count)) for key, count in event.reactants]
+    while rate.op == "if" and rate.args[0] in tests and rate.args[2] == ZERO:
+        rate = rate.args[1]
+    return rate
 
 
 def _with_pairings(system: System) -> System:

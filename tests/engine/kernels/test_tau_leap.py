@@ -220,3 +220,18 @@ def test_people_who_enter_together_are_not_passed_through_apart():
     """Batches of three double the variance of the count at equilibrium."""
     document = model({"Q": 0, "G": 1e6}, {"-> 3 Q": "5000", "Q ->": "500*Q", "G ->": "0.01*G"}, 0.2)
     assert moments_agree(values(leaped(document), "Q"), 30, np.sqrt(60), **SLACK)
+
+
+def test_the_sides_of_a_comparison_leap_together():
+    """Ten billion events are too many for exact steps. Each person is followed in both sides, so
+    the difference is binomial: those who leave only because of the higher rate."""
+    document = model({"X": 1e10, "Y": 3}, {"X ->": "k*X", "Y ->": "Y"}, 2, 1, parameters={"k": 1})
+    faster = document | {"actions": [{"at": 1, "set": {"k": 1.001}}]}
+    found = hs.compare(document, faster, method="tau", replicates=2000, seed=1).summary
+    found = found.set_index(["variable", "time"])
+    assert (found.loc[[("X", 1), ("Y", 1), ("Y", 2)], ["mean", "sd"]] == 0).all(axis=None)
+    fewer = 1e10 * (np.exp(-2) - np.exp(-2.001))
+    assert found.loc[("X", 2), "mean"] == pytest.approx(-fewer, rel=0.005)
+    assert found.loc[("X", 2), "sd"] == pytest.approx(
+        np.sqrt(fewer), rel=0.02 + 4.5 / np.sqrt(4000)
+    )

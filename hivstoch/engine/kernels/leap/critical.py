@@ -11,6 +11,7 @@ from typing import Any
 
 from hivstoch.engine.kernels.job import STREAM
 from hivstoch.engine.kernels.leap.job import Leap
+from hivstoch.engine.kernels.leap.pairs import split_pairs
 from hivstoch.engine.kernels.leap.sensitivity import HUGE, spread_influence
 from hivstoch.engine.kernels.leap.tau_selection import RELAXATION, SMALL_COUNT
 from hivstoch.engine.kernels.primitives.lane_samplers import uniform
@@ -93,6 +94,8 @@ def mark_critical(leap: Leap) -> int:
             for j in range(leap.changed_from[event], leap.changed_from[event + 1]):
                 influence = load(leap.influence, leap.changed[j])
                 change = larger(influence * abs(leap.changed_by[j]), change)
+            if leap.is_paired[event]:  # it goes with the event in both sides, just before
+                change = load(leap.is_critical, (event - 1) * LANES)
             is_critical = change > CRITICAL_CHANGE
             store(leap.is_critical, event * LANES, where(is_critical, 1.0, 0.0))
             found |= bitmap(is_critical)
@@ -175,8 +178,14 @@ def time_to_critical(leap: Leap, longest: Any) -> Any:
         at, source = event * LANES, leap.source[event]
         slope = load(leap.slope, leap.output[event]) + load(leap.extra_slope, at)
         slope = slope * load(leap.values, source) + load(leap.hazard, at) * load(leap.slope, source)
-        store(leap.critical_slope, at, where(load(leap.is_critical, at) != 0.0, slope, 0.0))
-        first, last = first + load(leap.critical_rate, at), last + _critical_rate(leap, at, longest)
+        rate = larger(fma(slope, longest, load(leap.critical_rate, at)), 0.0)
+        store(leap.critical_slope, at, where(load(leap.is_critical, at) != 0.0, rate, 0.0))
+    split_pairs(leap, leap.critical_rate)
+    split_pairs(leap, leap.critical_slope)  # which holds the rates at `longest`, for now
+    for at in range(0, leap.events * LANES, LANES):
+        before, after = load(leap.critical_rate, at), load(leap.critical_slope, at)
+        store(leap.critical_slope, at, (after - before) / longest)
+        first, last = first + before, last + after
     expected = 0.5 * (first + last) * longest
     needed = minus_log(uniform(offset_by(leap.values, STREAM * LANES), expected > 0.0))
     time = 2.0 * needed / (first + sqrt(first * first + 2.0 * (last - first) / longest * needed))

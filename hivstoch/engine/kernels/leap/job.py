@@ -33,6 +33,9 @@ class Leap(LaneTape):
     is_moving: Ints  # for each item of `values`: whether it does
 
     source: Ints  # for each event
+    pairs: int
+    pair: Ints  # the events in both sides of a comparison; the two of each side alone follow
+    is_paired: Ints  # for each event: whether it is one of those two
     changed_from: Ints
     changed: Ints  # for each event: the cells that it changes
     changed_by: Floats  # beside `changed`, with one value to an item: by how much

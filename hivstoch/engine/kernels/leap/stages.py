@@ -9,6 +9,7 @@ from hivstoch.engine.kernels.lane_tape import run_lanes
 from hivstoch.engine.kernels.leap.critical import hazard_now
 from hivstoch.engine.kernels.leap.fast_compartments import pass_through
 from hivstoch.engine.kernels.leap.job import Leap
+from hivstoch.engine.kernels.leap.pairs import split_pairs
 from hivstoch.engine.kernels.primitives.lane_samplers import poissons, uniform
 from hivstoch.engine.kernels.primitives.simd import (
     LANES,
@@ -74,6 +75,7 @@ def _stage(leap: Leap, length: Any, any_fast: bool, has_fast: Any) -> Any:
     """Fire Poisson numbers of events. Return how many, or NaN on a negative count."""
     align_stack()
     streams, total = offset_by(leap.values, STREAM * LANES), filled(0.0)
+    split_pairs(leap, leap.fired)
     poissons(streams, length > 0.0, leap.fired, leap.events)
     for cell in range(leap.cells):
         total = total + _limit_exits(leap, cell, length > 0.0)
