@@ -131,7 +131,7 @@ def _against(what: str, scenario: hs.Scenario, count: int, *peers: Any) -> Itera
         yield Row(f"{what}, {count:,} sets", seconds / mine, f"× {name}", detail)
 
 
-def ode_sets(small: int = 10_000, large: int = 256) -> Iterator[Row]:
+def ode_sets(small: int = 10_000, large: int = 1000) -> Iterator[Row]:
     sicat = uncertain("sicat", "beta1", "beta2", "gamma", "u1").with_settings(until=40)
     national = uncertain(NATIONAL, "beta[women]", "beta[men]", "acute", "progress", "dropout")
     yield from _against(
