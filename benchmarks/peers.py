@@ -34,6 +34,13 @@ def _mass_action(rate: Expr, parameters: Mapping[str, float]) -> dict[tuple[str,
         return {(): constant(rate, parameters)}
     if rate.op == "name":
         return {(rate.id,): 1.0}
+    if rate.op == "/":
+        divisor = constant(rate.args[1], parameters)
+        return {
+            keys: size / divisor for keys, size in _mass_action(rate.args[0], parameters).items()
+        }
+    if rate.op not in ("+", "*"):
+        raise SystemExit(f"{rate} is not mass action.")
     parts = [_mass_action(arg, parameters).items() for arg in rate.args]
     found: dict[tuple[str, ...], float] = defaultdict(float)
     for terms in product(*parts) if rate.op == "*" else ([t] for part in parts for t in part):

@@ -29,7 +29,10 @@ _OTHERS = {
 }
 # Runs each line that it is given, and answers when it has.
 _WORKER = """\
-import sys, hivstoch as hs
+import os, sys
+if hasattr(os, 'sched_setaffinity'):  # one core, since even one worker has a second thread
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import hivstoch as hs
 exact = {'method': 'exact', 'seed': 1, 'workers': 1}
 tau = exact | {'method': 'tau', 'replicates': 1000}
 for line in sys.stdin:
