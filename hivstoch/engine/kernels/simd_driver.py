@@ -26,6 +26,7 @@ from hivstoch.engine.kernels.primitives.structs import (
     call_address,
     inlined,
     offset_by,
+    pasted,
 )
 
 IDLE_BUDGET = 40 * LANES  # idle lane-steps that cost about as much as regrouping does
@@ -64,7 +65,7 @@ def _load_own(job: Job, first: int, last: int, is_resumed: bool) -> None:
                 own[(1 + k) * job.stride] = own_constant(job, window, k, column)
 
 
-@inlined
+@pasted
 def _advance_to_stop(job: Job, stop: int) -> bool:
     """Bring every replicate to the stop. Return False if one needs Python first, or on a cancel."""
     size, in_place = job.count, True
@@ -118,12 +119,13 @@ def _run_group(job: Job, stop: int, group: Floats, stride: int, idle_budget: int
 @inlined
 def _gather(job: Job, width: int) -> None:
     """Copy queued replicates into `job.group`, and mark any spare lanes as stopped."""
-    for lane in range(LANES):
-        column = job.lane_column[lane]
-        for row in range(job.height):
-            job.group[row * LANES + lane] = job.state[row * job.stride + column]
-        if lane >= width:
-            job.group[STATUS * LANES + lane] = STOPPED
+    # Lanes are the inner loop: as the outer one it is unrolled, which takes seconds to compile.
+    for row in range(job.height):
+        source, target = offset_by(job.state, row * job.stride), offset_by(job.group, row * LANES)
+        for lane in range(LANES):
+            target[lane] = source[job.lane_column[lane]]
+    for lane in range(width, LANES):
+        job.group[STATUS * LANES + lane] = STOPPED
 
 
 @inlined
