@@ -1,4 +1,4 @@
-"""Runs the benchmarks one at a time and prints a table. Takes about half an hour."""
+"""Runs the benchmarks one at a time and prints a table. Takes up to an hour."""
 
 import argparse
 import os
