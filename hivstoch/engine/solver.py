@@ -327,6 +327,7 @@ class Solver:
                 queue=np.empty(stride + 1, np.int64),
                 writes_rows=layout.uses_lanes,
                 stretch=np.zeros(2, np.int64),
+                row_limit=np.append(job.stop_limit[:, 0], np.zeros(LANES)),
                 written=np.zeros(len(job.rows) * stride // LANES, np.int64),
                 lane_column=np.zeros(LANES, np.int64),
                 lane_work=aligned(COUNTS + len(layout.names) * LANES),

@@ -1,6 +1,7 @@
 """What holds for any model and any seed."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -159,6 +160,26 @@ def test_exact_paths_do_not_depend_on_the_grid(source, until, method):
     assert len(shared) == 40 * 11
     assert shared.reset_index(drop=True).equals(coarse.trajectories)
     assert coarse.outcomes.equals(fine.outcomes)
+
+
+@pytest.mark.parametrize("rows", [15, 16, 17, 33, 400])
+@pytest.mark.parametrize("changes", [[1.3], [0.2, 1.0, 2.71, 9.0]])
+def test_an_event_shows_from_the_next_row_however_many_rows_it_passes(rows, changes):
+    lone = model(
+        {"I": 1},
+        {"I ->": "g*I"},
+        until=4,
+        every=4 / rows,
+        infected=["I"],
+        parameters={"g": 0.3, "change": 1.0},
+        actions=[{"at": "change", "set": {"g": 0.6}}],
+    )
+    draws = pd.DataFrame({"change": changes})
+    result = hs.run(lone, draws=draws, method="exact", replicates=500, seed=2)
+    table, ended = result.trajectories, result.outcomes["infection_ended"]
+    assert 0 < ended.isna().sum() < 200
+    death = ended.fillna(np.inf).to_numpy()[table["replicate"]]
+    assert np.array_equal(table["I"], table["time"] < death)
 
 
 def test_a_tree_of_three_levels_gives_each_event_its_own_rate():

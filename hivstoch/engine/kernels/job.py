@@ -68,6 +68,7 @@ class Job(Struct):
     queue: Ints  # the columns that have not reached the stop
     writes_rows: int  # whether the stepper does, and so can run through many stops at a time
     stretch: Ints  # the first and last of the stops that the stepper is running through
+    row_limit: Floats  # `stop_limit` of the first draw, as all share the rows; then LANES spare
     written: Ints  # for each row and LANES columns: a bitmap of those that wrote it
     lane_column: Ints  # the replicate in each lane
     lane_work: Floats

@@ -9,6 +9,7 @@ from typing import Any
 from hivstoch.engine.kernels.job import STOP, Job
 from hivstoch.engine.kernels.primitives.simd import (
     LANES,
+    bitmap,
     filled,
     larger,
     load,
@@ -26,8 +27,20 @@ NEXT_LIMIT, LAST_LIMIT, ARRIVAL, COUNTS = range(0, 4 * LANES, LANES)
 
 @inlined
 def _limit_at(job: Job, stop: int, lane: int) -> float:
-    row_time = job.stop_limit[stop * job.draws if job.own_stops else stop]
-    return row_time if stop < job.stretch[1] else job.lane_work[LAST_LIMIT + lane]
+    return job.row_limit[stop] if stop < job.stretch[1] else job.lane_work[LAST_LIMIT + lane]
+
+
+@inlined
+def _first_stop_from(job: Job, stop: int, time: float) -> int:
+    """Return the first stop from this one on that `time` is not beyond, or the stretch's last.
+
+    LANES rows are compared at once: the processor could not predict a loop over single rows.
+    """
+    last, ahead = job.stretch[1], 0
+    while not ahead and stop < last:
+        ahead = bitmap(time <= load(job.row_limit, stop))
+        stop = min(stop + lowest_bit(ahead | 1 << LANES), last)
+    return stop
 
 
 @inlined
@@ -49,7 +62,6 @@ def pass_stops(job: Job, state: Floats, stride: int, lanes: int, arrival: Any, k
     Return the lanes whose next event is beyond the stretch.
     """
     work, last, finished = job.lane_work, job.stretch[1], 0
-    step = job.draws if job.own_stops else 1
     store(work, ARRIVAL, arrival)
     while lanes:
         lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
@@ -58,9 +70,7 @@ def pass_stops(job: Job, state: Floats, stride: int, lanes: int, arrival: Any, k
             _write_row(
                 job, stop, job.lane_column[lane], offset_by(work, COUNTS + lane), LANES, kept
             )
-            stop += 1
-            while stop < last and not time <= job.stop_limit[stop * step]:
-                stop += 1
+            stop = _first_stop_from(job, stop + 1, time)
         work[NEXT_LIMIT + lane] = limit = _limit_at(job, stop, lane)
         finished |= (not time <= limit) << lane
         state[STOP * stride + lane] = stop
