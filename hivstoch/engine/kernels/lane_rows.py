@@ -15,6 +15,7 @@ from hivstoch.engine.kernels.primitives.simd import (
     load,
     lowest_bit,
     mask_of,
+    prefetch,
     store,
     where,
 )
@@ -84,6 +85,7 @@ def _write_row(job: Job, stop: int, column: int, counts: Floats, stride: int, ke
     target = offset_by(job.rows, row * kept * job.stride + column)
     for k in range(kept):
         target[k * job.stride] = counts[k * stride]
+        prefetch(target, k * job.stride + LANES)  # where the next group will write
 
 
 @inlined

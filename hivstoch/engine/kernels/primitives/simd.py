@@ -208,6 +208,19 @@ def store(typing: Any, pointer: Any, offset: Any, values: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, pointer: Any, offset: Any) -> Any:
+    """Have the processor fetch the cache line of pointer[offset], without waiting for it."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        declared = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, declared, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])  # to read, level 2, data
+
+    return types.void(pointer, types.int64), build
+
+
+@intrinsic
 def filled(typing: Any, value: Any) -> Any:
     """A vector with this value in every lane."""
 
